@@ -1,0 +1,97 @@
+"""A scan from an array with named axes, whichever format holds it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from vamp_torch.errors import InputError
+from vamp_torch.io.readers.axes import AVERAGE, COIL, COLUMN, PLANE_AXES, READOUT, ROW, SLICE
+from vamp_torch.io.readers.guards import check_size
+from vamp_torch.io.readers.masks import likeliest, mask_readings, mask_values, measured
+from vamp_torch.io.readers.planes import Where, finite_samples, plane_reader, runs
+from vamp_torch.io.readers.plausibility import check_centred_kspace
+from vamp_torch.io.readers.stored import Named, Stored
+from vamp_torch.io.readers.volume import ReadoutPlanes
+from vamp_torch.io.scan import Layout, Planes, Scan
+
+
+def array_scan(
+    format_name: str,
+    kspace: Named,
+    mask: Stored | None,
+    *,
+    columns: slice = slice(None),
+    probabilities: Stored | None = None,
+) -> Scan:
+    """Only `columns` were measured; the others are padding."""
+    layout = _layout(kspace)
+    coils, grid = kspace.size(COIL), (kspace.size(ROW), kspace.size(COLUMN))
+    check_size(layout.count * kspace.size(AVERAGE), coils, grid)
+    is_3d = READOUT in kspace.sizes
+    middle = next(runs(layout, layout.stack[-1] // 2, layout.stack[-1] // 2 + 1))
+    sample = _take(kspace, {**middle, READOUT: kspace.size(READOUT) // 2}, PLANE_AXES)
+    pattern = None
+    if mask is not None:
+        pattern = likeliest(mask_readings(mask, kspace.sizes, kspace.names), middle, sample)
+        if SLICE not in pattern.sizes and not mask_values(pattern, middle).any():
+            raise InputError("The mask selects no samples. Mark the measured samples with 1.")
+    unpadded = np.zeros(grid, bool)
+    unpadded[:, columns] = True
+
+    def declared(where: Mapping[str, int | slice]) -> np.ndarray:
+        return unpadded[None] if pattern is None else unpadded & mask_values(pattern, where)
+
+    def read_row(volume: Mapping[str, int | slice], row: int) -> np.ndarray:
+        lines = _take(kspace, {**volume, ROW: row}, (READOUT, COIL, COLUMN))
+        return finite_samples(lines, declared(volume)[:, None, row])
+
+    volume = ReadoutPlanes(read_row, (layout.stack[-1], coils, *grid)) if is_3d else None
+
+    def read_run(where: Where) -> Planes:
+        values = volume.read(where) if volume else _take(kspace, where, PLANE_AXES)
+        keep = np.broadcast_to(declared(where), (len(values), *grid))
+        samples = finite_samples(values, keep[:, None])
+        filled = (samples != 0).any(axis=1)
+        masks = [measured(f, k if pattern else None) & k for f, k in zip(filled, keep, strict=True)]
+        return Planes(samples, np.stack(masks))
+
+    sample = np.where(declared(middle), sample[0], 0)
+    if np.isfinite(sample).all():
+        check_centred_kspace(sample, has_mask=mask is not None)
+    notes = ["no mask: zeros count as unsampled"] if mask is None else []
+    notes += ["3-D: planes along the readout"] if is_3d else []
+    notes += [f"{kspace.size(AVERAGE)} averages"] if AVERAGE in kspace.sizes else []
+    scan = Scan(format_name, layout, coils, grid, plane_reader(layout, read_run), notes=tuple(notes))
+    return replace(scan, probabilities=_probabilities(probabilities, grid)) if probabilities else scan
+
+
+def _layout(kspace: Named) -> Layout:
+    sizes = kspace.sizes
+    if READOUT in sizes and SLICE in sizes:
+        raise InputError("A 3-D scan cannot also have slices. Leave s or d out of --axes.")
+    leading = [name for name in reversed(sizes) if name not in (*PLANE_AXES, READOUT, AVERAGE)]
+    stack = (*(sizes[name] for name in leading), sizes.get(READOUT, kspace.size(SLICE)))
+    return Layout(stack, (*leading, SLICE), (kspace.size(ROW), kspace.size(COLUMN)))
+
+
+def _take(kspace: Named, where: Mapping[str, int | slice], order: tuple[str, ...]) -> np.ndarray:
+    """Samples, averaged over the repeats in which each one was measured."""
+    if AVERAGE not in kspace.sizes:
+        return kspace.take(where, order)
+    total, counts = np.zeros((), np.complex128), np.zeros((), int)
+    for average in range(kspace.size(AVERAGE)):
+        values = kspace.take({**where, AVERAGE: average}, order)
+        with np.errstate(invalid="ignore"):
+            total = total + values
+        counts = counts + (values != 0).any(axis=order.index(COIL), keepdims=True)
+    with np.errstate(invalid="ignore"):
+        return total / np.maximum(counts, 1)
+
+
+def _probabilities(stored: Stored, grid: tuple[int, int]) -> np.ndarray:
+    if stored.kind in "biuf" and stored.shape in (grid, grid[1:], (1, grid[1]), (grid[0], 1)):
+        values = Named(stored, (ROW, COLUMN)[-len(stored.shape) :]).take({}, (ROW, COLUMN))
+        if ((values >= 0) & (values <= 1 + 1e-6)).all():
+            return np.broadcast_to(np.minimum(values, 1), grid).astype(np.float32)
+    raise InputError(f"`probabilities` must have shape {grid} and lie from 0 to 1. Correct or remove it.")

@@ -1,0 +1,98 @@
+"""Read-only access to HDF5 files that never follows a pointer into another file."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from vamp_torch.errors import InputError
+from vamp_torch.io.readers.guards import MAX_HEADER_BYTES, check_limit, damaged, parsing, quoted
+from vamp_torch.io.readers.stored import Index, Stored, join_parts
+
+_PART_NAMES = (("real", "imag"), ("r", "i"), ("re", "im"))
+_MAX_LINKS = 8
+_MAX_DEPTH = 3
+
+
+@contextmanager
+def open_hdf5(path: Path) -> Iterator[h5py.File]:
+    with parsing():
+        try:
+            file = h5py.File(path, "r")
+        except OSError:  # another process holds the lock, or the file system has no locks
+            file = h5py.File(path, "r", locking=False)
+        with file:
+            yield file
+
+
+def member(group: h5py.Group, name: str, links: int = 0) -> h5py.Group | h5py.Dataset | None:
+    """The object at the path `name`, followed one link at a time. None if there is none."""
+    found = group.file if name.startswith("/") else group
+    for step in filter(None, name.split("/")):
+        link = found.get(step, getlink=True) if isinstance(found, h5py.Group) else None
+        if link is None or links > _MAX_LINKS:
+            return None
+        if isinstance(link, h5py.ExternalLink):
+            raise _outside(name)
+        found = member(found, link.path, links + 1) if isinstance(link, h5py.SoftLink) else found[step]
+    if isinstance(found, h5py.Dataset) and (found.is_virtual or found.external):
+        raise _outside(name)
+    return found
+
+
+def _outside(name: str) -> InputError:
+    return InputError(
+        f"{quoted([name])} points into another file, and such links are not followed. "
+        "Copy the data into this file."
+    )
+
+
+def datasets(path: Path, *, reverse: bool = False) -> dict[str, Stored]:
+    """The file's arrays by path. `reverse` undoes the reversal of axes that MATLAB applies."""
+    with open_hdf5(path) as file:
+        return {name: _stored(path, name, found, reverse) for name, found in _walk(file, "", _MAX_DEPTH)}
+
+
+def _walk(group: h5py.Group, prefix: str, depth: int) -> Iterator[tuple[str, h5py.Dataset]]:
+    for name in group:
+        if name.startswith("#"):  # MATLAB's own bookkeeping
+            continue
+        try:
+            found = member(group, name)
+        except InputError:
+            if name in ("kspace", "mask", "maps", "probabilities"):
+                raise
+            continue
+        if isinstance(found, h5py.Dataset) and found.shape is not None:
+            yield prefix + name, found
+        elif isinstance(found, h5py.Group) and depth > 1 and found != group:
+            yield from _walk(found, f"{prefix}{name}/", depth - 1)
+
+
+def _stored(path: Path, name: str, dataset: h5py.Dataset, reverse: bool) -> Stored:
+    fields = set(dataset.dtype.names or ())
+    parts = next((names for names in _PART_NAMES if fields == set(names)), None)
+    step = -1 if reverse else 1
+
+    def load(index: Index) -> np.ndarray:
+        with open_hdf5(path) as file:
+            found = member(file, name)
+            if found is None or not found.id.get_storage_size():
+                raise damaged(f"{quoted([name])} was never written")
+            values = np.asarray(found[index[::step]])
+        values = join_parts(values[parts[0]], values[parts[1]]) if parts else values
+        return values.T if reverse else values
+
+    return Stored(dataset.shape[::step], "c" if parts else dataset.dtype.kind, load)
+
+
+def text(dataset: h5py.Dataset) -> bytes:
+    """The string in a dataset, however it was stored."""
+    check_limit(math.prod(dataset.shape) * dataset.dtype.itemsize, MAX_HEADER_BYTES, "bytes of header")
+    values = np.asarray(dataset[()])
+    if values.dtype.kind in "iu":
+        return values.astype(np.uint8).tobytes()
+    return b"".join(item.encode() if isinstance(item, str) else bytes(item) for item in values.ravel())
