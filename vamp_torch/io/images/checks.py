@@ -1,4 +1,4 @@
-"""What every image reader refuses."""
+"""What the image readers share: what they refuse, and the arrays that they return."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -8,40 +8,50 @@ from pathlib import Path
 import numpy as np
 
 from vamp_torch.errors import InputError
+from vamp_torch.io.readers.guards import MAX_PLANES, MAX_SIDE, check_limit, parsing
+from vamp_torch.io.readers.stored import Stored
 
-MAX_SIDE = 8192
-MAX_PIXELS = 2**30  # a volume is held in memory
+MAX_PIXELS = 2**30  # a file's images are held in memory
 
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Turn whatever a library raises on a broken file into an error that names the file."""
+    """Blame any failure on the file, by name: it may be one among thousands."""
     try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:
-        reason = str(error).strip().partition("\n")[0][:120] or type(error).__name__
-        raise InputError(f"Cannot read {path}: {reason}. Replace or remove the file.") from error
+        with parsing():
+            yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
 
 
-def check_size(path: Path, shape: Sequence[int]) -> None:
+def check_size(shape: Sequence[int]) -> None:
     """Refuse a declared (..., H, W) shape before any pixel is read."""
     if len(shape) < 2 or min(shape) < 1:
-        raise InputError(f"{path} holds no image: its shape is {tuple(shape)}. Replace or remove the file.")
-    if max(shape[-2:]) > MAX_SIDE or math.prod(shape) > MAX_PIXELS:
-        raise InputError(
-            f"{path} declares {' x '.join(map(str, shape))} pixels, past the limit of {MAX_SIDE} a side and "
-            f"{MAX_PIXELS:,} in all. Split it into smaller files."
-        )
+        raise InputError(f"An array of shape {tuple(shape)} is not an image. Replace or remove the file.")
+    check_limit(max(shape[-2:]), MAX_SIDE, "pixels along one side")
+    check_limit(math.prod(shape[:-2]), MAX_PLANES, "slices")
+    check_limit(math.prod(shape), MAX_PIXELS, "pixels")
 
 
-def as_volume(path: Path, values: np.ndarray) -> np.ndarray:
+def as_volume(values: np.ndarray) -> np.ndarray:
     """Return (..., H, W) numbers as a finite (slices, H, W) array of float32 or complex64."""
     if values.dtype.kind not in "biufc":
-        raise InputError(f"{path} holds {values.dtype} values, not numbers. Replace or remove the file.")
-    with np.errstate(over="ignore"):
-        volume = np.array(values, np.complex64 if values.dtype.kind == "c" else np.float32, order="C")
+        raise InputError("The pixels are not plain numbers. Export the image as grey values.")
+    with np.errstate(over="ignore", invalid="ignore"):
+        volume = np.asarray(values, np.complex64 if values.dtype.kind == "c" else np.float32, order="C")
     if not np.isfinite(volume).all():
-        raise InputError(f"{path} holds NaN or infinite values. Repair or remove the file.")
+        raise InputError("Some pixels are NaN or infinite. Repair or remove the file.")
     return volume.reshape(-1, *volume.shape[-2:])
+
+
+def read_stored(array: Stored) -> np.ndarray:
+    """An array as (volumes, slices, H, W). A real last axis of 2 holds real and imaginary parts."""
+    array = array.joined()
+    check_size(array.shape)
+    planes = as_volume(array.load((slice(None),) * len(array.shape)))
+    return planes.reshape(-1, *(1, *array.shape)[-3:])
+
+
+def grey(colour: np.ndarray) -> np.ndarray:
+    """The luma of (..., 3) RGB values."""
+    return colour @ np.array([0.299, 0.587, 0.114])
