@@ -1,6 +1,5 @@
 """A scan from an array with named axes, whichever format holds it."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +11,7 @@ from vamp_torch.io.readers.masks import likeliest, mask_readings, mask_values, m
 from vamp_torch.io.readers.planes import Where, finite_samples, plane_reader, runs
 from vamp_torch.io.readers.plausibility import check_centred_kspace
 from vamp_torch.io.readers.stored import Named, Stored
-from vamp_torch.io.readers.volume import ReadoutPlanes
+from vamp_torch.io.readers.volume import readout_planes
 from vamp_torch.io.scan import Layout, Planes, Scan
 
 
@@ -39,17 +38,17 @@ def array_scan(
     unpadded = np.zeros(grid, bool)
     unpadded[:, columns] = True
 
-    def declared(where: Mapping[str, int | slice]) -> np.ndarray:
+    def declared(where: Where) -> np.ndarray:
         return unpadded[None] if pattern is None else unpadded & mask_values(pattern, where)
 
-    def read_row(volume: Mapping[str, int | slice], row: int) -> np.ndarray:
+    def read_row(volume: Where, row: int) -> np.ndarray:
         lines = _take(kspace, {**volume, ROW: row}, (READOUT, COIL, COLUMN))
         return finite_samples(lines, declared(volume)[:, None, row])
 
-    volume = ReadoutPlanes(read_row, (layout.stack[-1], coils, *grid)) if is_3d else None
+    volume = readout_planes(read_row, (layout.stack[-1], coils, *grid)) if is_3d else None
 
     def read_run(where: Where) -> Planes:
-        values = volume.read(where) if volume else _take(kspace, where, PLANE_AXES)
+        values = volume(where) if volume else _take(kspace, where, PLANE_AXES)
         keep = np.broadcast_to(declared(where), (len(values), *grid))
         samples = finite_samples(values, keep[:, None])
         filled = (samples != 0).any(axis=1)
@@ -75,7 +74,7 @@ def _layout(kspace: Named) -> Layout:
     return Layout(stack, (*leading, SLICE), (kspace.size(ROW), kspace.size(COLUMN)))
 
 
-def _take(kspace: Named, where: Mapping[str, int | slice], order: tuple[str, ...]) -> np.ndarray:
+def _take(kspace: Named, where: Where, order: tuple[str, ...]) -> np.ndarray:
     """Samples, averaged over the repeats in which each one was measured."""
     if AVERAGE not in kspace.sizes:
         return kspace.take(where, order)

@@ -11,7 +11,7 @@ MAX_COILS = 512
 MAX_PLANES = 2**20
 MAX_PLANE_SAMPLES = 2**28  # over all coils: 2 GiB
 MAX_SAMPLES = 2**34  # 128 GiB
-MAX_LOADED_BYTES = 2**32  # for what cannot be streamed
+MAX_UNPACKED_BYTES = 2**35
 MAX_HEADER_BYTES = 2**26
 MAX_READOUTS = 2**23
 

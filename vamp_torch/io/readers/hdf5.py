@@ -56,16 +56,21 @@ def datasets(path: Path, *, reverse: bool = False) -> dict[str, Stored]:
         return {name: _stored(path, name, found, reverse) for name, found in _walk(file, "", _MAX_DEPTH)}
 
 
-def _walk(group: h5py.Group, prefix: str, depth: int) -> Iterator[tuple[str, h5py.Dataset]]:
+def members(group: h5py.Group) -> Iterator[tuple[str, h5py.Group | h5py.Dataset]]:
+    """What a group holds. Pointers into other files are passed over, unless the scan depends on them."""
     for name in group:
-        if name.startswith("#"):  # MATLAB's own bookkeeping
-            continue
         try:
             found = member(group, name)
         except InputError:
             if name in ("kspace", "mask", "maps", "probabilities"):
                 raise
             continue
+        if found is not None and not name.startswith("#"):  # `#refs#` is MATLAB's own bookkeeping
+            yield name, found
+
+
+def _walk(group: h5py.Group, prefix: str, depth: int) -> Iterator[tuple[str, h5py.Dataset]]:
+    for name, found in members(group):
         if isinstance(found, h5py.Dataset) and found.shape is not None:
             yield prefix + name, found
         elif isinstance(found, h5py.Group) and depth > 1 and found != group:

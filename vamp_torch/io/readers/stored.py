@@ -11,6 +11,7 @@ import numpy as np
 from vamp_torch.io.readers.guards import damaged, parsing
 
 Index = tuple[slice, ...]
+Bytes = Callable[[], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -76,15 +77,20 @@ def in_memory(array: np.ndarray) -> Stored:
     return Stored(array.shape, array.dtype.kind, array.__getitem__)
 
 
-def on_disk(
-    path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype, order: Literal["C", "F"]
+def mapped(path: Path) -> Bytes:
+    """The bytes of a file, mapped anew for each read so that no pages or handles pile up."""
+    return lambda: np.memmap(path, np.uint8, "r")
+
+
+def raw(
+    source: Bytes, span: range, shape: tuple[int, ...], dtype: np.dtype, order: Literal["C", "F"]
 ) -> Stored:
-    """Raw values in a file, mapped anew for each read so that no pages or handles pile up."""
-    needed, present = offset + math.prod(shape) * dtype.itemsize, path.stat().st_size
-    if present < needed:
-        raise damaged(f"its header declares {needed:,} bytes, but it has {present:,}")
+    """Bare values at the start of the bytes `span` of `source`."""
+    needed = math.prod(shape) * dtype.itemsize
 
     def load(index: Index) -> np.ndarray:
-        return np.array(np.memmap(path, dtype, "r", offset, shape, order)[index])
+        return np.array(np.ndarray(shape, dtype, source(), span.start, order=order)[index])
 
+    if len(span) < needed or min(shape, default=0) < 0:
+        raise damaged(f"its header declares {needed:,} bytes of samples, but it holds {len(span):,}")
     return Stored(shape, dtype.kind, load)
