@@ -1,0 +1,71 @@
+"""Fitting smooth maps and a low-resolution image together, in the manner of JSENSE.
+
+ESPIRiT sees only complete patches, and its maps wrap around the field of view. This fit uses every sample
+near the centre and does not wrap, which matters with few central lines or an object that meets the edge.
+K-space is (coils, H, W), zero where not measured, and scaled to an energy of one per pixel.
+"""
+
+import torch
+from torch import Tensor
+
+from vamp_torch.batch import energy
+from vamp_torch.calibration.smooth import ridge_fit, smooth_basis
+from vamp_torch.operators.krylov import conjugate_gradients
+from vamp_torch.operators.multi_coil import MultiCoil
+
+_ROUNDS, _STEPS_PER_ROUND, _STEPS_FROM_ZERO = 6, 4, 10
+_MOMENTUM = 0.7
+# Variances of what the model leaves unexplained, summed over the coils.
+_FIRST_VARIANCE, _LEAST_VARIANCE = 1e-3, 1e-4
+_START_RIDGE = 1e-3
+_SPECTRAL_DECAY = 3
+
+
+def refine_maps(kspace: Tensor, measured: Tensor, maps: Tensor, brightness: Tensor) -> Tensor:
+    """Smooth maps of any norm, by alternating least squares from `maps`, which hold where it is bright."""
+    basis = smooth_basis(kspace)
+    weights = brightness / brightness.amax()
+    fitted = ridge_fit((basis * weights).flatten(1).to(maps), (maps * weights).flatten(1), _START_RIDGE)
+    basis = basis.to(maps)
+    # Moving the basis and the samples to the FFT's order once saves shifting every function in each round.
+    shifted = torch.fft.ifftshift(basis, (1, 2))
+    sampled = torch.fft.ifftshift(measured).flatten().nonzero()[:, 0]
+    samples = torch.fft.ifftshift(kspace, (1, 2)).flatten(1)[:, sampled]
+    image, coefficients = None, fitted
+    variance: Tensor | float = _FIRST_VARIANCE
+    for index in range(_ROUNDS):
+        image = _solve(MultiCoil(measured, torch.tensordot(coefficients, basis, 1)), kspace, variance, image)
+        design = torch.fft.fft2(shifted * torch.fft.ifftshift(image), norm="ortho").flatten(1)[:, sampled]
+        fitted, previous = ridge_fit(design, samples, variance), fitted
+        coefficients = fitted + (_MOMENTUM if index else 0) * (fitted - previous)
+        variance = _LEAST_VARIANCE + energy((fitted @ design - samples)[None])[0] / len(sampled)
+    return torch.tensordot(fitted, basis, 1)
+
+
+def fit_image(kspace: Tensor, measured: Tensor, maps: Tensor) -> tuple[Tensor, Tensor]:
+    """The (H, W) image that unit `maps` give, and the energy of the samples that it leaves unexplained."""
+    operator = MultiCoil(measured, maps)
+    image = _solve(operator, kspace, _FIRST_VARIANCE, None)
+    return image, energy(operator(image[None]) - kspace)[0]
+
+
+def _solve(operator: MultiCoil, kspace: Tensor, variance: Tensor | float, guess: Tensor | None) -> Tensor:
+    """The most probable image under a falling power spectrum, by preconditioned conjugate gradients."""
+    rows, columns = (torch.fft.fftfreq(size, 1 / size, device=kspace.device) for size in kspace.shape[1:])
+    spectrum = (1 + rows[:, None].square() + columns.square()) ** (-_SPECTRAL_DECAY / 2)
+    penalty = variance / len(kspace) * spectrum.mean() / spectrum
+    gain = (operator.fft_mask + 0.1 + penalty).rsqrt()
+
+    def image_of(unknowns: Tensor) -> Tensor:
+        return torch.fft.ifft2(gain * unknowns)
+
+    def matrix(unknowns: Tensor) -> Tensor:
+        return gain * (torch.fft.fft2(operator.normal(image_of(unknowns))) + penalty * gain * unknowns)
+
+    target = gain * torch.fft.fft2(operator.adjoint(kspace[None]))
+    if guess is None:
+        start, residual, steps = torch.zeros_like(target), target, _STEPS_FROM_ZERO
+    else:
+        start = torch.fft.fft2(guess) / gain
+        residual, steps = target - matrix(start), _STEPS_PER_ROUND
+    return image_of(conjugate_gradients(matrix, start, residual, steps=steps, tolerance=1e-6))[0]

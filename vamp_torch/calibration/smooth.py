@@ -1,0 +1,40 @@
+"""Smooth functions on the field of view. Unlike Fourier series, they need not match at opposite edges."""
+
+import torch
+from torch import Tensor
+
+_ORDERS, _FUNCTIONS = 14, 154
+# The cosines span more than the field of view, so that they can have a slope at its edges.
+_SPAN = 1.3
+_DECAY = 3.5
+
+
+def smooth_basis(like: Tensor) -> Tensor:
+    """(functions, H, W) cosines, each at its expected amplitude, so that a ridge favours slow ones."""
+    orders = torch.arange(_ORDERS, device=like.device, dtype=like.real.dtype)
+    rows, columns = (
+        torch.cos(torch.pi * orders[:, None] * (_positions(size, orders) / _SPAN + 0.5))
+        for size in like.shape[-2:]
+    )
+    frequencies = torch.hypot(orders[:, None], orders).flatten()
+    slowest = frequencies.argsort(stable=True)[:_FUNCTIONS]
+    amplitudes = (1 + frequencies[slowest].square() / 4) ** (-_DECAY / 2)
+    return (amplitudes[:, None] * rows[slowest // _ORDERS])[..., None] * columns[slowest % _ORDERS, None]
+
+
+def ridge_fit(design: Tensor, targets: Tensor, ridge: Tensor | float) -> Tensor:
+    """The c that minimises |c @ design - targets|^2 + ridge |c|^2, with a row for each row of `targets`."""
+    gram = design @ design.mH
+    gram.diagonal().add_(ridge)
+    return torch.linalg.solve_ex(gram, targets @ design.mH, left=False).result
+
+
+def blur(array: Tensor, width: float) -> Tensor:
+    """A Gaussian blur of the last two axes, whose deviation is `width` times the field of view."""
+    positions = (_positions(size, array.real) / width for size in array.shape[-2:])
+    rows, columns = ((-(at[:, None] - at).square() / 2).softmax(1).to(array) for at in positions)
+    return rows @ array @ columns.mT
+
+
+def _positions(size: int, like: Tensor) -> Tensor:
+    return (torch.arange(size, device=like.device, dtype=like.dtype) + 0.5) / size - 0.5
