@@ -1,0 +1,94 @@
+"""Our coil maps and multi-coil operator beside BART's, which must be on the path."""
+
+import argparse
+import shutil
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import h5py
+import numpy as np
+import torch
+from torch import Tensor
+
+from vamp_torch.calibration.espirit import espirit_maps
+from vamp_torch.evaluation.synthesis import add_noise, coil_maps
+from vamp_torch.operators import MultiCoil, line_mask
+from vamp_torch.operators.fft import to_kspace
+
+OBJECT_LEVEL = 0.1
+
+
+def bart(command: str, *inputs: Tensor) -> tuple[Tensor, float]:
+    """The output of a BART command on (coils, H, W) arrays, and its seconds."""
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [Path(folder, f"array{index}") for index in range(len(inputs) + 1)]
+        for path, array in zip(paths, inputs, strict=False):
+            coils, height, width = array.shape
+            path.with_suffix(".hdr").write_text(f"# Dimensions\n{height} {width} 1 {coils}\n")
+            array.to(torch.complex64).mT.numpy().tofile(path.with_suffix(".cfl"))
+        start = time.perf_counter()
+        subprocess.run(["bart", *command.split(), *paths], check=True, capture_output=True)
+        seconds = time.perf_counter() - start
+        output = np.fromfile(paths[-1].with_suffix(".cfl"), np.complex64)
+    return torch.from_numpy(output).view(-1, width, height).mT, seconds
+
+
+def scans(data: Path) -> Iterator[tuple[str, Tensor, Tensor, Tensor, Tensor | None]]:
+    """A name, k-space, its mask, the true magnitudes, and the true maps where they are known."""
+    with h5py.File(data / "problems" / "brain_8coil.h5") as file:
+        kspace, magnitude = (torch.from_numpy(file[name][0]) for name in ("kspace", "reconstruction_rss"))
+        mask = torch.from_numpy(file["mask"][:]).expand_as(magnitude)
+    yield "brain_8coil", kspace, mask, magnitude, None
+    with h5py.File(data / "problems" / "head_complex.h5") as file:
+        image = torch.from_numpy(file["image"][0])
+    for lines in (24, 10):
+        rng, (height, width) = np.random.default_rng(0), image.shape
+        maps = coil_maps(rng, 8, (height, width))
+        mask = line_mask(width, 4, centre_fraction=lines / width).expand_as(image)
+        measured = mask.expand_as(maps)[None]
+        kspace, _ = add_noise(rng, to_kspace(maps * image) * measured, measured, snr=40)
+        yield f"simulated, {lines} central lines", kspace[0], mask, image.abs(), maps
+
+
+def agreement(first: Tensor, second: Tensor | None, inside: Tensor) -> str:
+    """The mean over the object of |a^H b|, which is one where unit maps are equal up to phase."""
+    return "" if second is None else f"{(first.conj() * second).sum(0).abs()[inside].mean():.5f}"
+
+
+def operator_difference(maps: Tensor, mask: Tensor, image: Tensor) -> float:
+    """The difference in dB between our A x and BART's, whose centred FFT may differ by a constant phase."""
+    ours = MultiCoil(mask, maps)(image[None])[0]
+    coil_images, _ = bart("fmac", maps, image[None])
+    theirs, _ = bart("fmac", bart("fft -u 3", coil_images)[0], mask[None])
+    theirs = theirs * (theirs.conj() * ours).sum().sgn()
+    return float(20 * torch.log10((ours - theirs).norm() / ours.norm()))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the data folder, which holds problems/brain_8coil.h5")
+    data = parser.parse_args().data
+    if not shutil.which("bart"):
+        parser.error("BART is not on the path. Install Debian's package `bart`.")
+    print("| Scan | Ours, BART | Ours, truth | BART, truth | Ours, s | `ecalib -m1`, s | Operators, dB |")
+    print("| --- " * 7 + "|")
+    for name, kspace, mask, magnitude, truth in scans(data):
+        espirit_maps(kspace[None], mask[None])  # the first call pays for start-up
+        start = time.perf_counter()
+        ours = espirit_maps(kspace[None], mask[None])[0]
+        our_seconds = time.perf_counter() - start
+        theirs, peer_seconds = bart("ecalib -m1", kspace)
+        inside = magnitude > OBJECT_LEVEL * magnitude.max()
+        scores = (agreement(*pair, inside) for pair in ((ours, theirs), (ours, truth), (theirs, truth)))
+        print(
+            f"| {name} | {' | '.join(scores)} | {our_seconds:.2f} | {peer_seconds:.2f} "
+            f"| {operator_difference(ours, mask, magnitude):.0f} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
