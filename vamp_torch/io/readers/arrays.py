@@ -83,7 +83,7 @@ def _take(kspace: Named, where: Where, order: tuple[str, ...]) -> np.ndarray:
         values = kspace.take({**where, AVERAGE: average}, order)
         with np.errstate(invalid="ignore"):
             total = total + values
-        counts = counts + (values != 0).any(axis=order.index(COIL), keepdims=True)
+            counts = counts + (values != 0).any(axis=order.index(COIL), keepdims=True)
     with np.errstate(invalid="ignore"):
         return total / np.maximum(counts, 1)
 

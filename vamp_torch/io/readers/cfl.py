@@ -8,7 +8,7 @@ import numpy as np
 
 from vamp_torch.errors import InputError
 from vamp_torch.io.readers.axes import AVERAGE, COIL, COLUMN, READOUT, ROW, SLICE
-from vamp_torch.io.readers.guards import MAX_SAMPLES, check_limit, damaged
+from vamp_torch.io.readers.guards import damaged
 from vamp_torch.io.readers.stored import Named, Stored, mapped, raw
 
 MAP_SET = "map set"
@@ -35,7 +35,6 @@ def cfl_arrays(path: Path) -> dict[str, Stored]:
     shape = [int(size) for size in found[1].split()]
     while len(shape) > 1 and shape[-1] == 1:
         shape.pop()
-    check_limit(math.prod(shape), MAX_SAMPLES, "samples")
     length, dtype = data.stat().st_size, np.dtype("<c8")
     if length > math.prod(shape) * dtype.itemsize:
         raise damaged("the .cfl is longer than its .hdr declares")

@@ -45,12 +45,16 @@ def _namings(shape: tuple[int, ...], kspace_axes: tuple[str, ...]) -> Iterator[t
     yield (("",) * rank + PLANE_AXES)[len(PLANE_AXES) :]
     if 0 < rank < len(kspace_axes):  # BART and MATLAB drop trailing axes of size 1
         yield kspace_axes[:rank]
-    yield from {1: [(ROW,)], 2: [(SLICE, COLUMN), (COLUMN, "")]}.get(rank, [])
+    if rank == 1:
+        yield (ROW,)
+    if rank == 2:
+        yield from ((SLICE, COLUMN), (COLUMN, ""))
 
 
 def likeliest(readings: list[Named], where: Mapping[str, int | slice], kspace: np.ndarray) -> Named:
     """The first reading that marks only where the plane `kspace` has values; else simply the first."""
-    filled = (kspace != 0).any(axis=1)
+    with np.errstate(invalid="ignore"):
+        filled = (kspace != 0).any(axis=1)
     for reading in readings:
         marked = np.broadcast_to(mask_values(reading, where), filled.shape)
         if (marked & ~filled).sum() <= _STRAY_ZEROS * marked.sum():

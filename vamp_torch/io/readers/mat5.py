@@ -42,7 +42,8 @@ def mat5_arrays(path: Path) -> dict[str, Stored]:
         if element.span.stop > len(data):
             raise damaged("a variable runs past its end")
         if element.type == _COMPRESSED:
-            head = zlib.decompressobj().decompress(data[element.span.start : element.span.stop], _HEAD_BYTES)
+            packed = bytes(data[element.span.start : element.span.stop][:BLOCK_BYTES])
+            head = zlib.decompressobj().decompress(packed, _HEAD_BYTES)
             unpacked = Scratch(partial(_inflate, path, element.span, _element(head, 0, endian).next))
             arrays.update(_variables(np.frombuffer(head, np.uint8), unpacked, 0, endian))
         else:

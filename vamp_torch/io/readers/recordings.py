@@ -136,9 +136,10 @@ def _notes(first: np.ndarray, size: tuple[int, int, int], stack: Stack, averages
     """What stands out in the first image."""
     notes = ["3-D: planes along the readout"] if size[2] > 1 else []
     for axis, count in (("line", size[1]), ("partition", size[2])):
-        span = int(np.ptp(first[axis])) + 1
-        if span <= count * 7.5 / 8 and abs(first[axis].min() + first[axis].max()) > count / 12 + 2:
-            notes.append(f"partial Fourier: {axis}s span {span} of {count}")
+        low, high = int(first[axis].min()), int(first[axis].max())
+        missing_before, missing_after = count // 2 + low, (count - 1) // 2 - high
+        if count > 1 and abs(missing_before - missing_after) > count / 10 + 1:
+            notes.append(f"partial Fourier: {axis}s span {high - low + 1} of {count}")
     samples = int((first["stop"] - first["first"]).max())
     if samples < size[0]:
         notes.append(f"asymmetric or short echo: {samples} of {size[0]} samples")

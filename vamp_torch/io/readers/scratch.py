@@ -11,7 +11,7 @@ import numpy as np
 
 from vamp_torch.errors import InputError
 
-BLOCK_BYTES = 2**22
+BLOCK_BYTES = 2**18
 
 
 class Scratch:

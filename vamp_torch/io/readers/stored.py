@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from vamp_torch.io.readers.guards import damaged, parsing
+from vamp_torch.io.readers.guards import MAX_SAMPLES, check_limit, damaged, parsing
 
 Index = tuple[slice, ...]
 Bytes = Callable[[], np.ndarray]
@@ -91,6 +91,7 @@ def raw(
     def load(index: Index) -> np.ndarray:
         return np.array(np.ndarray(shape, dtype, source(), span.start, order=order)[index])
 
+    check_limit(math.prod(shape), MAX_SAMPLES, "samples")
     if len(span) < needed or min(shape, default=0) < 0:
         raise damaged(f"its header declares {needed:,} bytes of samples, but it holds {len(span):,}")
     return Stored(shape, dtype.kind, load)

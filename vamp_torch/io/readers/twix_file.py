@@ -49,7 +49,7 @@ class Measurement:
     def blocks(self) -> tuple[np.ndarray, np.ndarray]:
         """The headers of the blocks that hold samples, and their places in the file."""
         dtype = _VB_HEADER if self.is_vb else _SCAN_HEADER
-        flags_at = dtype.fields["EvalInfoMask"][1]  # type: ignore[index]
+        flags_at = dtype.fields["EvalInfoMask"][1]
         end, sync = flag_bits("ACQEND"), flag_bits("SYNCDATA")
         headers, addresses = bytearray(), []
         with self.path.open("rb", buffering=0) as file:

@@ -32,7 +32,7 @@ def readout_planes(
         return Scratch(lambda: transformed_rows(dict(volume)))
 
     def read(where: Where) -> np.ndarray:
-        volume = tuple(item for item in where.items() if item[0] != SLICE)
+        volume = tuple((name, at) for name, at in where.items() if isinstance(at, int))
         hybrid = scratch(volume)().view(np.complex64).reshape(rows, count, coils, columns)
         return np.array(hybrid[:, where[SLICE]].transpose(1, 2, 0, 3), order="C")
 
