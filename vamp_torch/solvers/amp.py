@@ -1,0 +1,95 @@
+"""Approximate message passing (Donoho et al. 2009), with any denoiser (Metzler et al. 2016)."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from vamp_torch.batch import energy, times
+from vamp_torch.denoisers.bm3d import BM3D
+from vamp_torch.denoisers.divergence import Denoiser
+from vamp_torch.denoisers.wavelets import SoftThreshold
+from vamp_torch.solvers.base import Solver, State, require
+from vamp_torch.solvers.problem import Problem
+
+
+@dataclass(frozen=True, kw_only=True)
+class AMPState(State):
+    """`image` is the paper's x, which the denoiser made from `r` at the variance tau = 1 / `gamma`."""
+
+    v: Tensor
+    r: Tensor
+    gamma: Tensor
+    alpha: Tensor
+
+
+class DAMP(Solver[AMPState]):
+    """v = beta (y - A x) + v alpha N / M, tau = |v|^2 / (beta M), x = f(x + A^H v), from x = v = 0.
+
+    alpha is the denoiser's mean derivative, from `probes` Hutchinson probes. `beta` defaults to
+    N / |A|_F^2, which is right for a Gaussian matrix and usually diverges on k-space.
+    """
+
+    def __init__(
+        self,
+        denoiser: Denoiser,
+        *,
+        iterations: int = 30,
+        beta: float | None = None,
+        probes: int = 1,
+        tolerance: float = 0,
+    ) -> None:
+        super().__init__(iterations=iterations, tolerance=tolerance)
+        require(beta is None or 0 < beta < math.inf, "beta", beta, "a positive number")
+        require(probes >= 1, "probes", probes, "1 or more")
+        self.denoiser, self.beta, self.probes = denoiser, beta, probes
+
+    def start(self, problem: Problem) -> AMPState:
+        x, alpha = torch.zeros_like(problem.backprojection), torch.zeros_like(problem.scale)
+        return AMPState(image=x, v=torch.zeros_like(problem.y), r=x, gamma=problem.gamma_of(1), alpha=alpha)
+
+    def step(self, problem: Problem, state: AMPState) -> AMPState:
+        x, beta, samples = state.image, self._beta(problem), problem.samples
+        onsager = times(state.alpha * problem.unknowns / samples, state.v)
+        v = times(beta, problem.y - problem.operator(x)) + onsager
+        gamma = problem.clamp_gamma(beta * samples / energy(v))
+        r = x + problem.operator.adjoint(v)
+        x, alpha = problem.f_with_divergence(self.denoiser, r, gamma, self.probes)
+        return replace(state, image=x, v=v, r=r, gamma=gamma, alpha=alpha)
+
+    def _beta(self, problem: Problem) -> Tensor:
+        if self.beta is None:
+            return 1 / problem.spectrum.mean()
+        return torch.full_like(problem.scale, self.beta)
+
+
+class AMP(DAMP):
+    """`DAMP` whose denoiser defaults to the soft threshold of Haar coefficients."""
+
+    def __init__(
+        self,
+        denoiser: Denoiser | None = None,
+        *,
+        iterations: int = 30,
+        beta: float | None = None,
+        probes: int = 1,
+        tolerance: float = 0,
+    ) -> None:
+        denoiser = SoftThreshold() if denoiser is None else denoiser
+        super().__init__(denoiser, iterations=iterations, beta=beta, probes=probes, tolerance=tolerance)
+
+
+class BM3DAMPMRI(DAMP):
+    """`DAMP` with beta = 1 and, by default, BM3D (Eksioglu and Tanc 2018)."""
+
+    def __init__(
+        self,
+        denoiser: Denoiser | None = None,
+        *,
+        iterations: int = 100,
+        probes: int = 1,
+        tolerance: float = 0,
+    ) -> None:
+        denoiser = BM3D() if denoiser is None else denoiser
+        super().__init__(denoiser, iterations=iterations, beta=1, probes=probes, tolerance=tolerance)
