@@ -1,0 +1,61 @@
+"""Compressed sensing with an l1 penalty on wavelet coefficients, by FISTA (Beck and Teboulle 2009)."""
+
+import math
+import random
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from vamp_torch.batch import per_item, times
+from vamp_torch.denoisers.wavelets import Wavelets, soft_threshold
+from vamp_torch.solvers.base import Solver, State, require
+from vamp_torch.solvers.problem import Problem
+
+
+@dataclass(frozen=True, kw_only=True)
+class FISTAState(State):
+    z: Tensor  # the extrapolated image, where the next gradient is taken
+
+
+class L1Wavelet(Solver[FISTAState]):
+    """Minimise |y - A x|^2 / 2 + weight scale |W x|_1.
+
+    Each step shifts the wavelet grid, which removes its blocks from the image. The shifts are seeded and
+    the same for every item.
+    """
+
+    def __init__(
+        self,
+        *,
+        iterations: int = 100,
+        weight: float = 1e-3,
+        wavelet: str = "haar",
+        levels: int = 2,
+        tolerance: float = 0,
+    ) -> None:
+        super().__init__(iterations=iterations, tolerance=tolerance)
+        require(0 <= weight < math.inf, "weight", weight, "0 or more")
+        self.weight, self.wavelets = weight, Wavelets(wavelet, levels)
+
+    def start(self, problem: Problem) -> FISTAState:
+        x = times(_step_length(problem), problem.backprojection)
+        return FISTAState(image=x, z=x)
+
+    def step(self, problem: Problem, state: FISTAState) -> FISTAState:
+        length = _step_length(problem)
+        r = state.z + times(length, problem.backprojection - problem.operator.normal(state.z))
+        x = self._shrink(r, length * self.weight * problem.scale, seed=state.iteration)
+        momentum = state.iteration / (state.iteration + 3)
+        return replace(state, image=x, z=x + momentum * (x - state.image))
+
+    def _shrink(self, image: Tensor, threshold: Tensor, seed: int) -> Tensor:
+        generator = random.Random(seed)
+        down, right = (generator.randrange(side) for side in image.shape[1:])
+        coefficients = self.wavelets.forward(image.roll((down, right), (1, 2)))
+        shrunk = soft_threshold(coefficients, per_item(threshold, image))
+        return self.wavelets.inverse(shrunk).roll((-down, -right), (1, 2))
+
+
+def _step_length(problem: Problem) -> Tensor:
+    """1 / |A|_2^2."""
+    return 1 / problem.spectrum.values.amax(1)
