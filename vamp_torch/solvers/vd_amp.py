@@ -59,11 +59,9 @@ class VDAMP(Solver[VDAMPState]):
         tolerance: float = 0,
     ) -> None:
         super().__init__(iterations=iterations, tolerance=tolerance)
-        if probabilities is not None:
-            probabilities = torch.as_tensor(probabilities)
-            if probabilities.is_complex() or not ((probabilities >= 0) & (probabilities <= 1)).all():
-                raise InputError("Some probabilities are not numbers in [0, 1]. Correct them, or give none.")
-        self.register_buffer("probabilities", probabilities)
+        self.register_buffer(
+            "probabilities", None if probabilities is None else torch.as_tensor(probabilities)
+        )
         self.wavelets = Wavelets(wavelet, levels)
 
     def start(self, problem: Problem) -> VDAMPState:
@@ -123,6 +121,8 @@ class VDAMP(Solver[VDAMPState]):
             )
         if mask.is_meta:
             return
+        if given is not None and (given.is_complex() or not ((given >= 0) & (given <= 1)).all()):
+            raise InputError("Some probabilities are not numbers in [0, 1]. Correct them, or give none.")
         if given is not None and (mask & (given.to(mask.device) == 0)).any():
             raise InputError("The mask has samples of probability 0. Give its own probabilities, or none.")
         lines = (mask == (mask.any(1, keepdim=True) & mask.any(2, keepdim=True))).all(_PLANE)
