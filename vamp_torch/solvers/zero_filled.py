@@ -19,6 +19,6 @@ class ZeroFilled(Solver[State]):
     def step(self, problem: Problem, state: State) -> State:
         return state
 
-    def _has_diverged(self, problem: Problem, state: State) -> Tensor:
+    def has_diverged(self, problem: Problem, state: State) -> Tensor:
         # A^H y need not explain the data, which the usual guard would take for divergence.
         return torch.zeros_like(problem.scale, dtype=torch.bool)

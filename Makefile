@@ -1,0 +1,25 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench-install
+
+demo: .venv/installed
+	$(BIN)/vamp-torch demo
+
+test: .venv/installed
+	$(BIN)/pytest
+
+lint: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# The peers that benchmarks/ compares with. BART comes from Debian or Ubuntu.
+bench-install: .venv/installed
+	$(BIN)/pip install -e '.[bench]'
+	command -v bart || { apt-get update && apt-get install -y bart; }
+
+.venv/installed: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install -e '.[dev]'
+	touch $@

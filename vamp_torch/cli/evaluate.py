@@ -1,0 +1,41 @@
+"""`vamp-torch evaluate`."""
+
+from pathlib import Path
+
+import click
+
+from vamp_torch.cli import options
+from vamp_torch.cli.console import complain, progress_bar, say
+from vamp_torch.errors import InputError
+
+
+@click.command()
+@click.argument("result", type=options.PATH)
+@click.argument("truth", type=options.PATH)
+@click.option("--csv", "-o", "table", type=options.PATH, help="Also write the scores to this CSV file.")
+def evaluate(result: Path, truth: Path, table: Path | None) -> int:
+    """Score a reconstruction against the truth, or a folder against a folder.
+
+    NMSE, PSNR and SSIM are per volume and on magnitudes, as fastMRI computes them. The last column is the
+    paper's: the median over slices, on complex images where both files have them.
+    """
+    from vamp_torch.evaluation.scoring import mean_scores, pair_files, score_files, write_csv
+    from vamp_torch.pipeline.jobs import refuse_replacing
+
+    pairs, scores = pair_files(result, truth), {}
+    refuse_replacing([table] if table else [], [path for pair in pairs.values() for path in pair])
+    for name in progress_bar("files", iterable=pairs):
+        try:
+            scores[name] = score_files(*pairs[name])
+        except InputError as error:
+            complain(f"error: {error}" if name in str(error) else f"error: {name}: {error}")
+    if scores:
+        rows = [*scores.items(), ("mean", mean_scores(scores))] if len(scores) > 1 else list(scores.items())
+        width = max(len("file"), *(len(name) for name, _ in rows))
+        say(f"{'file':<{width}}  {'NMSE':>9}  PSNR (dB)    SSIM  median NMSE (dB)")
+        for name, row in rows:
+            fastmri = f"{row.nmse:9.4g}  {row.psnr:9.2f}  {row.ssim:6.4f}"
+            say(f"{name:<{width}}  {fastmri}  {row.median_nmse_db:16.2f}")
+        if table:
+            write_csv(table, scores)
+    return int(len(scores) < len(pairs))

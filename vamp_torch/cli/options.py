@@ -1,0 +1,100 @@
+"""Options that several commands share."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+PATH = click.Path(path_type=Path, readable=False)
+COUNT = click.IntRange(min=1)
+SEED = click.IntRange(0, 2**31 - 1)
+
+Decorator = Callable[[Any], Any]
+
+
+def together(*options: Decorator) -> Decorator:
+    def decorate(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def parse_value(text: str) -> Any:
+    """A JSON value, a ratio such as 25/255, or else the text itself."""
+    numerator, slash, denominator = text.partition("/")
+    try:
+        if slash:
+            return float(numerator) / float(denominator)
+        return None if text.lower() == "none" else json.loads(text.lower())
+    except (ValueError, ZeroDivisionError):
+        return text
+
+
+def parse_assignments(assignments: tuple[str, ...]) -> dict[str, str]:
+    if bad := [text for text in assignments if "=" not in text]:
+        raise click.BadParameter(f"{bad[0]!r} is not NAME=VALUE.")
+    return {name.replace("-", "_"): value for name, value in (text.split("=", 1) for text in assignments)}
+
+
+def _solver_options(_: click.Context, __: click.Parameter, assignments: tuple[str, ...]) -> dict[str, Any]:
+    return {name: parse_value(value) for name, value in parse_assignments(assignments).items()}
+
+
+output = click.option("-o", "--output", type=PATH, required=True, help="Where to write the result.")
+
+machine = together(
+    click.option("--device", default="auto", help="auto (the default), cpu, cuda, cuda:1, ..."),
+    click.option("--batch-size", type=COUNT, help="Slices at a time. The default suits the device."),
+    click.option(
+        "--precision",
+        type=click.Choice(["auto", "fp32", "bf16", "fp16"]),
+        default="auto",
+        help="Of the network. The default is bf16 where the device is fast at it.",
+    ),
+)
+
+reading = together(
+    click.option(
+        "--mask", type=PATH, help="A mask that replaces the file's own. Without any, zeros are unsampled."
+    ),
+    click.option("--maps", type=PATH, help="Coil maps, instead of estimating them."),
+    click.option(
+        "--axes", help="A bare array's axes, such as chw: s slices, c coils, h, w, d a 3-D readout."
+    ),
+    click.option("--variable", help="The array or MRD group to read, in a file with several."),
+)
+
+solver = click.option(
+    "--solver",
+    default="dd-vamp++",
+    help="dd-vamp++ (the default), dd-vamp, d-vamp, pnp-admm, pnp-admm-pr, amp, d-amp, bm3d-amp-mri, vd-amp, "
+    "l1-wavelet or zero-filled.",
+)
+
+
+def method(preset: str) -> Decorator:
+    return together(
+        click.option(
+            "--preset",
+            type=click.Choice(["quality", "fast", "paper"]),
+            default=preset,
+            show_default=True,
+            help="Any other flag overrides its preset.",
+        ),
+        click.option("--denoiser", help="unet, dncnn, bm3d, a checkpoint, or the D-AMP toolbox's folder."),
+        click.option("--iterations", type=COUNT, help="The number of solver steps."),
+        click.option("--real", is_flag=True, help="The image is known to be real-valued."),
+        click.option(
+            "--set",
+            "options",
+            multiple=True,
+            metavar="NAME=VALUE",
+            callback=_solver_options,
+            help="An option of the solver, such as zeta=0.3 or sigma=25/255. Repeatable.",
+        ),
+        machine,
+    )

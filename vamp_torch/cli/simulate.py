@@ -1,0 +1,51 @@
+"""`vamp-torch simulate`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from vamp_torch.cli import options
+from vamp_torch.cli.console import say
+
+
+@click.command(context_settings={"show_default": True})
+@click.argument("images", nargs=-1, type=options.PATH)
+@options.output
+@click.option("--acceleration", type=float, default=4, help="Pixels per sample, R.")
+@click.option(
+    "--pattern",
+    type=click.Choice(["variable-density", "random", "equispaced", "points"]),
+    default="variable-density",
+    help="The first three sample whole columns.",
+)
+@click.option("--centre-fraction", type=float, help="The share of the width that is fully sampled.")
+@click.option("--snr", type=float, default=40, help="In dB.")
+@click.option("--coils", type=options.COUNT, default=1, help="The number of simulated coils.")
+@click.option(
+    "--phase", type=click.Choice(["keep", "none", "random"]), default="keep", help="Of the true image."
+)
+@click.option("--size", type=options.COUNT, help="Take the central square, at this many pixels a side.")
+@click.option("--middle-slice", is_flag=True, help="Take one slice from each volume.")
+@click.option("--seed", type=options.SEED, default=0, help="Of the mask and the noise.")
+def simulate(
+    images: tuple[Path, ...], output: Path, size: int | None, middle_slice: bool, **scan: Any
+) -> None:
+    """Make an undersampled HDF5 scan, with its truth, from images.
+
+    IMAGES are NIfTI, DICOM, PNG or fully sampled fastMRI files, or folders. The default is the demo's head.
+    """
+    from vamp_torch.evaluation import simulation
+    from vamp_torch.evaluation.demo import head_slice
+    from vamp_torch.io.images import find_images, read_images
+    from vamp_torch.pipeline.jobs import refuse_replacing
+
+    if output.suffix.lower() not in (".h5", ".hdf5"):
+        raise click.BadParameter(f"{output} must end in .h5.", param_hint="--output")
+    paths = [path for source in images for path in find_images(source)]
+    refuse_replacing([output], paths)
+    volumes = read_images(paths) if paths else [head_slice().numpy()]
+    simulation.simulate(simulation.gather_slices(volumes, size=size, middle_only=middle_slice), **scan).save(
+        output
+    )
+    say(f"wrote {output}")

@@ -1,0 +1,7 @@
+"""Denoisers. Any callable `(noisy, sigma)` is one; these are the ones that come with the package."""
+
+from vamp_torch.denoisers.bm3d import BM3D
+from vamp_torch.denoisers.divergence import Denoiser
+from vamp_torch.denoisers.loading import load_denoiser
+
+__all__ = ["BM3D", "Denoiser", "load_denoiser"]

@@ -1,0 +1,22 @@
+"""Between (batch, H, W) images and the channels that a network convolves."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+
+def to_channels(images: Tensor, multiple: int) -> Tensor:
+    """(batch, 2, H', W') real and imaginary parts, edge-padded to a multiple of `multiple`."""
+    parts = (images.real, images.imag) if images.is_complex() else (images, torch.zeros_like(images))
+    return pad_to_multiple(torch.stack(parts, 1), multiple)
+
+
+def pad_to_multiple(channels: Tensor, multiple: int) -> Tensor:
+    rows, columns = (-size % multiple for size in channels.shape[-2:])
+    return functional.pad(channels, (0, columns, 0, rows), "replicate") if rows or columns else channels
+
+
+def from_channels(channels: Tensor, like: Tensor) -> Tensor:
+    """Undo `to_channels`, to the shape and type of `like`."""
+    parts = channels[..., : like.shape[-2], : like.shape[-1]].to(like.real.dtype)
+    return torch.complex(parts[:, 0], parts[:, 1]) if like.is_complex() else parts[:, 0]

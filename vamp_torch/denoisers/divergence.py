@@ -1,0 +1,34 @@
+"""The mean derivative of a black-box denoiser, by Hutchinson's estimator (Ramani et al. 2008)."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from vamp_torch.batch import energy, inner, per_item
+
+Denoiser = Callable[[Tensor, Tensor], Tensor]
+"""`denoiser(noisy, sigma)`: (batch, H, W) images, complex or real, and each one's deviation per real part."""
+
+# A much smaller step drowns in bfloat16's rounding.
+_STEP_IN_SIGMAS = 0.1
+
+
+def denoise_with_divergence(
+    denoiser: Denoiser, noisy: Tensor, sigma: Tensor, probes: Tensor
+) -> tuple[Tensor, Tensor]:
+    """f(r) and the mean over (K, 1, H, W) probes q of Re(q^H [f(r + eps q) - f(r)]) / (eps q^H q).
+
+    A denoiser that can share work between the calls offers `forward_perturbed`. Autograd treats the
+    divergence as a constant.
+    """
+    eps = _STEP_IN_SIGMAS * sigma.detach()
+    perturbed = noisy.detach() + per_item(eps, noisy) * probes
+    if hasattr(denoiser, "forward_perturbed"):
+        denoised, responses = denoiser.forward_perturbed(noisy, perturbed, sigma)
+    else:
+        denoised = denoiser(noisy, sigma)
+        with torch.no_grad():
+            responses = [denoiser(images, sigma) for images in perturbed]
+    slopes = [inner(q, f - denoised) / (eps * energy(q)) for q, f in zip(probes, responses, strict=True)]
+    return denoised, torch.stack(slopes).mean(0).detach()

@@ -1,0 +1,84 @@
+"""DnCNN (Zhang et al. 2017), with one network for each bin of noise levels."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from torch.nn.utils.fusion import fuse_conv_bn_eval
+
+from vamp_torch.denoisers.channels import from_channels, to_channels
+from vamp_torch.errors import InputError
+
+PAPER_BINS = (0, 10, 20, 40, 60, 80, 100, 150, 300, 500)
+
+
+class DnCNN(nn.Module):
+    """`depth` convolutions that predict the noise, from `parts` channels: 2 for complex images, or 1.
+
+    At half resolution they work on 2 x 2 groups of pixels, for a quarter of the cost.
+    """
+
+    def __init__(self, depth: int, width: int, *, half_resolution: bool, parts: int) -> None:
+        super().__init__()
+        self.group, self.parts = 2 if half_resolution else 1, parts
+        ends = parts * self.group**2
+        layers: list[nn.Module] = [nn.Conv2d(ends, width, 3, padding=1), nn.ReLU(inplace=True)]
+        for _ in range(depth - 2):
+            layers += [nn.Conv2d(width, width, 3, padding=1), nn.BatchNorm2d(width), nn.ReLU(inplace=True)]
+        self.layers = nn.Sequential(*layers, nn.Conv2d(width, ends, 3, padding=1))
+
+    def forward(self, noisy: Tensor) -> Tensor:
+        if noisy.is_complex() and self.parts == 1:
+            raise InputError("This denoiser takes only real images. Add --real, or choose another denoiser.")
+        channels = functional.pixel_unshuffle(to_channels(noisy, self.group)[:, : self.parts], self.group)
+        channels = channels.to(next(self.parameters()).dtype, memory_format=torch.channels_last)
+        return noisy - from_channels(functional.pixel_shuffle(self.layers(channels), self.group), noisy)
+
+    def fold_batch_norm(self) -> None:
+        """Merge each batch norm into the convolution before it, for inference."""
+        layers: list[nn.Module] = []
+        for layer in self.layers.eval():
+            if isinstance(layer, nn.BatchNorm2d) and isinstance(convolution := layers[-1], nn.Conv2d):
+                layers[-1] = fuse_conv_bn_eval(convolution, layer)
+            else:
+                layers.append(layer)
+        self.layers = nn.Sequential(*layers)
+
+
+class BinnedDnCNN(nn.Module):
+    """Sends each item to the network of its noise level. `bins` are the edges, as sigma times 255."""
+
+    def __init__(
+        self,
+        depth: int = 17,
+        width: int = 64,
+        bins: Sequence[float] = PAPER_BINS,
+        *,
+        half_resolution: bool = False,
+        parts: int = 2,
+    ) -> None:
+        super().__init__()
+        if depth < 2 or width < 1 or len(bins) < 2 or bins[0] < 0 or sorted(set(bins)) != list(bins):
+            raise InputError("A DnCNN needs a depth of 2 or more, a positive width and rising bin edges.")
+        self.bins = tuple(bins)
+        shape = {"depth": depth, "width": width, "half_resolution": half_resolution, "parts": parts}
+        self.architecture = {"kind": "dncnn", "bins": list(bins), **shape}
+        self.networks = nn.ModuleList(
+            DnCNN(depth, width, half_resolution=half_resolution, parts=parts) for _ in bins[1:]
+        )
+
+    def forward(self, noisy: Tensor, sigma: Tensor) -> Tensor:
+        chosen = self._choose_bins(sigma)
+        if len(set(chosen)) == 1:
+            return self.networks[chosen[0]](noisy)
+        denoised = torch.empty_like(noisy)
+        for index in set(chosen):
+            items = [item for item, choice in enumerate(chosen) if choice == index]
+            denoised[items] = self.networks[index](noisy[items])
+        return denoised
+
+    def _choose_bins(self, sigma: Tensor) -> list[int]:
+        """The denoiser's one transfer to the host."""
+        # The margin keeps a sigma that lies on an edge in the lower bin, however it was rounded.
+        return [sum(255 * level > 1.0001 * edge for edge in self.bins[1:-1]) for level in sigma.tolist()]

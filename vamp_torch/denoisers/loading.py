@@ -1,0 +1,77 @@
+"""Denoisers by name or path, made ready for fast inference."""
+
+import hashlib
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from vamp_torch.denoisers.bm3d import BM3D
+from vamp_torch.denoisers.checkpoint import Network, load_network
+from vamp_torch.denoisers.dncnn import DnCNN
+from vamp_torch.denoisers.toolbox import import_toolbox, toolbox_files
+from vamp_torch.devices import choose_dtype
+from vamp_torch.errors import InputError
+
+SHIPPED = ("unet", "dncnn")
+
+
+class TunedNetwork(nn.Module):
+    """A frozen network with batch norm folded and channels last, in a precision that suits its device."""
+
+    def __init__(self, network: Network, precision: str) -> None:
+        super().__init__()
+        choose_dtype(precision, torch.device("cpu"))  # refuse an unknown name now
+        for module in list(network.modules()):
+            if isinstance(module, DnCNN):
+                module.fold_batch_norm()
+        network.to(memory_format=torch.channels_last)
+        self.network, self.precision = network.eval().requires_grad_(False), precision
+
+    def forward(self, noisy: Tensor, sigma: Tensor | float) -> Tensor:
+        sigma = (
+            torch.as_tensor(sigma, device=noisy.device).to(noisy.real.dtype).reshape(-1).expand(len(noisy))
+        )
+        dtype = choose_dtype(self.precision, noisy.device)
+        if dtype == torch.float32:
+            return self.network(noisy, sigma)
+        # A CUDA graph cannot be captured with autocast's cache on.
+        with torch.autocast(noisy.device.type, dtype, cache_enabled=False):
+            return self.network(noisy, sigma)
+
+
+def load_denoiser(name: str | Path = "unet", *, precision: str = "auto") -> nn.Module:
+    """A denoiser `(noisy, sigma)`: "unet", "dncnn", "bm3d", a checkpoint, or the D-AMP toolbox's folder.
+
+    `precision` is "auto", "fp32", "bf16" or "fp16", and applies to a network's convolutions.
+    """
+    return BM3D() if name == "bm3d" else TunedNetwork(find_network(name), precision)
+
+
+def find_network(name: str | Path) -> Network:
+    """The trainable network behind a name or path."""
+    path = _locate(name)
+    return import_toolbox(path) if path.is_dir() else load_network(path)
+
+
+def fingerprint(name: str | Path) -> str:
+    """A label that changes whenever the denoiser's weights do."""
+    if name == "bm3d":
+        return "bm3d"
+    path, digest = _locate(name), hashlib.sha256()
+    for file in toolbox_files(path).values() if path.is_dir() else [path]:
+        digest.update(file.read_bytes())
+    return f"{path.resolve().stem}@{digest.hexdigest()[:12]}"
+
+
+def _locate(name: str | Path) -> Path:
+    if name in SHIPPED:
+        # A wheel carries the weights inside the package; a checkout keeps them beside it.
+        here = Path(__file__).resolve().parent
+        folder = here / "weights" if (here / "weights").is_dir() else here.parents[1] / "denoisers"
+        return folder / f"{name}.safetensors"
+    if not Path(name).exists():
+        raise InputError(
+            f"There is no denoiser {str(name)!r}. Use unet, dncnn, bm3d, a checkpoint or a toolbox folder."
+        )
+    return Path(name)

@@ -1,0 +1,82 @@
+"""A small residual U-Net that starts at half resolution and takes any noise level."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from vamp_torch.batch import per_item
+from vamp_torch.denoisers.channels import from_channels, to_channels
+from vamp_torch.errors import InputError
+
+# Images enter in units of this many sigmas, which keeps activations near 1.
+_INPUT_UNIT = 4.0
+_PHASE_BLUR_PIXELS = 3.0
+
+
+class _Block(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.first = nn.Conv2d(width, width, 3, padding=1)
+        self.second = nn.Conv2d(width, width, 3, padding=1)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return features + self.second(self.first(features).relu_())
+
+
+class UNet(nn.Module):
+    """One scale for each of `widths`, with `depth` residual blocks on the way down and on the way up.
+
+    Two symmetries are built in, so that no weights are spent on learning them. The network sees the image
+    in units of sigma, and with its slowly varying phase removed. So f(c r, |c| sigma) = c f(r, sigma).
+    """
+
+    def __init__(self, widths: Sequence[int] = (48, 96, 128), depth: int = 1) -> None:
+        super().__init__()
+        if not 1 <= len(widths) <= 6 or min(widths) < 1 or depth < 1:
+            raise InputError("A U-Net needs one to six positive widths and a depth of 1 or more.")
+        self.architecture = {"kind": "unet", "widths": list(widths), "depth": depth}
+        self.multiple = 2 ** len(widths)
+
+        def stage(width: int, count: int = depth) -> nn.Sequential:
+            return nn.Sequential(*(_Block(width) for _ in range(count)))
+
+        self.head = nn.Conv2d(8, widths[0], 3, padding=1)
+        self.encoders = nn.ModuleList(stage(width) for width in widths[:-1])
+        self.downs = nn.ModuleList(nn.Conv2d(fine, coarse, 2, 2) for fine, coarse in pairwise(widths))
+        self.bottom = stage(widths[-1], 2 * depth)
+        self.ups = nn.ModuleList(nn.ConvTranspose2d(coarse, fine, 2, 2) for fine, coarse in pairwise(widths))
+        self.decoders = nn.ModuleList(stage(width) for width in widths[:-1])
+        self.tail = nn.Conv2d(widths[0], 8, 3, padding=1)
+        nn.init.zeros_(self.tail.weight)
+
+    def forward(self, noisy: Tensor, sigma: Tensor) -> Tensor:
+        sigma = per_item(sigma, noisy)
+        phase = _local_phase(noisy.detach() / sigma.detach())
+        channels = to_channels(noisy * phase.conj() * (1 / (_INPUT_UNIT * sigma)), self.multiple)
+        channels = functional.pixel_unshuffle(channels, 2)
+        channels = channels.to(self.head.weight.dtype, memory_format=torch.channels_last)
+        correction = from_channels(functional.pixel_shuffle(self._convolve(channels), 2), noisy)
+        return noisy + sigma * phase * correction
+
+    def _convolve(self, channels: Tensor) -> Tensor:
+        features, skips = self.head(channels), []
+        for encoder, down in zip(self.encoders, self.downs, strict=True):
+            skips.append(encoder(features))
+            features = down(skips[-1])
+        features = self.bottom(features)
+        for up, decoder in zip(reversed(self.ups), reversed(self.decoders), strict=True):
+            features = decoder(up(features) + skips.pop())
+        return self.tail(features)
+
+
+def _local_phase(image: Tensor) -> Tensor:
+    """The phase of the blurred image, as unit numbers. A real image keeps its sign."""
+    if not image.is_complex():
+        return image.new_ones(())
+    rows, columns = (torch.fft.fftfreq(size, device=image.device).square() for size in image.shape[-2:])
+    window = torch.exp(-2 * (torch.pi * _PHASE_BLUR_PIXELS) ** 2 * (rows[:, None] + columns))
+    blurred = torch.fft.ifft2(window * torch.fft.fft2(image))
+    return blurred * (blurred.real.square() + blurred.imag.square() + 1e-12).rsqrt()

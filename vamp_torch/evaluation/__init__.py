@@ -1,0 +1,1 @@
+"""Metrics, simulation, tuning and figures."""

@@ -1,0 +1,54 @@
+"""The demo: undersample a real head scan, reconstruct it, and draw the result."""
+
+import gzip
+from collections.abc import Callable
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from vamp_torch.devices import choose_device
+from vamp_torch.evaluation.figures import save_figure, show_curves, show_image
+from vamp_torch.evaluation.metrics import Scores, nmse_db, score
+from vamp_torch.evaluation.simulation import simulate
+from vamp_torch.operators import SingleCoil
+from vamp_torch.pipeline.settings import Settings
+
+_ERROR_GAIN = 5
+
+
+def head_slice() -> Tensor:
+    """The 256 x 256 head scan among matplotlib's sample data, as a batch of one with a peak of 1."""
+    with gzip.open(Path(matplotlib.get_data_path(), "sample_data", "s1045.ima.gz")) as file:
+        pixels = np.frombuffer(file.read(), ">u2").reshape(1, 256, 256)
+    return torch.tensor(pixels / pixels.max(), dtype=torch.float32)
+
+
+@torch.no_grad()
+def run_demo(picture: Path, settings: Settings, on_step: Callable[[int], None]) -> dict[str, Scores]:
+    """Scores of the zero-filled image and the result. `on_step` is told the number of steps in all."""
+    scan, device = simulate(head_slice()), choose_device(settings.device)
+    solver, operator = (
+        settings.build_solver().to(device),
+        SingleCoil(scan.mask, real=settings.real).to(device),
+    )
+    zero_filled, curve = SingleCoil(scan.mask).adjoint(scan.kspace), []
+    for state in solver.iterate(scan.kspace.to(device), operator):
+        result = state.image.cpu().to(scan.image)
+        curve.append(nmse_db(result, scan.image).item())
+        on_step(solver.iterations)
+    images = {"zero-filled": zero_filled, settings.solver: result}
+    scores = {name: score(image.numpy(), scan.image.numpy()) for name, image in images.items()}
+
+    figure = Figure(figsize=(15, 3.3), layout="constrained")
+    truth_panel, *panels, error_panel, curve_panel = figure.subplots(1, 3 + len(images))
+    show_image(truth_panel, scan.image[0], "truth", 1)
+    for panel, (name, image) in zip(panels, images.items(), strict=True):
+        show_image(panel, image[0], f"{name}: {scores[name].median_nmse_db:.1f} dB", 1)
+    show_image(error_panel, (result - scan.image)[0], f"error x {_ERROR_GAIN}", 1 / _ERROR_GAIN)
+    show_curves(curve_panel, {settings.solver: curve}, "a quarter of the k-space lines")
+    save_figure(figure, picture)
+    return scores

@@ -1,0 +1,31 @@
+"""Pictures of images and of error curves."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from vamp_torch.atomic import atomic_path
+
+
+def show_image(axes: Axes, image: Tensor, title: str, peak: float) -> None:
+    axes.imshow(image.abs().cpu().numpy(), cmap="gray", vmin=0, vmax=peak)
+    axes.set_title(title, fontsize=10)
+    axes.set_axis_off()
+
+
+def show_curves(axes: Axes, curves: Mapping[str, Sequence[float]], title: str) -> None:
+    """NMSE in dB after each iteration."""
+    for label, curve in curves.items():
+        axes.plot(range(1, len(curve) + 1), curve, label=label)
+    axes.set(xlabel="iteration", ylabel="NMSE (dB)")
+    axes.set_title(title, fontsize=10)
+    axes.grid(alpha=0.3)
+    axes.legend(fontsize=8)
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    with atomic_path(path) as staged:
+        figure.savefig(staged, format="png", dpi=100)

@@ -1,0 +1,124 @@
+"""The paper's tuning protocol: a grid, NMSE averaged over late iterations, and the median over images."""
+
+import hashlib
+import itertools
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from vamp_torch.errors import InputError
+from vamp_torch.evaluation.metrics import nmse_db
+from vamp_torch.evaluation.scoring import read_truth
+from vamp_torch.io.readers import open_scan
+from vamp_torch.operators import SingleCoil
+from vamp_torch.pipeline.planes import PlaneBatch
+from vamp_torch.pipeline.reconstructor import Reconstructor
+from vamp_torch.pipeline.settings import Settings
+from vamp_torch.pipeline.settings_file import read_settings_file, write_settings_file
+from vamp_torch.solvers.base import require
+
+Grid = Mapping[str, Sequence[Any]]
+
+_MEASURED_FROM = 35 / 150
+
+
+def _sigmas(*levels: int) -> list[float]:
+    return [level / 255 for level in levels]
+
+
+# A sigma stands for gamma = 1 / (2 sigma^2): the ADMMs' penalty, or DD-VAMP's first gamma2.
+GRIDS: dict[str, Grid] = {
+    "pnp-admm": {"sigma": _sigmas(5, 10, 15, 25, 50)},
+    "pnp-admm-pr": {"sigma": _sigmas(5, 10, 15, 25, 50)},
+    "dd-vamp": {"sigma": _sigmas(25, 50, 100)},
+    "dd-vamp++": {"sigma": _sigmas(15, 25, 50), "switch": [10, 20, 30]},
+}
+
+
+@dataclass(frozen=True)
+class KnownProblems:
+    """Single-coil slices together with their true images."""
+
+    kspace: Tensor
+    mask: Tensor
+    truth: Tensor
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        scan = open_scan(path)
+        planes, truth = scan.read(0, scan.layout.count), read_truth(path)[0]
+        if scan.coils > 1 or truth.shape != planes.mask.shape or not truth.any((1, 2)).all():
+            raise InputError(
+                "Tuning needs one coil, and a true `image` of the k-space's shape with no empty slice. "
+                "Make such a file with `vamp-torch simulate`."
+            )
+        return cls(torch.tensor(planes.kspace[:, 0]), torch.tensor(planes.mask), torch.tensor(truth))
+
+    def __getitem__(self, slices: slice) -> "KnownProblems":
+        return KnownProblems(self.kspace[slices], self.mask[slices], self.truth[slices])
+
+
+@torch.no_grad()
+def trace(problems: KnownProblems, settings: Settings) -> tuple[Tensor, Tensor]:
+    """Each slice's NMSE in dB after each iteration, (slices, iterations), and the final images."""
+    engine, curves, images = Reconstructor(settings), [], []
+    size = engine.batch_size(PlaneBatch((0, 0), problems.kspace[:, None], problems.mask))
+    for start in range(0, len(problems.kspace), size):
+        batch = problems[start : start + size]
+        operator, truth = SingleCoil(batch.mask, real=settings.real), batch.truth.to(engine.device)
+        errors = []
+        for state in engine.solver.iterate(batch.kspace.to(engine.device), operator.to(engine.device)):
+            errors.append(nmse_db(state.image.to(torch.complex64), truth.to(torch.complex64)))
+        errors += errors[-1:] * (engine.solver.iterations - len(errors))  # after an early stop
+        curves.append(torch.stack(errors, 1).cpu())
+        images.append(state.image.cpu())
+    return torch.cat(curves), torch.cat(images)
+
+
+def protocol_score(curves: Tensor, first_iteration: int) -> float:
+    """The median over slices, in dB, of the NMSE averaged from `first_iteration` on."""
+    averages = (10 ** (curves[:, first_iteration - 1 :] / 10)).mean(1)
+    return float(10 * averages.quantile(0.5).log10())
+
+
+def grid_points(grid: Grid) -> list[dict[str, Any]]:
+    return [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+
+
+def tune(
+    problems: KnownProblems,
+    settings: Settings,
+    grids: Mapping[str, Grid],
+    output: Path,
+    *,
+    first_iteration: int | None = None,
+) -> Iterator[tuple[str, dict[str, Any], float]]:
+    """Yield each trial's solver, grid point and score, and keep each solver's best options in `output`.
+
+    The file is saved after every trial, and trials that it already holds are not run again.
+    """
+    content = read_settings_file(output) if output.exists() else {"solvers": {}}
+    trials = content.setdefault("trials", {})
+    data = hashlib.sha256(
+        b"".join(t.contiguous().numpy().tobytes() for t in vars(problems).values())
+    ).hexdigest()
+    for solver, grid in grids.items():
+        best = float("inf")
+        for point in grid_points(grid):
+            trial = replace(settings, solver=solver, options={**settings.options, **point})
+            last = trial.build_solver().iterations
+            first = first_iteration or max(1, round(_MEASURED_FROM * last))
+            require(first <= last, "The first iteration", first, f"at most {last}")
+            record = trial.record() | {"first_iteration": first, "data": data[:12]}
+            key = hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()[:12]
+            if key not in trials:
+                trials[key] = record | {"nmse_db": protocol_score(trace(problems, trial)[0], first)}
+            if (nmse := trials[key]["nmse_db"]) < best:
+                best, content["solvers"][solver] = nmse, record["options"]
+            write_settings_file(output, content)
+            yield solver, point, nmse

@@ -1,0 +1,110 @@
+"""What a solver needs from a forward model."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from vamp_torch.batch import random_signs, times
+from vamp_torch.errors import InputError
+from vamp_torch.operators.krylov import conjugate_gradients, lanczos_quadrature
+
+_LANCZOS_STEPS = 20
+
+
+class Spectrum(NamedTuple):
+    """Eigenvalues of A^H A and the share of the pixels that each stands for, both (batch or 1, count)."""
+
+    values: Tensor
+    shares: Tensor
+
+    def mean(self) -> Tensor:
+        """|A|_F^2 / N."""
+        return (self.shares * self.values).sum(-1)
+
+    def mean_derivative(self, weight: Tensor) -> Tensor:
+        """The linear stage's alpha2 = tr(weight (A^H A + weight)^-1) / N."""
+        return (self.shares * weight[:, None] / (self.values + weight[:, None])).sum(-1)
+
+
+class Operator(nn.Module):
+    """A linear map A from (batch, H, W) images to measurements.
+
+    A subclass defines `forward` and `adjoint`; the rest has iterative defaults that it may replace with
+    closed forms. An operator on real images returns a real tensor from `adjoint`.
+    """
+
+    def __init__(self, *, cg_steps: int = 10, cg_tolerance: float = 1e-4) -> None:
+        super().__init__()
+        self.cg_steps, self.cg_tolerance = cg_steps, cg_tolerance
+
+    def forward(self, image: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def adjoint(self, data: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def normal(self, image: Tensor) -> Tensor:
+        """A^H A x."""
+        return self.adjoint(self(image))
+
+    def measured(self, data: Tensor) -> Tensor:
+        """Which entries of `data` are measurements."""
+        return torch.ones_like(data, dtype=torch.bool)
+
+    def linear_stage(
+        self, r: Tensor, weight: Tensor, backprojection: Tensor, guess: Tensor | None = None
+    ) -> Tensor:
+        """g(r) = argmin |y - A x|^2 + weight |x - r|^2, given backprojection = A^H y.
+
+        `weight` is gamma / gamma_w, one per item. An iterative solve starts from `guess`.
+        """
+        start = r if guess is None else guess
+        return conjugate_gradients(
+            lambda x: self.normal(x) + times(weight, x),
+            start,
+            backprojection - self.normal(start) + times(weight, r - start),
+            steps=self.cg_steps,
+            tolerance=self.cg_tolerance,
+        )
+
+    def spectrum(self, like: Tensor) -> Spectrum:
+        """The spectrum on images such as `like`. It does not depend on gamma, so one run serves a solve."""
+        probe = random_signs(1, like)[0].expand_as(like)
+        with torch.no_grad():
+            return Spectrum(*lanczos_quadrature(self.normal, probe, _LANCZOS_STEPS))
+
+
+class CartesianOperator(Operator):
+    """An operator that keeps the k-space samples under a mask of (W,), (H, W) or (batch, H, W)."""
+
+    mask: Tensor
+    fft_mask: Tensor
+
+    def __init__(self, mask: Tensor, *, real: bool, cg_steps: int = 10, cg_tolerance: float = 1e-4) -> None:
+        super().__init__(cg_steps=cg_steps, cg_tolerance=cg_tolerance)
+        mask = torch.as_tensor(mask) != 0
+        if not 1 <= mask.ndim <= 3:
+            raise InputError(f"The mask is {tuple(mask.shape)}. Give (W,), (H, W) or (batch, H, W).")
+        self.real = real
+        self.register_buffer("mask", mask[(None,) * (3 - mask.ndim)])
+        # F^H M F is a convolution, which commutes with shifts: only the mask needs the FFT's order.
+        self.register_buffer("fft_mask", torch.fft.ifftshift(self.mask, (-2, -1)).float())
+
+    def _mask_for(self, data: Tensor) -> Tensor:
+        plane = (len(data), *data.shape[-2:])
+        if any(have not in (1, want) for have, want in zip(self.mask.shape, plane, strict=True)):
+            raise InputError(
+                f"A mask of {tuple(self.mask.shape)} does not fit data of {tuple(data.shape)}. "
+                "Give (W,), (H, W) or (batch, H, W)."
+            )
+        return self.mask[:, None] if data.ndim == 4 else self.mask
+
+    def measured(self, data: Tensor) -> Tensor:
+        return self._mask_for(data).expand(data.shape)
+
+    def _sample(self, kspace: Tensor) -> Tensor:
+        return torch.where(self._mask_for(kspace), kspace, 0)
+
+    def _to_domain(self, image: Tensor) -> Tensor:
+        return image.real if self.real else image

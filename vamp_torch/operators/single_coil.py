@@ -1,0 +1,43 @@
+"""A = M F."""
+
+import torch
+from torch import Tensor
+
+from vamp_torch.batch import per_item
+from vamp_torch.errors import InputError
+from vamp_torch.operators.base import CartesianOperator, Spectrum
+from vamp_torch.operators.fft import to_image, to_kspace
+
+
+class SingleCoil(CartesianOperator):
+    """The masked Fourier transform, whose linear stage has a closed form.
+
+    With `real`, images are real tensors. A sample then also fixes its mirror image, so the eigenvalues
+    of A^H A are (M(k) + M(-k)) / 2.
+    """
+
+    def __init__(self, mask: Tensor, *, real: bool = False) -> None:
+        super().__init__(mask, real=real)
+        if real:
+            self.fft_mask = (self.fft_mask + self.fft_mask.flip(-2, -1).roll((1, 1), (-2, -1))) / 2
+
+    def forward(self, image: Tensor) -> Tensor:
+        return self._sample(to_kspace(image))
+
+    def adjoint(self, data: Tensor) -> Tensor:
+        if data.ndim != 3:
+            raise InputError(f"K-space is {tuple(data.shape)}. Give (batch, H, W), or use MultiCoil.")
+        return self._to_domain(to_image(self._sample(data)))
+
+    def linear_stage(
+        self, r: Tensor, weight: Tensor, backprojection: Tensor, guess: Tensor | None = None
+    ) -> Tensor:
+        # Unsampled frequencies are zeroed outright, or a small weight would amplify their rounding errors.
+        gain = (self.fft_mask > 0) / (self.fft_mask + per_item(weight, r))
+        misfit = torch.fft.fft2(backprojection) - self.fft_mask * torch.fft.fft2(r)
+        return r + self._to_domain(torch.fft.ifft2(gain * misfit))
+
+    def spectrum(self, like: Tensor) -> Spectrum:
+        values = torch.arange(3, device=like.device, dtype=like.real.dtype) / 2
+        shares = (self.fft_mask.flatten(1)[..., None] == values).to(values).mean(1)
+        return Spectrum(values[None], shares)

@@ -1,0 +1,1 @@
+"""Scan -> calibrate -> solve -> image, for arrays and for files."""

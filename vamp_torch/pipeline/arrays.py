@@ -1,0 +1,79 @@
+"""`reconstruct`: arrays in, arrays out."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from vamp_torch.errors import DivergenceWarning, InputError
+from vamp_torch.io.readers import maps_from_array, scan_from_arrays
+from vamp_torch.pipeline.planes import read_planes
+from vamp_torch.pipeline.reconstructor import Reconstructor
+from vamp_torch.pipeline.settings import Settings
+from vamp_torch.pipeline.stream import solve_stream
+from vamp_torch.solvers.base import divergence_message
+
+Array = TypeVar("Array", np.ndarray, Tensor)
+
+
+@dataclass(frozen=True)
+class Result(Generic[Array]):
+    """NumPy arrays for NumPy input; otherwise tensors on the input's device."""
+
+    image: Array  # complex, in the input's units: (slices, H, W), or (H, W) for input with no slice axis
+    diverged: Array  # per slice: whether the solver diverged, which leaves the zero-filled image
+    settings: dict[str, Any]  # what decided the image
+
+    @property
+    def reconstruction(self) -> Array:
+        """The magnitudes."""
+        return abs(self.image)
+
+
+def reconstruct(
+    kspace: Array,
+    mask: np.ndarray | Tensor | None = None,
+    *,
+    maps: np.ndarray | Tensor | None = None,
+    axes: str | None = None,
+    **settings: Any,
+) -> Result[Array]:
+    """Reconstruct centred k-space of (H, W), (slices, H, W) or (slices, coils, H, W).
+
+    `mask` is (W,), (H, W) or (slices, H, W); without it, zeros are unsampled. `axes` names another order,
+    such as "chw". Coil `maps` are estimated unless given. The other keywords are the command line's options:
+    `solver`, `preset`, `denoiser`, `iterations`, `real`, `noise_variance`, `settings`, `options`, `device`,
+    `batch_size` and `precision`.
+    """
+    scan = scan_from_arrays(_to_numpy(kspace), None if mask is None else _to_numpy(mask), axes=axes)
+    coil_maps = None if maps is None else maps_from_array(_to_numpy(maps), scan)
+    if isinstance(kspace, Tensor) and kspace.is_cuda:
+        settings.setdefault("device", kspace.device)
+    chosen = Settings(**settings)
+    image = torch.empty(scan.layout.count, *scan.layout.image_shape, dtype=torch.complex64)
+    diverged = torch.empty(scan.layout.count, dtype=torch.bool)
+    for index, plane in solve_stream(Reconstructor(chosen), enumerate(read_planes(scan, coil_maps))):
+        if isinstance(plane, InputError):
+            raise plane
+        image[index], diverged[index] = plane.image[0], plane.diverged[0]
+    if slices := diverged.nonzero().flatten().tolist():
+        warnings.warn(divergence_message(chosen.solver, "slices", slices), DivergenceWarning, 2)
+    if not _has_slice_axis(kspace, axes):
+        image, diverged = image[0], diverged[0]
+    if isinstance(kspace, Tensor):
+        return Result(image.to(kspace.device), diverged.to(kspace.device), chosen.record())
+    return Result(image.numpy(), diverged.numpy(), chosen.record())
+
+
+def _to_numpy(array: np.ndarray | Tensor) -> np.ndarray:
+    return array.numpy(force=True) if isinstance(array, Tensor) else np.asarray(array)
+
+
+def _has_slice_axis(kspace: np.ndarray | Tensor, axes: str | None) -> bool:
+    if axes:
+        return "s" in axes.lower()
+    is_complex = kspace.is_complex() if isinstance(kspace, Tensor) else np.iscomplexobj(kspace)
+    return np.ndim(kspace) > (2 if is_complex else 3)  # real input ends in a (real, imaginary) pair

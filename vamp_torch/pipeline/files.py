@@ -1,0 +1,158 @@
+"""Runs jobs: reads ahead, solves in batches across files, and writes each output whole or not at all."""
+
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from vamp_torch.errors import InputError
+from vamp_torch.io.readers import open_scan, read_coil_maps
+from vamp_torch.io.scan import Layout, Scan
+from vamp_torch.io.writers import Writer, check_output, open_writer, stored_settings
+from vamp_torch.pipeline.jobs import Job, source_files
+from vamp_torch.pipeline.planes import PlaneBatch, read_planes
+from vamp_torch.pipeline.reconstructor import Images, Reconstructor
+from vamp_torch.pipeline.settings import Settings
+from vamp_torch.pipeline.stream import read_ahead, solve_stream
+
+_READ_AHEAD_ON_CPU, _READ_AHEAD_ON_ACCELERATOR = 4, 32  # planes
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """How to read each input."""
+
+    axes: str | None = None
+    variable: str | None = None
+    mask: Path | None = None
+    maps: Path | None = None
+
+    def open(self, path: Path) -> tuple[Scan, np.ndarray | None]:
+        scan = open_scan(path, axes=self.axes, mask=self.mask, variable=self.variable)
+        return scan, None if self.maps is None else read_coil_maps(self.maps, scan)
+
+    def record(self, path: Path) -> dict[str, Any]:
+        """Enough to notice that an input has changed since its output was written."""
+        files = {"input": path, "mask": self.mask, "maps": self.maps}
+        stamps = {
+            role: [[half.stat().st_size, half.stat().st_mtime_ns] for half in source_files(file)]
+            for role, file in files.items()
+            if file is not None
+        }
+        return {"axes": self.axes, "variable": self.variable, "files": stamps}
+
+
+class Observer(Protocol):
+    def advanced(self, job: Job, planes: int) -> None:
+        """One more of the job's `planes` is written."""
+
+    def finished(self, job: Job, diverged: list[int]) -> None: ...
+
+    def skipped(self, job: Job) -> None: ...
+
+    def failed(self, job: Job, error: InputError) -> None: ...
+
+
+@dataclass(eq=False)
+class _Output:
+    """A job under way."""
+
+    job: Job
+    record: dict[str, Any] = field(default_factory=dict)
+    layout: Layout | None = None
+    failed: bool = False
+    diverged: list[int] = field(default_factory=list)
+    writer: Writer | None = None
+    closer: ExitStack = field(default_factory=ExitStack)
+
+    def discard(self) -> None:
+        self.failed = True
+        with suppress(InputError), self.closer:
+            raise InputError("abandoned")  # an error is what makes a writer drop its file
+
+
+class FileRun:
+    def __init__(
+        self, settings: Settings, reading: Reading, observer: Observer, *, skip_finished: bool
+    ) -> None:
+        self.reconstructor, self.record = Reconstructor(settings), settings.record()
+        self.reading, self.observer, self.skip_finished = reading, observer, skip_finished
+        self._unfinished: set[_Output] = set()
+
+    def run(self, jobs: Sequence[Job]) -> None:
+        """A job that fails is reported to the observer, and the others go on."""
+        depth = _READ_AHEAD_ON_CPU if self.reconstructor.device.type == "cpu" else _READ_AHEAD_ON_ACCELERATOR
+        try:
+            with closing(read_ahead(self._read(jobs), depth)) as read:
+                for output, plane in solve_stream(self.reconstructor, self._only_planes(read)):
+                    self._accept(output, plane)
+        finally:
+            for output in self._unfinished:
+                output.discard()
+
+    def _read(self, jobs: Sequence[Job]) -> Iterator[tuple[_Output, PlaneBatch | InputError | None]]:
+        """In the reading thread: each job's planes, its error, or None if it is already done."""
+        for job in jobs:
+            output = _Output(job)
+            try:
+                output.record = json.loads(json.dumps(self.record | self.reading.record(job.source)))
+                if self.skip_finished and stored_settings(job.target) == output.record:
+                    yield output, None
+                    continue
+                check_output(job.target)
+                scan, maps = self.reading.open(job.source)
+                output.layout = scan.layout
+                for plane in read_planes(scan, maps):
+                    if output.failed:
+                        break
+                    yield output, plane
+            except InputError as error:
+                yield output, error
+            except OSError as error:
+                yield (
+                    output,
+                    InputError(f"Cannot read it: {error.strerror}. Check the path and its permissions."),
+                )
+
+    def _only_planes(
+        self, read: Iterator[tuple[_Output, PlaneBatch | InputError | None]]
+    ) -> Iterator[tuple[_Output, PlaneBatch]]:
+        for output, item in read:
+            if item is None:
+                self.observer.skipped(output.job)
+            elif isinstance(item, InputError):
+                self._accept(output, item)
+            elif not output.failed:
+                yield output, item
+
+    def _accept(self, output: _Output, plane: Images | InputError) -> None:
+        if output.failed:
+            return
+        try:
+            if isinstance(plane, InputError):
+                raise plane
+            self._write(output, plane)
+        except InputError as error:
+            output.discard()
+            self._unfinished.discard(output)
+            self.observer.failed(output.job, error)
+
+    def _write(self, output: _Output, plane: Images) -> None:
+        assert output.layout is not None
+        if output.writer is None:
+            self._unfinished.add(output)
+            output.writer = output.closer.enter_context(
+                open_writer(output.job.target, output.layout, output.record)
+            )
+        if plane.diverged.item():
+            output.diverged.append(output.writer.written)
+        output.writer.write(plane.image.numpy(), plane.image.abs().numpy())
+        self.observer.advanced(output.job, output.layout.count)
+        if output.writer.written == output.layout.count:
+            output.closer.close()
+            self._unfinished.remove(output)
+            self.observer.finished(output.job, output.diverged)

@@ -1,0 +1,119 @@
+"""The loop, the stopping rule and the guard against divergence that all solvers share."""
+
+import warnings
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+from typing import Any, Generic, Self, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from vamp_torch.batch import energy, per_item
+from vamp_torch.errors import DivergenceWarning, InputError
+from vamp_torch.operators import Operator
+from vamp_torch.solvers.problem import Level, Problem
+
+# An image has run away when its root mean square is this many times the scale.
+_RUNAWAY = 3.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class State:
+    """A solver's variables after `iteration` steps. Every tensor has the batch as its first axis."""
+
+    image: Tensor
+    iteration: int = 0
+    diverged: Tensor | None = None  # set by the loop, per item
+
+    def where(self, chosen: Tensor, other: Self) -> Self:
+        """This state for the chosen items, and `other` for the rest."""
+        merged: dict[str, Any] = {}
+        for field in fields(self):
+            mine, theirs = getattr(self, field.name), getattr(other, field.name)
+            if isinstance(mine, Tensor) and isinstance(theirs, Tensor):
+                merged[field.name] = torch.where(per_item(chosen, mine), mine, theirs)
+        return replace(self, **merged)
+
+
+StateT = TypeVar("StateT", bound=State)
+
+
+class Solver(nn.Module, Generic[StateT]):
+    """An iteration on batches. A subclass defines `start` and `step`.
+
+    An item stops early once a step changes its image by less than `tolerance`, relative to its norm.
+    An item that diverges gets its zero-filled image, and a `DivergenceWarning` names it.
+    """
+
+    def __init__(self, *, iterations: int, tolerance: float = 0) -> None:
+        super().__init__()
+        require(iterations >= 1, "iterations", iterations, "1 or more")
+        require(tolerance >= 0, "tolerance", tolerance, "0 or more")
+        self.iterations, self.tolerance = iterations, tolerance
+
+    def start(self, problem: Problem) -> StateT:
+        raise NotImplementedError
+
+    def step(self, problem: Problem, state: StateT) -> StateT:
+        """The next state. `state.iteration` counts the steps before this one; the loop advances it."""
+        raise NotImplementedError
+
+    def may_stop(self, state: StateT) -> bool:
+        """Whether a small change at this point means convergence."""
+        return True
+
+    def forward(
+        self, kspace: Tensor, operator: Operator, *, noise_variance: Level = None, scale: Level = None
+    ) -> Tensor:
+        """The final images. The noise variance and scale, one value or one per item, default to estimates."""
+        states = self.iterate(kspace, operator, noise_variance=noise_variance, scale=scale)
+        last = deque(states, maxlen=1).pop()
+        if last.diverged is not None and (items := last.diverged.nonzero().flatten().tolist()):
+            warnings.warn(divergence_message(type(self).__name__, "items", items), DivergenceWarning, 2)
+        return last.image
+
+    def iterate(
+        self, kspace: Tensor, operator: Operator, *, noise_variance: Level = None, scale: Level = None
+    ) -> Iterator[StateT]:
+        """Yield the state after each step."""
+        problem = Problem(kspace, operator, noise_variance=noise_variance, scale=scale)
+        state = self.start(problem)
+        empty = energy(problem.y) == 0
+        diverged, running = torch.zeros_like(empty), ~empty
+        for iteration in range(1, self.iterations + 1):
+            proposal = replace(self.step(problem, state), iteration=iteration)
+            diverged = diverged | (running & self.has_diverged(problem, proposal))
+            running = running & ~diverged
+            previous, state = state, proposal.where(running, state)
+            image = torch.where(per_item(diverged | empty, state.image), problem.backprojection, state.image)
+            state = replace(state, image=image, diverged=diverged)
+            yield state
+            if self.tolerance and self.may_stop(state):
+                running = running & (energy(image - previous.image) > self.tolerance**2 * energy(image))
+                if not running.any():  # the loop's one transfer to the host
+                    return
+
+    def has_diverged(self, problem: Problem, state: StateT) -> Tensor:
+        """Which items have gone wrong."""
+        image = state.image.detach()
+        sane = energy(image) <= image[0].numel() * (_RUNAWAY * problem.scale).square()  # false for NaN
+        if state.iteration == self.iterations:
+            # A bounded oscillation shows only at the end, as an image that explains little of the data.
+            sane = sane & (
+                problem.misfit(image) <= 0.5 * energy(problem.y) + problem.samples / problem.gamma_w
+            )
+        return ~sane
+
+
+def divergence_message(solver: str, noun: str, items: list[int]) -> str:
+    listed = ", ".join(map(str, items[:10])) + (", ..." if len(items) > 10 else "")
+    return (
+        f"{solver} diverged on {noun} {listed}, which are left zero-filled. "
+        "Use dd-vamp++ with its default settings, or pnp-admm."
+    )
+
+
+def require(valid: bool, name: str, value: object, expected: str) -> None:
+    if not valid:
+        raise InputError(f"{name} is {value!r}. Give {expected}.")

@@ -1,0 +1,138 @@
+"""Damped denoising VAMP (Sarkar, Ahmad and Schniter, Algorithm 1), and D-VAMP as its undamped case."""
+
+from dataclasses import replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from vamp_torch.batch import times
+from vamp_torch.denoisers.divergence import Denoiser
+from vamp_torch.solvers.base import Solver, require
+from vamp_torch.solvers.problem import Problem
+from vamp_torch.solvers.vamp_state import VAMPState
+
+Zeta = float | Literal["auto", "stable"]
+
+
+class DDVAMP(Solver[VAMPState]):
+    """VAMP from r2 = 0 and gamma2 = 1 / (2 sigma^2), with alpha1 damped by `theta` and r2 by `zeta`.
+
+    `zeta` is a number, "auto" for the paper's rule 2 min(alpha1, 1 - alpha1), or "stable" for three
+    quarters of the largest step that cannot oscillate. alpha1 comes from `probes` Hutchinson probes at
+    every `probe_interval`-th step. `keep_dual`, which the paper lacks, rescales r2 when gamma2 changes.
+    With `learn_noise`, a noise level that was not given is refined at each step.
+    """
+
+    def __init__(
+        self,
+        denoiser: Denoiser,
+        *,
+        iterations: int = 150,
+        sigma: float = 50 / 255,
+        theta: float = 0.5,
+        zeta: Zeta = "stable",
+        keep_dual: bool = True,
+        probes: int = 1,
+        probe_interval: int = 1,
+        learn_noise: bool = False,
+        tolerance: float = 0,
+    ) -> None:
+        super().__init__(iterations=iterations, tolerance=tolerance)
+        require(sigma > 0, "sigma", sigma, "a positive number")
+        require(0 < theta <= 1, "theta", theta, "a number in (0, 1]")
+        known = zeta in ("auto", "stable") if isinstance(zeta, str) else 0 < zeta <= 1
+        require(known, "zeta", zeta, "a number in (0, 1], auto or stable")
+        require(probes >= 1, "probes", probes, "1 or more")
+        require(probe_interval >= 1, "probe_interval", probe_interval, "1 or more")
+        self.denoiser, self.sigma, self.theta, self.zeta = denoiser, sigma, theta, zeta
+        self.keep_dual, self.learn_noise = keep_dual, learn_noise
+        self.probes, self.probe_interval = probes, probe_interval
+
+    def start(self, problem: Problem) -> VAMPState:
+        return VAMPState.initial(
+            problem, torch.zeros_like(problem.backprojection), problem.gamma_of(self.sigma)
+        )
+
+    def step(self, problem: Problem, state: VAMPState) -> VAMPState:
+        r2, gamma2, gamma_w = state.r2, state.gamma2, state.gamma_w
+
+        # Linear stage
+        x2 = problem.g(r2, gamma2, gamma_w, state.correction)
+        alpha2 = problem.alpha2(gamma2, gamma_w)
+        r1 = _onsager(x2, r2, alpha2)
+        gamma1 = problem.clamp_gamma(gamma2 * (1 - alpha2) / alpha2)
+
+        # Denoising
+        x1, alpha1 = self._denoise(problem, r1, gamma1, state)
+        r2_bar = _onsager(x1, r1, alpha1)
+        gamma2_bar = problem.clamp_gamma(gamma1 * (1 - alpha1) / alpha1)
+
+        # Damping
+        zeta = self._choose_zeta(alpha1, alpha2)
+        r2_next = r2 + times(zeta, r2_bar - r2)
+        gamma2_next = (zeta * gamma2_bar.rsqrt() + (1 - zeta) * gamma2.rsqrt()) ** -2
+        if self.keep_dual:
+            r2_next = x2 + times(gamma2 / gamma2_next, r2_next - x2)
+
+        if self.learn_noise and problem.noise_is_estimated:
+            gamma_w = problem.learn_gamma_w(x2, gamma2, gamma_w)
+        return replace(
+            state,
+            image=x1,
+            r1=r1,
+            gamma1=gamma1,
+            alpha1=alpha1,
+            x2=x2,
+            r2=r2_next,
+            gamma2=gamma2_next,
+            alpha2=alpha2,
+            gamma_w=gamma_w,
+            correction=x2 - r2,
+        )
+
+    def _denoise(
+        self, problem: Problem, r1: Tensor, gamma1: Tensor, state: VAMPState
+    ) -> tuple[Tensor, Tensor]:
+        if state.iteration % self.probe_interval:
+            return problem.f(self.denoiser, r1, gamma1), state.alpha1
+        x1, alpha1_bar = problem.f_with_divergence(self.denoiser, r1, gamma1, self.probes)
+        theta = self.theta if state.iteration else 1  # the first step has no alpha1 to remember
+        return x1, (theta * alpha1_bar.sqrt() + (1 - theta) * state.alpha1.sqrt()).square()
+
+    def _choose_zeta(self, alpha1: Tensor, alpha2: Tensor) -> Tensor:
+        if self.zeta == "auto":
+            return 2 * torch.minimum(alpha1, 1 - alpha1)
+        if self.zeta == "stable":
+            # An error that one stage removes and the other passes is multiplied by 1 - zeta / (1 - alpha).
+            return 1.5 * (1 - torch.maximum(alpha1, alpha2)).clamp(max=0.5)
+        return torch.full_like(alpha1, self.zeta)
+
+
+class DVAMP(DDVAMP):
+    """Denoising VAMP (Schniter et al. 2017), with no damping. It often diverges on line masks."""
+
+    def __init__(
+        self,
+        denoiser: Denoiser,
+        *,
+        iterations: int = 30,
+        sigma: float = 50 / 255,
+        probes: int = 1,
+        tolerance: float = 0,
+    ) -> None:
+        super().__init__(
+            denoiser,
+            iterations=iterations,
+            sigma=sigma,
+            theta=1,
+            zeta=1,
+            keep_dual=False,
+            probes=probes,
+            tolerance=tolerance,
+        )
+
+
+def _onsager(x: Tensor, r: Tensor, alpha: Tensor) -> Tensor:
+    """(x - alpha r) / (1 - alpha)."""
+    return r + times(1 / (1 - alpha), x - r)

@@ -1,0 +1,88 @@
+"""DD-VAMP++: PnP-ADMM-PR removes the aliasing, then DD-VAMP finds the noise level and finishes."""
+
+from dataclasses import replace
+
+from vamp_torch.batch import times
+from vamp_torch.denoisers.divergence import Denoiser
+from vamp_torch.solvers.base import Solver, require
+from vamp_torch.solvers.dd_vamp import DDVAMP, Zeta
+from vamp_torch.solvers.pnp_admm_pr import PnPADMMPR
+from vamp_torch.solvers.problem import Problem
+from vamp_torch.solvers.vamp_state import VAMPState
+
+_WARM_UP_SHARE = 0.75
+_HANDOVER_ROUNDS = 4
+
+
+class DDVAMPPlusPlus(Solver[VAMPState]):
+    """`switch` steps of `PnPADMMPR`, by default three quarters of all, and then `DDVAMP`.
+
+    With `handover`, the denoiser sees no change at the switch; without, the gammas are simply released,
+    as in the paper. The other options belong to the two phases.
+    """
+
+    def __init__(
+        self,
+        denoiser: Denoiser,
+        *,
+        iterations: int = 24,
+        switch: int | None = None,
+        sigma: float = 12 / 255,
+        first_sigma: float | None = 40 / 255,
+        relaxation: float = 0.75,
+        from_zero: bool = False,
+        handover: bool = True,
+        theta: float = 0.5,
+        zeta: Zeta = "stable",
+        keep_dual: bool = True,
+        probes: int = 1,
+        probe_interval: int = 1,
+        learn_noise: bool = False,
+        tolerance: float = 0,
+    ) -> None:
+        super().__init__(iterations=iterations, tolerance=tolerance)
+        self.switch = max(1, int(_WARM_UP_SHARE * iterations)) if switch is None else switch
+        require(self.switch >= 1, "switch", switch, "1 or more")
+        self.handover = handover
+        self.warm_up = PnPADMMPR(
+            denoiser,
+            iterations=self.switch,
+            sigma=sigma,
+            first_sigma=first_sigma,
+            relaxation=relaxation,
+            from_zero=from_zero,
+            learn_noise=learn_noise,
+        )
+        self.vamp = DDVAMP(
+            denoiser,
+            theta=theta,
+            zeta=zeta,
+            keep_dual=keep_dual,
+            probes=probes,
+            probe_interval=probe_interval,
+            learn_noise=learn_noise,
+        )
+
+    def start(self, problem: Problem) -> VAMPState:
+        return self.warm_up.start(problem)
+
+    def step(self, problem: Problem, state: VAMPState) -> VAMPState:
+        if state.iteration < self.switch:
+            return self.warm_up.step(problem, state)
+        if state.iteration == self.switch and self.handover:
+            state = _hand_over(problem, state)
+        return self.vamp.step(problem, state)
+
+    def may_stop(self, state: VAMPState) -> bool:
+        return state.iteration > self.switch + 1
+
+
+def _hand_over(problem: Problem, state: VAMPState) -> VAMPState:
+    """The VAMP state whose next denoiser input has the warm-up's last gamma1 and dual variable."""
+    gamma1, gamma2 = state.gamma1, state.gamma2
+    for _ in range(_HANDOVER_ROUNDS):  # alpha2 itself depends on gamma2
+        alpha1 = 1 - problem.alpha2(gamma2, state.gamma_w)
+        gamma2 = problem.clamp_gamma(gamma1 * (1 - alpha1) / alpha1)
+    ratio = gamma1 / gamma2
+    r2 = state.image - times(ratio, state.r1 - state.image)
+    return replace(state, alpha1=alpha1, gamma2=gamma2, r2=r2, correction=times(ratio, state.correction))

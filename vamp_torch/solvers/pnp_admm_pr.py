@@ -1,0 +1,70 @@
+"""Plug-and-play ADMM in its Peaceman-Rachford form: VAMP with gamma1 = gamma2 held fixed."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from vamp_torch.denoisers.divergence import Denoiser
+from vamp_torch.solvers.base import Solver, require
+from vamp_torch.solvers.problem import Problem
+from vamp_torch.solvers.vamp_state import VAMPState
+
+
+class PnPADMMPR(Solver[VAMPState]):
+    """x2 = g(r2), r1 = 2 x2 - r2, x1 = f(r1), r2 += relaxation (2 x1 - r1 - r2).
+
+    The level falls geometrically from `first_sigma`, if given, to `sigma` at the last step. The paper has
+    `relaxation=1` and `from_zero=True`, which oscillates when gamma is far below gamma_w. With
+    `learn_noise`, a noise level that was not given is refined at each step.
+    """
+
+    def __init__(
+        self,
+        denoiser: Denoiser,
+        *,
+        iterations: int = 40,
+        sigma: float = 15 / 255,
+        first_sigma: float | None = None,
+        relaxation: float = 0.75,
+        from_zero: bool = False,
+        learn_noise: bool = False,
+        tolerance: float = 0,
+    ) -> None:
+        super().__init__(iterations=iterations, tolerance=tolerance)
+        self.sigma, self.first_sigma = sigma, sigma if first_sigma is None else first_sigma
+        require(sigma > 0, "sigma", sigma, "a positive number")
+        require(self.first_sigma > 0, "first_sigma", first_sigma, "a positive number")
+        require(0 < relaxation <= 1, "relaxation", relaxation, "a number in (0, 1]")
+        self.denoiser, self.relaxation = denoiser, relaxation
+        self.from_zero, self.learn_noise = from_zero, learn_noise
+
+    def start(self, problem: Problem) -> VAMPState:
+        r2 = torch.zeros_like(problem.backprojection) if self.from_zero else problem.backprojection
+        return VAMPState.initial(problem, r2, self._gamma(problem, 0))
+
+    def step(self, problem: Problem, state: VAMPState) -> VAMPState:
+        r2, gamma, gamma_w = state.r2, self._gamma(problem, state.iteration), state.gamma_w
+        x2 = problem.g(r2, gamma, gamma_w, state.correction)
+        r1 = 2 * x2 - r2
+        x1 = problem.f(self.denoiser, r1, gamma)
+        if self.learn_noise and problem.noise_is_estimated:
+            gamma_w = problem.learn_gamma_w(x2, gamma, gamma_w)
+        return replace(
+            state,
+            image=x1,
+            r1=r1,
+            gamma1=gamma,
+            x2=x2,
+            r2=r2 + self.relaxation * (2 * x1 - r1 - r2),
+            gamma2=gamma,
+            gamma_w=gamma_w,
+            correction=x2 - r2,
+        )
+
+    def may_stop(self, state: VAMPState) -> bool:
+        return self.first_sigma == self.sigma
+
+    def _gamma(self, problem: Problem, iteration: int) -> Tensor:
+        remaining = 1 - iteration / (self.iterations - 1) if self.iterations > 1 else 0
+        return problem.gamma_of(self.sigma * (self.first_sigma / self.sigma) ** remaining)

@@ -1,0 +1,103 @@
+"""A batch of inverse problems y = A x + w, in the form that a solver's step uses."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from vamp_torch.batch import energy, per_item, random_signs, safe_ratio, times
+from vamp_torch.calibration.levels import estimate_noise_variance, estimate_scale
+from vamp_torch.denoisers.divergence import Denoiser, denoise_with_divergence
+from vamp_torch.errors import InputError
+from vamp_torch.operators.base import CartesianOperator, Operator, Spectrum
+
+Level = Tensor | float | None
+
+_ALPHA_MARGIN = 1e-5
+_GAMMA_LIMIT = 1e11
+# Noiseless data would make gamma_w infinite. This floor, relative to the scale, lies 100 dB down.
+_LEAST_VARIANCE = 1e-10
+
+
+def clamp_alpha(alpha: Tensor) -> Tensor:
+    return alpha.clamp(_ALPHA_MARGIN, 1 - _ALPHA_MARGIN)
+
+
+class Problem:
+    """Everything is in the units of the data; only a denoiser sees images divided by `scale`.
+
+    1 / gamma is the variance of a complex pixel, so a real part has sigma^2 = 1 / (2 gamma).
+    """
+
+    def __init__(
+        self, kspace: Tensor, operator: Operator, *, noise_variance: Level = None, scale: Level = None
+    ) -> None:
+        self.operator = operator
+        measured = operator.measured(kspace)
+        self.y = torch.where(measured, kspace, 0)
+        self.backprojection = operator.adjoint(self.y)
+        # Both counts are in complex numbers, of which a real one is half.
+        self.samples = measured.flatten(1).sum(1).to(self.y.real.dtype) / (1 if self.y.is_complex() else 2)
+        self.unknowns = self.backprojection[0].numel() / (1 if self.backprojection.is_complex() else 2)
+        self.scale = estimate_scale(self.backprojection) if scale is None else self._per_item(scale)
+        self.noise_is_estimated = noise_variance is None
+        if noise_variance is not None:
+            variance = self._per_item(noise_variance)
+        elif isinstance(operator, CartesianOperator):
+            variance = estimate_noise_variance(self.y, measured)
+        else:
+            raise InputError("The noise level is only estimated from Cartesian k-space. Give noise_variance.")
+        self.gamma_w = self._precision(variance)
+        self._probes: dict[int, Tensor] = {}
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        return self.operator.spectrum(self.backprojection)
+
+    def gamma_of(self, sigma: float) -> Tensor:
+        """The precision of noise whose deviation per real part is `sigma` times the scale."""
+        return 0.5 / (sigma * self.scale).square()
+
+    def clamp_gamma(self, gamma: Tensor) -> Tensor:
+        unit = self.scale.square()
+        return (gamma * unit).clamp(1 / _GAMMA_LIMIT, _GAMMA_LIMIT) / unit
+
+    def g(self, r: Tensor, gamma: Tensor, gamma_w: Tensor, last_correction: Tensor) -> Tensor:
+        """The linear stage. Its last move, g(r) - r, warm-starts it and adds nothing in A's null space."""
+        return self.operator.linear_stage(r, gamma / gamma_w, self.backprojection, r + last_correction)
+
+    def alpha2(self, gamma: Tensor, gamma_w: Tensor) -> Tensor:
+        return clamp_alpha(self.spectrum.mean_derivative(gamma / gamma_w))
+
+    def f(self, denoiser: Denoiser, r: Tensor, gamma: Tensor) -> Tensor:
+        """The denoising stage."""
+        return times(self.scale, denoiser(*self._normalise(r, gamma)))
+
+    def f_with_divergence(
+        self, denoiser: Denoiser, r: Tensor, gamma: Tensor, probes: int
+    ) -> tuple[Tensor, Tensor]:
+        if probes not in self._probes:
+            self._probes[probes] = random_signs(probes, r)
+        x, alpha = denoise_with_divergence(denoiser, *self._normalise(r, gamma), self._probes[probes])
+        return times(self.scale, x), clamp_alpha(alpha)
+
+    def misfit(self, x: Tensor) -> Tensor:
+        """|y - A x|^2."""
+        return energy(self.y - self.operator(x))
+
+    def learn_gamma_w(self, x2: Tensor, gamma2: Tensor, gamma_w: Tensor) -> Tensor:
+        """One expectation-maximisation step for the noise precision, after a linear stage."""
+        fitted = self.unknowns * (1 - self.alpha2(gamma2, gamma_w))
+        return self._precision(safe_ratio(self.misfit(x2) + fitted / gamma_w, self.samples))
+
+    def _normalise(self, r: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
+        return r * per_item(1 / self.scale, r), (2 * gamma).rsqrt() / self.scale
+
+    def _precision(self, variance: Tensor) -> Tensor:
+        return 1 / torch.maximum(variance, _LEAST_VARIANCE * self.scale.square())
+
+    def _per_item(self, level: Tensor | float) -> Tensor:
+        values = torch.as_tensor(level, dtype=self.y.real.dtype, device=self.y.device).flatten()
+        if len(values) not in (1, len(self.y)):
+            raise InputError(f"Got {len(values)} levels for {len(self.y)} items. Give one, or one per item.")
+        return values.expand(len(self.y))

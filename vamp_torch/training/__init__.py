@@ -1,0 +1,1 @@
+"""Lightning modules that train denoisers, and their data."""

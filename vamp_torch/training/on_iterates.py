@@ -1,0 +1,82 @@
+"""Training on what the denoiser meets inside DD-VAMP++: structured aliasing rather than white noise."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+
+from vamp_torch.batch import energy
+from vamp_torch.evaluation.synthesis import log_uniform
+from vamp_torch.solvers.dd_vamp_plus_plus import DDVAMPPlusPlus
+from vamp_torch.solvers.problem import Problem
+from vamp_torch.solvers.vamp_state import VAMPState
+from vamp_torch.training.base import DenoiserTraining, log_error, with_white_noise
+from vamp_torch.training.random_problems import random_problem
+
+_WINDOW = 3  # iterations that a gradient reaches back through
+_ITERATIONS = (8, 20)
+_WHITE_NOISE_WEIGHT = 0.3
+
+
+@dataclass
+class _Solve:
+    truth: Tensor
+    problem: Problem
+    solver: DDVAMPPlusPlus
+    state: VAMPState
+
+    def advance(self) -> Tensor:
+        """Take a window of steps, and return their loss, in which later iterations count for more."""
+        detached: dict[str, Any] = {
+            name: value.detach() for name, value in vars(self.state).items() if torch.is_tensor(value)
+        }
+        state, last, losses = replace(self.state, **detached), self.solver.iterations, []
+        # The first window is the short one, so that the last ends on the final image.
+        for _ in range((last - state.iteration) % _WINDOW or _WINDOW):
+            state = replace(self.solver.step(self.problem, state), iteration=state.iteration + 1)
+            losses.append(log_error(state.image, self.truth))
+        self.state = state
+        return (state.iteration / last) ** 0.5 * (losses[-1] + torch.stack(losses).mean()) / 2
+
+    def goes_on(self) -> bool:
+        healthy = energy(self.state.image - self.truth) < energy(self.truth)
+        return self.state.iteration < self.solver.iterations and bool(healthy.all())
+
+
+class IterateTraining(DenoiserTraining):
+    """Each step starts a solve on a new random scan, and moves every unfinished solve on by a few iterations.
+
+    One update so sees all stages of the solver, and no iteration is computed without being learnt from.
+    A little white noise keeps the network a denoiser, which the Onsager correction relies on.
+    """
+
+    STAGE = "iterates"
+    PATCH_SHAPES = ((64, 128), (128, 64), (96, 96), (48, 176), (176, 48), (64, 128), (128, 64))
+    BATCH_SIZE = 2
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self.solves: list[_Solve] = []
+
+    def training_step(self, batch: tuple[Tensor, int], batch_idx: int) -> Tensor:
+        truth, rng = batch[0], np.random.default_rng(batch[1])
+        self.solves = [solve for solve in self.solves if solve.goes_on()]
+        self.solves.append(self._start_solve(rng, truth))
+        on_white_noise = log_error(self.network(*with_white_noise(rng, truth, 2, 150)), truth)
+        losses = torch.stack([solve.advance() for solve in self.solves])
+        self.log("loss", losses.mean(), prog_bar=True)
+        return losses.sum() + _WHITE_NOISE_WEIGHT * on_white_noise
+
+    def _start_solve(self, rng: Generator, truth: Tensor) -> _Solve:
+        with torch.autocast(self.device.type, enabled=False):
+            problem = random_problem(rng, truth)
+        solver = DDVAMPPlusPlus(
+            self.network,
+            iterations=round(log_uniform(rng, *_ITERATIONS)),
+            first_sigma=log_uniform(rng, 32, 50) / 255,
+            sigma=log_uniform(rng, 9, 15) / 255,
+        )
+        return _Solve(truth, problem, solver, solver.start(problem))

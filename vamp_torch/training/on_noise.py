@@ -1,0 +1,45 @@
+"""Training on white Gaussian noise, as in the paper."""
+
+import numpy as np
+from torch import Tensor
+
+from vamp_torch.denoisers.dncnn import BinnedDnCNN
+from vamp_torch.training.base import DenoiserTraining, log_error, with_white_noise
+
+# Sigmas over 255.
+_LOWEST, _HIGHEST = 2.0, 300.0
+_SHARED_RANGE = (5.0, 80.0)
+_SHARED_SHARE = 0.4
+
+
+class NoiseTraining(DenoiserTraining):
+    """A binned DnCNN first trains one network on middling noise, then fine-tunes a copy for each bin."""
+
+    STAGE = "noise"
+    PATCH_SHAPES = ((48, 48),)
+    BATCH_SIZE = 16
+
+    def on_train_batch_start(self, batch: tuple[Tensor, int], batch_idx: int) -> None:
+        if isinstance(self.network, BinnedDnCNN) and 0 < self.global_step == self._shared_steps():
+            for network in self.network.networks[1:]:
+                network.load_state_dict(self.network.networks[0].state_dict())
+
+    def training_step(self, batch: tuple[Tensor, int], batch_idx: int) -> Tensor:
+        clean, rng = batch[0], np.random.default_rng(batch[1])
+        if isinstance(self.network, BinnedDnCNN):
+            index, (low, high) = self._bin_to_train(self.network.bins)
+            denoised = self.network.networks[index](with_white_noise(rng, clean, low, high)[0])
+        else:
+            denoised = self.network(*with_white_noise(rng, clean, _LOWEST, _HIGHEST))
+        loss = log_error(denoised, clean)
+        self.log("loss", loss, prog_bar=True)
+        return loss
+
+    def _shared_steps(self) -> int:
+        return 0 if self.fine_tuning else int(_SHARED_SHARE * self.steps)
+
+    def _bin_to_train(self, edges: tuple[float, ...]) -> tuple[int, tuple[float, float]]:
+        if self.global_step < self._shared_steps():
+            return 0, _SHARED_RANGE
+        index = self.global_step % (len(edges) - 1)
+        return index, (edges[index] or edges[1] / 5, edges[index + 1])
