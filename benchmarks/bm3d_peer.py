@@ -1,7 +1,5 @@
 """Our BM3D beside the `bm3d` package: mean PSNR and time per image, on the same noisy images."""
 
-import argparse
-import gzip
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -10,10 +8,11 @@ import bm3d
 import h5py
 import numpy as np
 import torch
-from matplotlib import cbook
 from skimage.metrics import peak_signal_noise_ratio
+from support import header, parser_with_data, row
 
 from vamp_torch.denoisers.bm3d import BM3D
+from vamp_torch.evaluation.demo import head_slice
 
 NOISE_LEVELS = (10, 25, 50)
 KNEE_SLICES = slice(1, None, 4)
@@ -25,9 +24,7 @@ def load_images(data: Path) -> dict[str, np.ndarray]:
     """Stacks of images by name, each image scaled to a peak of one."""
     with h5py.File(data / "problems" / "knee_real.h5") as file:
         knees = file["image"][KNEE_SLICES].real
-    path = Path(cbook.get_sample_data("s1045.ima.gz", asfileobj=False))
-    head = np.frombuffer(gzip.decompress(path.read_bytes()), ">u2").reshape(1, 256, 256)
-    stacks = {"knee": knees, "head": head}
+    stacks = {"knee": knees, "head": head_slice().numpy()}
     return {name: stack / stack.max((1, 2), keepdims=True) for name, stack in stacks.items()}
 
 
@@ -41,9 +38,7 @@ def measure(denoise: Denoiser, noisy: np.ndarray, truth: np.ndarray, sigma: floa
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the data folder, which holds problems/knee_real.h5")
-    stacks = load_images(parser.parse_args().data)
+    stacks = load_images(parser_with_data(__doc__).parse_args().data)
     model = BM3D()
 
     def ours(image: np.ndarray, sigma: float) -> np.ndarray:
@@ -52,8 +47,7 @@ def main() -> None:
     for denoise in (ours, bm3d.bm3d):  # the first call pays for start-up
         denoise(stacks["knee"][0], 0.1)
 
-    print("| Images | Sigma (of 255) | Ours, dB | `bm3d`, dB | Difference, dB | Ours, s | `bm3d`, s |")
-    print("| --- " * 7 + "|")
+    header("Images", "Sigma (of 255)", "Ours, dB", "`bm3d`, dB", "Ours, s", "`bm3d`, s")
     generator = np.random.default_rng(0)
     for name, truth in stacks.items():
         for level in NOISE_LEVELS:
@@ -61,11 +55,8 @@ def main() -> None:
             noisy = truth + sigma * generator.standard_normal(truth.shape)
             our_psnr, our_seconds = measure(ours, noisy, truth, sigma)
             peer_psnr, peer_seconds = measure(bm3d.bm3d, noisy, truth, sigma)
-            print(
-                f"| {name}, {' x '.join(map(str, truth.shape))} | {level} | {our_psnr:.2f} | {peer_psnr:.2f} "
-                f"| {our_psnr - peer_psnr:+.2f} | {our_seconds:.3f} | {peer_seconds:.3f} |",
-                flush=True,
-            )
+            label = f"{name}, {' x '.join(map(str, truth.shape))}"
+            row(label, level, *(f"{value:.2f}" for value in (our_psnr, peer_psnr, our_seconds, peer_seconds)))
 
 
 if __name__ == "__main__":

@@ -1,9 +1,5 @@
 """Our coil maps and multi-coil operator beside BART's, which must be on the path."""
 
-import argparse
-import shutil
-import subprocess
-import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +7,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 import torch
+from bart import bart
+from support import header, parser_with_data, row
 from torch import Tensor
 
 from vamp_torch.calibration.espirit import espirit_maps
@@ -19,21 +17,6 @@ from vamp_torch.operators import MultiCoil, line_mask
 from vamp_torch.operators.fft import to_kspace
 
 OBJECT_LEVEL = 0.1
-
-
-def bart(command: str, *inputs: Tensor) -> tuple[Tensor, float]:
-    """The output of a BART command on (coils, H, W) arrays, and its seconds."""
-    with tempfile.TemporaryDirectory() as folder:
-        paths = [Path(folder, f"array{index}") for index in range(len(inputs) + 1)]
-        for path, array in zip(paths, inputs, strict=False):
-            coils, height, width = array.shape
-            path.with_suffix(".hdr").write_text(f"# Dimensions\n{height} {width} 1 {coils}\n")
-            array.to(torch.complex64).mT.numpy().tofile(path.with_suffix(".cfl"))
-        start = time.perf_counter()
-        subprocess.run(["bart", *command.split(), *paths], check=True, capture_output=True)
-        seconds = time.perf_counter() - start
-        output = np.fromfile(paths[-1].with_suffix(".cfl"), np.complex64)
-    return torch.from_numpy(output).view(-1, width, height).mT, seconds
 
 
 def scans(data: Path) -> Iterator[tuple[str, Tensor, Tensor, Tensor, Tensor | None]]:
@@ -68,13 +51,8 @@ def operator_difference(maps: Tensor, mask: Tensor, image: Tensor) -> float:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the data folder, which holds problems/brain_8coil.h5")
-    data = parser.parse_args().data
-    if not shutil.which("bart"):
-        parser.error("BART is not on the path. Install Debian's package `bart`.")
-    print("| Scan | Ours, BART | Ours, truth | BART, truth | Ours, s | `ecalib -m1`, s | Operators, dB |")
-    print("| --- " * 7 + "|")
+    data = parser_with_data(__doc__).parse_args().data
+    header("Scan", "Ours, BART", "Ours, truth", "BART, truth", "Ours, s", "`ecalib -m1`, s", "Operators, dB")
     for name, kspace, mask, magnitude, truth in scans(data):
         espirit_maps(kspace[None], mask[None])  # the first call pays for start-up
         start = time.perf_counter()
@@ -83,11 +61,8 @@ def main() -> None:
         theirs, peer_seconds = bart("ecalib -m1", kspace)
         inside = magnitude > OBJECT_LEVEL * magnitude.max()
         scores = (agreement(*pair, inside) for pair in ((ours, theirs), (ours, truth), (theirs, truth)))
-        print(
-            f"| {name} | {' | '.join(scores)} | {our_seconds:.2f} | {peer_seconds:.2f} "
-            f"| {operator_difference(ours, mask, magnitude):.0f} |",
-            flush=True,
-        )
+        difference = operator_difference(ours, mask, magnitude)
+        row(name, *scores, f"{our_seconds:.2f}", f"{peer_seconds:.2f}", f"{difference:.0f}")
 
 
 if __name__ == "__main__":

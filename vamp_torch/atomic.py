@@ -20,15 +20,13 @@ def atomic_path(target: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def write_errors(target: Path) -> Iterator[None]:
+def write_errors(target: Path, remedy: str = "Free some space or choose another output") -> Iterator[None]:
     """Report a failure of the file system as a failure to write `target`."""
     try:
         yield
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else str(error)
-        raise InputError(
-            f"Cannot write {target}: {reason}. Free some space or choose another output."
-        ) from error
+        raise InputError(f"Cannot write {target}: {reason}. {remedy}.") from error
 
 
 def check_target(target: Path, *, folder: bool = False) -> None:

@@ -37,3 +37,8 @@ def _is_fast_at_bfloat16(device: torch.device) -> bool:
         return torch.cuda.is_available() and torch.cuda.get_device_capability(device) >= (8, 0)
     # Without these instructions bfloat16 is emulated, and slower than float32.
     return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """On a CPU, torch has no type of its own for this."""
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or "DefaultCPUAllocator" in str(error)

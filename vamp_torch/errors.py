@@ -7,3 +7,8 @@ class InputError(ValueError):
 
 class DivergenceWarning(RuntimeWarning):
     """A solver diverged on an item, or is being run where it is known to."""
+
+
+def require(valid: bool, name: str, value: object, expected: str) -> None:
+    if not valid:
+        raise InputError(f"{name} is {value!r}. Give {expected}.")

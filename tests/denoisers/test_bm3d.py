@@ -1,15 +1,12 @@
-import gzip
-from pathlib import Path
-
 import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from matplotlib import cbook
 
 from vamp_torch.denoisers.block_matching import BLOCK, match_blocks, tiles
 from vamp_torch.denoisers.bm3d import BM3D
+from vamp_torch.evaluation.demo import head_slice
 
 denoise = BM3D()
 DTYPES = [torch.float32, torch.complex64]
@@ -31,9 +28,7 @@ def psnr(estimate, truth):
 
 @pytest.fixture(scope="module")
 def head():
-    path = Path(cbook.get_sample_data("s1045.ima.gz", asfileobj=False))
-    pixels = np.frombuffer(gzip.decompress(path.read_bytes()), ">u2").reshape(1, 256, 256)
-    return torch.from_numpy(pixels / pixels.max()).float()[:, 40:190, 80:144]
+    return head_slice()[:, 40:190, 80:144]
 
 
 # What bm3d.bm3d 4.0.3 reaches on the same noisy images.

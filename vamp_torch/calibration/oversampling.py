@@ -11,9 +11,14 @@ def remove_oversampling(kspace: Tensor, mask: Tensor, image_shape: tuple[int, in
     It is exact along an axis on which no item's mask varies, such as a fully sampled readout. Any other
     axis is left alone. The image keeps its values and the noise its variance.
     """
-    for axis, size in zip((-2, -1), image_shape, strict=True):
-        excess = kspace.shape[axis] - size
-        if excess > 0 and (mask == mask.narrow(axis, 0, 1)).all():
-            kspace = to_kspace(to_image(kspace, (axis,)).narrow(axis, excess // 2, size), (axis,))
-            mask = mask.narrow(axis, 0, size)
+    for axis in croppable_axes(mask, image_shape):
+        size = image_shape[axis]
+        start = (kspace.shape[axis] - size) // 2
+        kspace = to_kspace(to_image(kspace, (axis,)).narrow(axis, start, size), (axis,))
+        mask = mask.narrow(axis, 0, size)
     return kspace, mask
+
+
+def croppable_axes(mask: Tensor, image_shape: tuple[int, int]) -> tuple[int, ...]:
+    too_long = (axis for axis in (-2, -1) if mask.shape[axis] > image_shape[axis])
+    return tuple(axis for axis in too_long if (mask == mask.narrow(axis, 0, 1)).all())

@@ -40,15 +40,19 @@ def run(arguments: Sequence[str] | None = None) -> int:
     except InputError as error:
         complain(f"error: {error}")
         return 1
-    except MemoryError:
-        complain("error: Out of memory. Lower --batch-size, or use smaller inputs.")
-        return 1
     except click.ClickException as error:
         complain(f"error: {' '.join(error.format_message().split())} See --help.")
         return error.exit_code
     except click.Abort:
         complain("Interrupted.")
         return 130
+    except (RuntimeError, MemoryError) as error:
+        from vamp_torch.devices import is_out_of_memory
+
+        if not is_out_of_memory(error):
+            raise
+        complain("error: Out of memory. Lower --batch-size, or use smaller inputs.")
+        return 1
 
 
 def main() -> None:

@@ -20,7 +20,7 @@ def evaluate(result: Path, truth: Path, table: Path | None) -> int:
     paper's: the median over slices, on complex images where both files have them.
     """
     from vamp_torch.evaluation.scoring import mean_scores, pair_files, score_files, write_csv
-    from vamp_torch.pipeline.jobs import refuse_replacing
+    from vamp_torch.io.paths import refuse_replacing
 
     pairs, scores = pair_files(result, truth), {}
     refuse_replacing([table] if table else [], [path for pair in pairs.values() for path in pair])

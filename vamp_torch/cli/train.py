@@ -22,8 +22,8 @@ def _whole_numbers(_: click.Context, __: click.Parameter, text: str | None) -> l
 @options.output
 @click.option("--network", type=click.Choice(["dncnn", "unet"]), help="The default is a binned DnCNN.")
 @click.option("--start-from", metavar="NAME|PATH", help="Fine-tune unet, dncnn or a checkpoint.")
-@click.option("--depth", type=options.COUNT, help="A DnCNN's layers (10), or a U-Net's blocks per stage (1).")
-@click.option("--width", callback=_whole_numbers, help="A DnCNN's channels (48), or a U-Net's (48,96,128).")
+@click.option("--depth", type=options.COUNT, help="A DnCNN's layers (8), or a U-Net's blocks per stage (1).")
+@click.option("--width", callback=_whole_numbers, help="A DnCNN's channels (48), or a U-Net's (64,96).")
 @click.option(
     "--bins", callback=_whole_numbers, help="A DnCNN's bin edges, sigma times 255 (0,10,20,40,80,500)."
 )
@@ -36,7 +36,7 @@ def _whole_numbers(_: click.Context, __: click.Parameter, text: str | None) -> l
 )
 @click.option("--steps", type=options.COUNT, default=5000, help="Optimiser steps in all.")
 @click.option(
-    "--learning-rate", type=click.FloatRange(0, 1, min_open=True), help="2.5e-3, or 5e-4 to fine-tune."
+    "--learning-rate", type=click.FloatRange(0, 1, min_open=True), help="2e-3, or 5e-4 to fine-tune."
 )
 @click.option("--save-every", type=options.COUNT, default=200, help="Steps between saves.")
 @click.option("--workers", type=click.IntRange(min=0), default=0, help="Processes that prepare patches.")

@@ -3,5 +3,6 @@
 from vamp_torch.denoisers.bm3d import BM3D
 from vamp_torch.denoisers.divergence import Denoiser
 from vamp_torch.denoisers.loading import load_denoiser
+from vamp_torch.denoisers.wavelets import SoftThreshold
 
-__all__ = ["BM3D", "Denoiser", "load_denoiser"]
+__all__ = ["BM3D", "Denoiser", "SoftThreshold", "load_denoiser"]

@@ -53,7 +53,7 @@ class BM3D(nn.Module):
         # The stages work in units of sigma. A floor at the rounding error keeps that finite at sigma = 0.
         precision = torch.finfo(images.dtype)
         floor = (precision.eps * images[0].abs().amax((1, 2, 3))).clamp(min=precision.tiny)
-        unit = floor.maximum(sigma.to(floor))[:, None, None, None]
+        unit = floor.maximum(torch.as_tensor(sigma).to(floor))[:, None, None, None]
         images = _repeat_if_small(images / unit)
 
         chunks = images.split(1 if images.is_cpu else _ACCELERATOR_BATCH, dim=1)

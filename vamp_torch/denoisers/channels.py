@@ -5,10 +5,10 @@ from torch import Tensor
 from torch.nn import functional
 
 
-def to_channels(images: Tensor, multiple: int) -> Tensor:
-    """(batch, 2, H', W') real and imaginary parts, edge-padded to a multiple of `multiple`."""
+def to_channels(images: Tensor) -> Tensor:
+    """(batch, 2, H, W) real and imaginary parts."""
     parts = (images.real, images.imag) if images.is_complex() else (images, torch.zeros_like(images))
-    return pad_to_multiple(torch.stack(parts, 1), multiple)
+    return torch.stack(parts, 1)
 
 
 def pad_to_multiple(channels: Tensor, multiple: int) -> Tensor:
@@ -17,6 +17,6 @@ def pad_to_multiple(channels: Tensor, multiple: int) -> Tensor:
 
 
 def from_channels(channels: Tensor, like: Tensor) -> Tensor:
-    """Undo `to_channels`, to the shape and type of `like`."""
+    """Undo `to_channels` and any padding, to the shape and type of `like`."""
     parts = channels[..., : like.shape[-2], : like.shape[-1]].to(like.real.dtype)
     return torch.complex(parts[:, 0], parts[:, 1]) if like.is_complex() else parts[:, 0]

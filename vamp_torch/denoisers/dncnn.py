@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
-from vamp_torch.denoisers.channels import from_channels, to_channels
+from vamp_torch.denoisers.channels import from_channels, pad_to_multiple, to_channels
 from vamp_torch.errors import InputError
 
 PAPER_BINS = (0, 10, 20, 40, 60, 80, 100, 150, 300, 500)
@@ -31,7 +31,8 @@ class DnCNN(nn.Module):
     def forward(self, noisy: Tensor) -> Tensor:
         if noisy.is_complex() and self.parts == 1:
             raise InputError("This denoiser takes only real images. Add --real, or choose another denoiser.")
-        channels = functional.pixel_unshuffle(to_channels(noisy, self.group)[:, : self.parts], self.group)
+        channels = pad_to_multiple(to_channels(noisy)[:, : self.parts], self.group)
+        channels = functional.pixel_unshuffle(channels, self.group)
         channels = channels.to(next(self.parameters()).dtype, memory_format=torch.channels_last)
         return noisy - from_channels(functional.pixel_shuffle(self.layers(channels), self.group), noisy)
 

@@ -8,12 +8,12 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from vamp_torch.batch import per_item
-from vamp_torch.denoisers.channels import from_channels, to_channels
+from vamp_torch.denoisers.channels import from_channels, pad_to_multiple, to_channels
 from vamp_torch.errors import InputError
 
-# Images enter in units of this many sigmas, which keeps activations near 1.
-_INPUT_UNIT = 4.0
-_PHASE_BLUR_PIXELS = 3.0
+_BLUR_PIXELS = 3.0
+# With a plain ReLU, nearly every unit of the coarse scales dies early in training.
+_LEAK = 0.1
 
 
 class _Block(nn.Module):
@@ -23,7 +23,7 @@ class _Block(nn.Module):
         self.second = nn.Conv2d(width, width, 3, padding=1)
 
     def forward(self, features: Tensor) -> Tensor:
-        return features + self.second(self.first(features).relu_())
+        return features + self.second(functional.leaky_relu_(self.first(features), _LEAK))
 
 
 class UNet(nn.Module):
@@ -33,7 +33,7 @@ class UNet(nn.Module):
     in units of sigma, and with its slowly varying phase removed. So f(c r, |c| sigma) = c f(r, sigma).
     """
 
-    def __init__(self, widths: Sequence[int] = (48, 96, 128), depth: int = 1) -> None:
+    def __init__(self, widths: Sequence[int] = (64, 96), depth: int = 1) -> None:
         super().__init__()
         if not 1 <= len(widths) <= 6 or min(widths) < 1 or depth < 1:
             raise InputError("A U-Net needs one to six positive widths and a depth of 1 or more.")
@@ -43,20 +43,27 @@ class UNet(nn.Module):
         def stage(width: int, count: int = depth) -> nn.Sequential:
             return nn.Sequential(*(_Block(width) for _ in range(count)))
 
-        self.head = nn.Conv2d(8, widths[0], 3, padding=1)
+        self.head = nn.Conv2d(12, widths[0], 3, padding=1)
         self.encoders = nn.ModuleList(stage(width) for width in widths[:-1])
         self.downs = nn.ModuleList(nn.Conv2d(fine, coarse, 2, 2) for fine, coarse in pairwise(widths))
         self.bottom = stage(widths[-1], 2 * depth)
         self.ups = nn.ModuleList(nn.ConvTranspose2d(coarse, fine, 2, 2) for fine, coarse in pairwise(widths))
         self.decoders = nn.ModuleList(stage(width) for width in widths[:-1])
         self.tail = nn.Conv2d(widths[0], 8, 3, padding=1)
-        nn.init.zeros_(self.tail.weight)
+        for name, parameter in self.named_parameters():
+            if name.endswith(("bias", "second.weight", "tail.weight")):
+                nn.init.zeros_(parameter)  # so that the network, and each block, starts as the identity
+            else:
+                nn.init.kaiming_normal_(parameter, nonlinearity="linear")
 
     def forward(self, noisy: Tensor, sigma: Tensor) -> Tensor:
         sigma = per_item(sigma, noisy)
-        phase = _local_phase(noisy.detach() / sigma.detach())
-        channels = to_channels(noisy * phase.conj() * (1 / (_INPUT_UNIT * sigma)), self.multiple)
-        channels = functional.pixel_unshuffle(channels, 2)
+        image = noisy * (1 / sigma)
+        phase, brightness = _split_blurred(image.detach())
+        # Brightness is tens of sigmas. Left in, it would swamp the detail and make training unstable.
+        detail = image * phase.conj() - brightness
+        channels = torch.cat([to_channels(detail), brightness.asinh()[:, None]], 1) / 2
+        channels = functional.pixel_unshuffle(pad_to_multiple(channels, self.multiple), 2)
         channels = channels.to(self.head.weight.dtype, memory_format=torch.channels_last)
         correction = from_channels(functional.pixel_shuffle(self._convolve(channels), 2), noisy)
         return noisy + sigma * phase * correction
@@ -72,11 +79,12 @@ class UNet(nn.Module):
         return self.tail(features)
 
 
-def _local_phase(image: Tensor) -> Tensor:
-    """The phase of the blurred image, as unit numbers. A real image keeps its sign."""
-    if not image.is_complex():
-        return image.new_ones(())
+def _split_blurred(image: Tensor) -> tuple[Tensor, Tensor]:
+    """The blurred image as unit phase factors times a real brightness. A real image keeps its sign."""
     rows, columns = (torch.fft.fftfreq(size, device=image.device).square() for size in image.shape[-2:])
-    window = torch.exp(-2 * (torch.pi * _PHASE_BLUR_PIXELS) ** 2 * (rows[:, None] + columns))
+    window = torch.exp(-2 * (torch.pi * _BLUR_PIXELS) ** 2 * (rows[:, None] + columns))
     blurred = torch.fft.ifft2(window * torch.fft.fft2(image))
-    return blurred * (blurred.real.square() + blurred.imag.square() + 1e-12).rsqrt()
+    if not image.is_complex():
+        return image.new_ones(()), blurred.real
+    brightness = (blurred.real.square() + blurred.imag.square() + 1e-12).sqrt()
+    return blurred * (1 / brightness), brightness

@@ -1,6 +1,7 @@
 """The demo: undersample a real head scan, reconstruct it, and draw the result."""
 
 import gzip
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -10,12 +11,15 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from vamp_torch.atomic import check_target
 from vamp_torch.devices import choose_device
+from vamp_torch.errors import DivergenceWarning, InputError
 from vamp_torch.evaluation.figures import save_figure, show_curves, show_image
 from vamp_torch.evaluation.metrics import Scores, nmse_db, score
 from vamp_torch.evaluation.simulation import simulate
 from vamp_torch.operators import SingleCoil
 from vamp_torch.pipeline.settings import Settings
+from vamp_torch.solvers.base import divergence_message
 
 _ERROR_GAIN = 5
 
@@ -30,6 +34,9 @@ def head_slice() -> Tensor:
 @torch.no_grad()
 def run_demo(picture: Path, settings: Settings, on_step: Callable[[int], None]) -> dict[str, Scores]:
     """Scores of the zero-filled image and the result. `on_step` is told the number of steps in all."""
+    if picture.suffix.lower() != ".png":
+        raise InputError(f"The demo draws a PNG picture. Give a name that ends in .png, not {picture}.")
+    check_target(picture)
     scan, device = simulate(head_slice()), choose_device(settings.device)
     solver, operator = (
         settings.build_solver().to(device),
@@ -40,6 +47,8 @@ def run_demo(picture: Path, settings: Settings, on_step: Callable[[int], None]) 
         result = state.image.cpu().to(scan.image)
         curve.append(nmse_db(result, scan.image).item())
         on_step(solver.iterations)
+    if state.diverged.any():
+        warnings.warn(divergence_message(settings.solver, "slices", [0]), DivergenceWarning, 2)
     images = {"zero-filled": zero_filled, settings.solver: result}
     scores = {name: score(image.numpy(), scan.image.numpy()) for name, image in images.items()}
 

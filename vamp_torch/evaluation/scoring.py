@@ -13,9 +13,9 @@ from vamp_torch.errors import InputError
 from vamp_torch.evaluation.metrics import Scores, score
 from vamp_torch.io.images import read_images
 from vamp_torch.io.images.checks import as_volume, read_stored, reading
+from vamp_torch.io.paths import files_below
 from vamp_torch.io.readers.hdf5 import datasets
 from vamp_torch.io.writers import SUFFIXES, read_reconstruction
-from vamp_torch.pipeline.jobs import files_below
 
 # Single-coil fastMRI files hold the first two, and are scored against the first.
 _TARGETS = ("reconstruction_esc", "reconstruction_rss", "reconstruction")
@@ -89,4 +89,4 @@ def _as_text(name: str) -> str:
 
 
 def _is_scorable(path: Path) -> bool:
-    return path.name.lower().endswith(SUFFIXES) and not path.name.startswith(".")
+    return path.name.lower().endswith(SUFFIXES)

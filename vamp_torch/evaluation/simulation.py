@@ -13,15 +13,15 @@ import torch
 from torch import Tensor
 
 from vamp_torch.atomic import atomic_path
-from vamp_torch.errors import InputError
+from vamp_torch.errors import InputError, require
 from vamp_torch.evaluation.synthesis import add_noise, coil_maps, random_phase
 from vamp_torch.operators import MultiCoil, SingleCoil, line_mask, point_mask
 from vamp_torch.operators.fft import centre_crop, crop_image, to_image, to_kspace
 from vamp_torch.operators.masks import LinePattern
-from vamp_torch.solvers.base import require
 
 FORMAT_VERSION = 1
 _MOST_COILS = 128
+_MOST_SAMPLES = 2**27  # a simulation is held in memory, several times over
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,7 @@ def simulate(
     """Sample (slices, H, W) images through one mask, with noise `snr` dB below the samples."""
     require(1 <= coils <= _MOST_COILS, "The number of coils", coils, f"1 to {_MOST_COILS}")
     require(not math.isnan(snr) and snr > -100, "The SNR", snr, "a number of dB, or inf")
+    _check_size(coils * images.numel())
     rng, shape = np.random.default_rng(seed), (images.shape[1], images.shape[2])
     if phase == "random":
         angles = [random_phase(rng, image.abs(), 1) + rng.uniform(0, 2 * np.pi) for image in images]
@@ -84,6 +85,7 @@ def gather_slices(volumes: Iterable[np.ndarray], *, size: int | None, middle_onl
     for volume in volumes:
         slices = torch.tensor(volume[len(volume) // 2][None] if middle_only else volume)
         stacks.append(slices if size is None else square_at_resolution(slices, size))
+        _check_size(sum(stack.numel() for stack in stacks))
         if stacks[-1].shape[1:] != stacks[0].shape[1:]:
             raise InputError("The images differ in size. Give --size, or simulate them one by one.")
     return torch.cat(stacks)
@@ -95,3 +97,10 @@ def square_at_resolution(images: Tensor, size: int) -> Tensor:
     require(1 <= size <= side, "The size", size, f"at most the images' shorter side, {side}")
     small = to_image(centre_crop(to_kspace(crop_image(images, (side, side))), (size, size))) * (size / side)
     return small if images.is_complex() else small.abs()
+
+
+def _check_size(samples: int) -> None:
+    if samples > _MOST_SAMPLES:
+        raise InputError(
+            f"That is over {_MOST_SAMPLES:,} samples. Use --middle-slice, --size or fewer images."
+        )

@@ -11,7 +11,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from vamp_torch.errors import InputError
+from vamp_torch.errors import InputError, require
 from vamp_torch.evaluation.metrics import nmse_db
 from vamp_torch.evaluation.scoring import read_truth
 from vamp_torch.io.readers import open_scan
@@ -20,7 +20,6 @@ from vamp_torch.pipeline.planes import PlaneBatch
 from vamp_torch.pipeline.reconstructor import Reconstructor
 from vamp_torch.pipeline.settings import Settings
 from vamp_torch.pipeline.settings_file import read_settings_file, write_settings_file
-from vamp_torch.solvers.base import require
 
 Grid = Mapping[str, Sequence[Any]]
 
@@ -52,12 +51,14 @@ class KnownProblems:
     def read(cls, path: Path) -> Self:
         scan = open_scan(path)
         planes, truth = scan.read(0, scan.layout.count), read_truth(path)[0]
-        if scan.coils > 1 or truth.shape != planes.mask.shape or not truth.any((1, 2)).all():
-            raise InputError(
-                "Tuning needs one coil, and a true `image` of the k-space's shape with no empty slice. "
-                "Make such a file with `vamp-torch simulate`."
-            )
-        return cls(torch.tensor(planes.kspace[:, 0]), torch.tensor(planes.mask), torch.tensor(truth))
+        if scan.coils > 1 or truth.shape != planes.mask.shape or not truth.any():
+            raise InputError("Tuning needs one coil and a true image of its shape, as `simulate` writes.")
+        filled = truth.any((1, 2))
+        return cls(*(torch.tensor(array[filled]) for array in (planes.kspace[:, 0], planes.mask, truth)))
+
+    def fingerprint(self) -> str:
+        content = b"".join(tensor.contiguous().numpy().tobytes() for tensor in vars(self).values())
+        return hashlib.sha256(content).hexdigest()[:12]
 
     def __getitem__(self, slices: slice) -> "KnownProblems":
         return KnownProblems(self.kspace[slices], self.mask[slices], self.truth[slices])
@@ -104,9 +105,6 @@ def tune(
     """
     content = read_settings_file(output) if output.exists() else {"solvers": {}}
     trials = content.setdefault("trials", {})
-    data = hashlib.sha256(
-        b"".join(t.contiguous().numpy().tobytes() for t in vars(problems).values())
-    ).hexdigest()
     for solver, grid in grids.items():
         best = float("inf")
         for point in grid_points(grid):
@@ -114,11 +112,12 @@ def tune(
             last = trial.build_solver().iterations
             first = first_iteration or max(1, round(_MEASURED_FROM * last))
             require(first <= last, "The first iteration", first, f"at most {last}")
-            record = trial.record() | {"first_iteration": first, "data": data[:12]}
+            record = trial.record() | {"first_iteration": first, "data": problems.fingerprint()}
             key = hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()[:12]
             if key not in trials:
                 trials[key] = record | {"nmse_db": protocol_score(trace(problems, trial)[0], first)}
             if (nmse := trials[key]["nmse_db"]) < best:
                 best, content["solvers"][solver] = nmse, record["options"]
+                content.setdefault("denoisers", {})[solver] = record["denoiser"]
             write_settings_file(output, content)
             yield solver, point, nmse

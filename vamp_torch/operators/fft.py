@@ -35,3 +35,8 @@ def radius(shape: tuple[int, int], device: torch.device | str = "cpu") -> Tensor
     """Each sample's distance from the centre of k-space, where the middle of an edge is at 1."""
     rows, columns = ((torch.arange(size, device=device) - size // 2) / (size / 2) for size in shape)
     return torch.hypot(rows[:, None], columns)
+
+
+def mirror(plane: Tensor) -> Tensor:
+    """The value at -k, for k-space in the FFT's own order."""
+    return plane.flip(_PLANE).roll((1, 1), _PLANE)

@@ -6,7 +6,7 @@ from torch import Tensor
 from vamp_torch.batch import per_item
 from vamp_torch.errors import InputError
 from vamp_torch.operators.base import CartesianOperator, Spectrum
-from vamp_torch.operators.fft import to_image, to_kspace
+from vamp_torch.operators.fft import mirror, to_image, to_kspace
 
 
 class SingleCoil(CartesianOperator):
@@ -19,7 +19,7 @@ class SingleCoil(CartesianOperator):
     def __init__(self, mask: Tensor, *, real: bool = False) -> None:
         super().__init__(mask, real=real)
         if real:
-            self.fft_mask = (self.fft_mask + self.fft_mask.flip(-2, -1).roll((1, 1), (-2, -1))) / 2
+            self.fft_mask = (self.fft_mask + mirror(self.fft_mask)) / 2
 
     def forward(self, image: Tensor) -> Tensor:
         return self._sample(to_kspace(image))

@@ -1,13 +1,16 @@
 """`reconstruct`: arrays in, arrays out."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from vamp_torch.denoisers import Denoiser
 from vamp_torch.errors import DivergenceWarning, InputError
 from vamp_torch.io.readers import maps_from_array, scan_from_arrays
 from vamp_torch.pipeline.planes import read_planes
@@ -25,7 +28,7 @@ class Result(Generic[Array]):
 
     image: Array  # complex, in the input's units: (slices, H, W), or (H, W) for input with no slice axis
     diverged: Array  # per slice: whether the solver diverged, which leaves the zero-filled image
-    settings: dict[str, Any]  # what decided the image
+    record: dict[str, Any]  # the settings that decided the image
 
     @property
     def reconstruction(self) -> Array:
@@ -39,20 +42,41 @@ def reconstruct(
     *,
     maps: np.ndarray | Tensor | None = None,
     axes: str | None = None,
-    **settings: Any,
+    solver: str = "dd-vamp++",
+    preset: str = "quality",
+    denoiser: str | Path | Denoiser | None = None,
+    iterations: int | None = None,
+    real: bool = False,
+    noise_variance: float | None = None,
+    settings: str | Path | None = None,
+    options: Mapping[str, Any] | None = None,
+    device: str | torch.device = "auto",
+    batch_size: int | None = None,
+    precision: str = "auto",
 ) -> Result[Array]:
     """Reconstruct centred k-space of (H, W), (slices, H, W) or (slices, coils, H, W).
 
     `mask` is (W,), (H, W) or (slices, H, W); without it, zeros are unsampled. `axes` names another order,
-    such as "chw". Coil `maps` are estimated unless given. The other keywords are the command line's options:
-    `solver`, `preset`, `denoiser`, `iterations`, `real`, `noise_variance`, `settings`, `options`, `device`,
-    `batch_size` and `precision`.
+    such as "chw". Coil `maps` are estimated unless given. The other keywords are the flags of
+    `vamp-torch recon`, with `options` for `--set`.
     """
     scan = scan_from_arrays(_to_numpy(kspace), None if mask is None else _to_numpy(mask), axes=axes)
     coil_maps = None if maps is None else maps_from_array(_to_numpy(maps), scan)
-    if isinstance(kspace, Tensor) and kspace.is_cuda:
-        settings.setdefault("device", kspace.device)
-    chosen = Settings(**settings)
+    chosen = Settings(
+        solver=solver,
+        preset=preset,
+        denoiser=denoiser,
+        iterations=iterations,
+        real=real,
+        noise_variance=noise_variance,
+        settings=settings,
+        options=options or {},
+        device=kspace.device
+        if device == "auto" and isinstance(kspace, Tensor) and kspace.is_cuda
+        else device,
+        batch_size=batch_size,
+        precision=precision,
+    )
     image = torch.empty(scan.layout.count, *scan.layout.image_shape, dtype=torch.complex64)
     diverged = torch.empty(scan.layout.count, dtype=torch.bool)
     for index, plane in solve_stream(Reconstructor(chosen), enumerate(read_planes(scan, coil_maps))):
@@ -74,6 +98,6 @@ def _to_numpy(array: np.ndarray | Tensor) -> np.ndarray:
 
 def _has_slice_axis(kspace: np.ndarray | Tensor, axes: str | None) -> bool:
     if axes:
-        return "s" in axes.lower()
+        return bool({"s", "d"} & set(axes.lower()))
     is_complex = kspace.is_complex() if isinstance(kspace, Tensor) else np.iscomplexobj(kspace)
     return np.ndim(kspace) > (2 if is_complex else 3)  # real input ends in a (real, imaginary) pair

@@ -10,10 +10,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from vamp_torch.errors import InputError
+from vamp_torch.io.paths import source_files
 from vamp_torch.io.readers import open_scan, read_coil_maps
 from vamp_torch.io.scan import Layout, Scan
 from vamp_torch.io.writers import Writer, check_output, open_writer, stored_settings
-from vamp_torch.pipeline.jobs import Job, source_files
+from vamp_torch.pipeline.jobs import Job, refuse_replacing_scan
 from vamp_torch.pipeline.planes import PlaneBatch, read_planes
 from vamp_torch.pipeline.reconstructor import Images, Reconstructor
 from vamp_torch.pipeline.settings import Settings
@@ -104,6 +105,7 @@ class FileRun:
                     yield output, None
                     continue
                 check_output(job.target)
+                refuse_replacing_scan(job.target)
                 scan, maps = self.reading.open(job.source)
                 output.layout = scan.layout
                 for plane in read_planes(scan, maps):
@@ -112,11 +114,8 @@ class FileRun:
                     yield output, plane
             except InputError as error:
                 yield output, error
-            except OSError as error:
-                yield (
-                    output,
-                    InputError(f"Cannot read it: {error.strerror}. Check the path and its permissions."),
-                )
+            except (OSError, MemoryError) as error:
+                yield output, InputError(f"Cannot read it ({error!r}). Check the file and the free memory.")
 
     def _only_planes(
         self, read: Iterator[tuple[_Output, PlaneBatch | InputError | None]]

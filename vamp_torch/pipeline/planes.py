@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from vamp_torch.calibration.oversampling import croppable_axes
 from vamp_torch.io.scan import Scan
 
 _SAMPLES_PER_READ = 2**21
@@ -38,8 +39,9 @@ class PlaneBatch:
         return self.apply(lambda tensor: tensor[planes])
 
     def kind(self) -> Hashable:
-        """Batches of one kind can be joined."""
-        return self.image_shape, tuple((name, value.shape[1:]) for name, value in self.tensors().items())
+        """Batches of one kind can be joined without changing any plane's result."""
+        shapes = tuple((name, value.shape[1:]) for name, value in self.tensors().items())
+        return self.image_shape, shapes, croppable_axes(self.mask, self.image_shape)
 
 
 def join(batches: Sequence[PlaneBatch]) -> PlaneBatch:

@@ -24,6 +24,7 @@ PRESETS = {
             "dd-vamp++": {
                 "iterations": 150,
                 "first_sigma": None,
+                "least_sigma": 0,
                 "sigma": 25 / 255,
                 "switch": 20,
                 "zeta": 0.3,

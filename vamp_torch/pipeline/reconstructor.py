@@ -9,7 +9,7 @@ from torch import Tensor
 
 from vamp_torch.batch import times
 from vamp_torch.calibration.oversampling import remove_oversampling
-from vamp_torch.devices import choose_device
+from vamp_torch.devices import choose_device, is_out_of_memory
 from vamp_torch.errors import InputError
 from vamp_torch.operators import MultiCoil, Operator, SingleCoil
 from vamp_torch.operators.fft import crop_image, to_image
@@ -51,9 +51,13 @@ class Reconstructor:
             try:
                 images = self._reconstruct(planes.apply(lambda tensor: tensor.to(self.device)))
                 return Images(images.image.cpu(), images.diverged.cpu())
-            except torch.OutOfMemoryError as error:
+            except torch.linalg.LinAlgError as error:
+                raise InputError("The coils cannot be calibrated. Check the data, or give --maps.") from error
+            except (RuntimeError, MemoryError) as error:
+                if not is_out_of_memory(error):
+                    raise
                 if len(planes) == 1:
-                    raise InputError(f"One slice does not fit on {self.device}. Use --device cpu.") from error
+                    raise InputError(f"One slice does not fit on {self.device}. Use more memory.") from error
                 self._most_that_fit = (len(planes) + 1) // 2
         middle = len(planes) // 2
         halves = self(planes[:middle]), self(planes[middle:])

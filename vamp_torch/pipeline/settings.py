@@ -2,20 +2,21 @@
 
 import inspect
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, get_args, get_origin
 
 import torch
 
 from vamp_torch import solvers
 from vamp_torch.denoisers import Denoiser, load_denoiser
 from vamp_torch.denoisers.loading import fingerprint
-from vamp_torch.errors import InputError
+from vamp_torch.errors import InputError, require
 from vamp_torch.pipeline.presets import PRESETS
 from vamp_torch.pipeline.settings_file import read_settings_file
-from vamp_torch.solvers.base import require
 
 SOLVERS: dict[str, type[solvers.Solver[Any]]] = {
     "dd-vamp++": solvers.DDVAMPPlusPlus,
@@ -71,6 +72,11 @@ class Settings:
         if unknown := [name for name in options if name not in known]:
             remedy = f"It has {', '.join(known)}." if known else "It has none."
             raise InputError(f"{self.solver} has no option {unknown[0]!r}. {remedy}")
+        for name, value in options.items():
+            annotation = self._parameters()[name].annotation
+            if not _suits(value, annotation):
+                wanted = inspect.formatannotation(annotation)
+                raise InputError(f"The option {name} of {self.solver} cannot be {value!r}. Give {wanted}.")
         return options
 
     def chosen_denoiser(self) -> str | Path | Denoiser | None:
@@ -84,13 +90,14 @@ class Settings:
 
     def build_solver(self) -> solvers.Solver[Any]:
         denoiser, options = self.chosen_denoiser(), self.solver_options()
+        if self.settings is not None:
+            tuned_with = read_settings_file(Path(self.settings)).get("denoisers", {}).get(self.solver)
+            if tuned_with not in (None, self.record()["denoiser"]):
+                message = f"{self.settings} was tuned with {tuned_with}. Give that --denoiser, or tune again."
+                warnings.warn(message, stacklevel=2)
         if isinstance(denoiser, str | Path):
             denoiser = load_denoiser(denoiser, precision=self.precision)
-        arguments = options if denoiser is None else {**options, "denoiser": denoiser}
-        try:
-            return SOLVERS[self.solver](**arguments)
-        except TypeError as error:
-            raise InputError(f"An option of {self.solver} has the wrong type. Check {options}.") from error
+        return SOLVERS[self.solver](**(options if denoiser is None else {**options, "denoiser": denoiser}))
 
     def record(self) -> dict[str, Any]:
         """Everything that decides the image, as JSON values to store with it."""
@@ -107,3 +114,14 @@ class Settings:
 
     def _parameters(self) -> Mapping[str, inspect.Parameter]:
         return inspect.signature(SOLVERS[self.solver]).parameters
+
+
+def _suits(value: Any, annotation: Any) -> bool:
+    """Whether an option, which may come from a flag or a file, has the type that its solver declares."""
+    if get_origin(annotation) is Literal:
+        return value in get_args(annotation)
+    if get_args(annotation):
+        return any(_suits(value, choice) for choice in get_args(annotation))
+    if annotation is float:
+        return isinstance(value, Real) and math.isfinite(value)
+    return isinstance(value, Integral if annotation is int else annotation)

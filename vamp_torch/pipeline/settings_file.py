@@ -17,8 +17,10 @@ def read_settings_file(path: Path) -> dict[str, Any]:
         with path.open("rb") as file:
             content = json.loads(file.read(_LARGEST_BYTES))
         newer = content["format_version"] > FORMAT_VERSION
-        if not newer and not all(isinstance(options, dict) for options in content["solvers"].values()):
-            raise TypeError("options must be an object")
+        if not newer:
+            tables = [*content["solvers"].values(), content.get("denoisers", {}), content.get("trials", {})]
+            if not all(isinstance(table, dict) for table in tables):
+                raise TypeError("not an object")
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Give the file that `tune` wrote.") from error
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:

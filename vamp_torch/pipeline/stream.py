@@ -19,10 +19,13 @@ _UNFILLED_BATCHES = 8
 def solve_stream(
     reconstructor: Reconstructor, planes: Iterable[tuple[Owner, PlaneBatch]]
 ) -> Iterator[tuple[Owner, Images | InputError]]:
-    """Each plane's image, or why it has none, with the plane's owner. Planes of one kind keep their order."""
+    """Each plane's image, or why it has none, with the plane's owner. An owner's planes keep their order."""
     waiting: dict[Hashable, list[tuple[Owner, PlaneBatch]]] = {}
+    kind: Hashable = None
     for owner, plane in planes:
-        kind = plane.kind()
+        previous, kind = kind, plane.kind()
+        if previous != kind and previous in waiting and waiting[previous][-1][0] == owner:
+            yield from _solve(reconstructor, waiting.pop(previous))
         waiting.setdefault(kind, []).append((owner, plane))
         if len(waiting[kind]) >= reconstructor.batch_size(plane):
             yield from _solve(reconstructor, waiting.pop(kind))

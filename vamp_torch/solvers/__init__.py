@@ -8,6 +8,7 @@ from vamp_torch.solvers.l1_wavelet import L1Wavelet
 from vamp_torch.solvers.pnp_admm import PnPADMM
 from vamp_torch.solvers.pnp_admm_pr import PnPADMMPR
 from vamp_torch.solvers.problem import Problem
+from vamp_torch.solvers.vamp_state import VAMPState
 from vamp_torch.solvers.vd_amp import VDAMP
 from vamp_torch.solvers.zero_filled import ZeroFilled
 
@@ -25,5 +26,6 @@ __all__ = [
     "Problem",
     "Solver",
     "State",
+    "VAMPState",
     "ZeroFilled",
 ]

@@ -10,7 +10,8 @@ from vamp_torch.batch import energy, times
 from vamp_torch.denoisers.bm3d import BM3D
 from vamp_torch.denoisers.divergence import Denoiser
 from vamp_torch.denoisers.wavelets import SoftThreshold
-from vamp_torch.solvers.base import Solver, State, require
+from vamp_torch.errors import require
+from vamp_torch.solvers.base import Solver, State
 from vamp_torch.solvers.problem import Problem
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from vamp_torch.batch import energy, per_item
-from vamp_torch.errors import DivergenceWarning, InputError
+from vamp_torch.errors import DivergenceWarning, require
 from vamp_torch.operators import Operator
 from vamp_torch.solvers.problem import Level, Problem
 
@@ -112,8 +112,3 @@ def divergence_message(solver: str, noun: str, items: list[int]) -> str:
         f"{solver} diverged on {noun} {listed}, which are left zero-filled. "
         "Use dd-vamp++ with its default settings, or pnp-admm."
     )
-
-
-def require(valid: bool, name: str, value: object, expected: str) -> None:
-    if not valid:
-        raise InputError(f"{name} is {value!r}. Give {expected}.")

@@ -8,11 +8,15 @@ from torch import Tensor
 
 from vamp_torch.batch import times
 from vamp_torch.denoisers.divergence import Denoiser
-from vamp_torch.solvers.base import Solver, require
+from vamp_torch.errors import require
+from vamp_torch.solvers.base import Solver
 from vamp_torch.solvers.problem import Problem
 from vamp_torch.solvers.vamp_state import VAMPState
 
 Zeta = float | Literal["auto", "stable"]
+
+# Keeping the dual also lengthens the step, which must not undo the damping when gamma2 falls fast.
+_MOST_STRETCH = 1.25
 
 
 class DDVAMP(Solver[VAMPState]):
@@ -21,6 +25,7 @@ class DDVAMP(Solver[VAMPState]):
     `zeta` is a number, "auto" for the paper's rule 2 min(alpha1, 1 - alpha1), or "stable" for three
     quarters of the largest step that cannot oscillate. alpha1 comes from `probes` Hutchinson probes at
     every `probe_interval`-th step. `keep_dual`, which the paper lacks, rescales r2 when gamma2 changes.
+    `least_sigma` bounds the denoiser's level, which with many coils would sink far below the true error.
     With `learn_noise`, a noise level that was not given is refined at each step.
     """
 
@@ -33,6 +38,7 @@ class DDVAMP(Solver[VAMPState]):
         theta: float = 0.5,
         zeta: Zeta = "stable",
         keep_dual: bool = True,
+        least_sigma: float = 0,
         probes: int = 1,
         probe_interval: int = 1,
         learn_noise: bool = False,
@@ -43,10 +49,11 @@ class DDVAMP(Solver[VAMPState]):
         require(0 < theta <= 1, "theta", theta, "a number in (0, 1]")
         known = zeta in ("auto", "stable") if isinstance(zeta, str) else 0 < zeta <= 1
         require(known, "zeta", zeta, "a number in (0, 1], auto or stable")
+        require(least_sigma >= 0, "least_sigma", least_sigma, "0 or more")
         require(probes >= 1, "probes", probes, "1 or more")
         require(probe_interval >= 1, "probe_interval", probe_interval, "1 or more")
         self.denoiser, self.sigma, self.theta, self.zeta = denoiser, sigma, theta, zeta
-        self.keep_dual, self.learn_noise = keep_dual, learn_noise
+        self.keep_dual, self.least_sigma, self.learn_noise = keep_dual, least_sigma, learn_noise
         self.probes, self.probe_interval = probes, probe_interval
 
     def start(self, problem: Problem) -> VAMPState:
@@ -60,6 +67,8 @@ class DDVAMP(Solver[VAMPState]):
         # Linear stage
         x2 = problem.g(r2, gamma2, gamma_w, state.correction)
         alpha2 = problem.alpha2(gamma2, gamma_w)
+        if self.least_sigma:
+            alpha2 = alpha2.maximum(gamma2 / (gamma2 + problem.gamma_of(self.least_sigma)))
         r1 = _onsager(x2, r2, alpha2)
         gamma1 = problem.clamp_gamma(gamma2 * (1 - alpha2) / alpha2)
 
@@ -73,7 +82,7 @@ class DDVAMP(Solver[VAMPState]):
         r2_next = r2 + times(zeta, r2_bar - r2)
         gamma2_next = (zeta * gamma2_bar.rsqrt() + (1 - zeta) * gamma2.rsqrt()) ** -2
         if self.keep_dual:
-            r2_next = x2 + times(gamma2 / gamma2_next, r2_next - x2)
+            r2_next = x2 + times((gamma2 / gamma2_next).clamp(max=_MOST_STRETCH), r2_next - x2)
 
         if self.learn_noise and problem.noise_is_estimated:
             gamma_w = problem.learn_gamma_w(x2, gamma2, gamma_w)

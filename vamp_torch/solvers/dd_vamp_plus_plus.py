@@ -4,7 +4,8 @@ from dataclasses import replace
 
 from vamp_torch.batch import times
 from vamp_torch.denoisers.divergence import Denoiser
-from vamp_torch.solvers.base import Solver, require
+from vamp_torch.errors import require
+from vamp_torch.solvers.base import Solver
 from vamp_torch.solvers.dd_vamp import DDVAMP, Zeta
 from vamp_torch.solvers.pnp_admm_pr import PnPADMMPR
 from vamp_torch.solvers.problem import Problem
@@ -35,6 +36,7 @@ class DDVAMPPlusPlus(Solver[VAMPState]):
         theta: float = 0.5,
         zeta: Zeta = "stable",
         keep_dual: bool = True,
+        least_sigma: float = 7 / 255,
         probes: int = 1,
         probe_interval: int = 1,
         learn_noise: bool = False,
@@ -58,6 +60,7 @@ class DDVAMPPlusPlus(Solver[VAMPState]):
             theta=theta,
             zeta=zeta,
             keep_dual=keep_dual,
+            least_sigma=least_sigma,
             probes=probes,
             probe_interval=probe_interval,
             learn_noise=learn_noise,
@@ -81,7 +84,9 @@ def _hand_over(problem: Problem, state: VAMPState) -> VAMPState:
     """The VAMP state whose next denoiser input has the warm-up's last gamma1 and dual variable."""
     gamma1, gamma2 = state.gamma1, state.gamma2
     for _ in range(_HANDOVER_ROUNDS):  # alpha2 itself depends on gamma2
-        alpha1 = 1 - problem.alpha2(gamma2, state.gamma_w)
+        # Many coils can fix the image better than gamma1 says whatever gamma2 is. Chasing that gamma1
+        # would send gamma2 to zero and r2 to infinity, so gamma2 stays at gamma1 or above.
+        alpha1 = (1 - problem.alpha2(gamma2, state.gamma_w)).clamp(max=0.5)
         gamma2 = problem.clamp_gamma(gamma1 * (1 - alpha1) / alpha1)
     ratio = gamma1 / gamma2
     r2 = state.image - times(ratio, state.r1 - state.image)

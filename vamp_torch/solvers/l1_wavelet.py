@@ -8,7 +8,8 @@ from torch import Tensor
 
 from vamp_torch.batch import per_item, times
 from vamp_torch.denoisers.wavelets import Wavelets, soft_threshold
-from vamp_torch.solvers.base import Solver, State, require
+from vamp_torch.errors import require
+from vamp_torch.solvers.base import Solver, State
 from vamp_torch.solvers.problem import Problem
 
 

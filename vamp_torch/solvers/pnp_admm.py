@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from vamp_torch.denoisers.divergence import Denoiser
-from vamp_torch.solvers.base import Solver, State, require
+from vamp_torch.errors import require
+from vamp_torch.solvers.base import Solver, State
 from vamp_torch.solvers.problem import Problem
 
 

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from vamp_torch.denoisers.divergence import Denoiser
-from vamp_torch.solvers.base import Solver, require
+from vamp_torch.errors import require
+from vamp_torch.solvers.base import Solver
 from vamp_torch.solvers.problem import Problem
 from vamp_torch.solvers.vamp_state import VAMPState
 

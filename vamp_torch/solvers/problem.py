@@ -32,7 +32,7 @@ class Problem:
     def __init__(
         self, kspace: Tensor, operator: Operator, *, noise_variance: Level = None, scale: Level = None
     ) -> None:
-        self.operator = operator
+        self.operator = operator.to(kspace.device)
         measured = operator.measured(kspace)
         self.y = torch.where(measured, kspace, 0)
         self.backprojection = operator.adjoint(self.y)

@@ -12,6 +12,7 @@ from vamp_torch.calibration.density import estimate_probabilities
 from vamp_torch.denoisers.wavelets import Wavelets, soft_threshold, soft_threshold_slope, sure_threshold
 from vamp_torch.errors import DivergenceWarning, InputError
 from vamp_torch.operators import SingleCoil
+from vamp_torch.operators.fft import mirror
 from vamp_torch.solvers.base import Solver, State
 from vamp_torch.solvers.problem import Problem
 
@@ -138,7 +139,7 @@ class VDAMP(Solver[VDAMPState]):
         if not real:
             return p
         index = torch.arange(mask[0].numel(), device=mask.device).view(mask.shape[1:])
-        return p + (1 - p) * _mirror(p) * (index != _mirror(index))
+        return p + (1 - p) * mirror(p) * (index != mirror(index))
 
     def _subband_spectra(self, like: Tensor) -> Tensor:
         """The unit-sum power spectrum of the wavelet in the middle of each subband."""
@@ -155,7 +156,3 @@ def _residual(sampling: _Sampling, image: Tensor) -> Tensor:
 def _to_image(kspace: Tensor, like: Tensor) -> Tensor:
     image = fft.ifft2(kspace, norm="ortho")
     return image if like.is_complex() else image.real
-
-
-def _mirror(plane: Tensor) -> Tensor:
-    return plane.flip(_PLANE).roll((1, 1), _PLANE)

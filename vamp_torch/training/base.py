@@ -14,7 +14,8 @@ from vamp_torch.training.muon import Muon
 
 _WARM_UP_STEPS = 50
 _DECAY_SHARE = 0.6
-_LEAST_ERROR = 1e-6
+# Without this floor on the mean squared error, the easiest patches would dominate the gradient.
+_LEAST_ERROR = 3e-5
 
 
 class DenoiserTraining(lightning.LightningModule):
@@ -34,6 +35,12 @@ class DenoiserTraining(lightning.LightningModule):
         optimiser = Muon(self.parameters(), lr=self.learning_rate, weight_decay=0.1)
         schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: self.rate_factor(step))
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """A resumed run follows the learning rate and length that it is given now, not the saved ones."""
+        checkpoint["lr_schedulers"][0]["base_lrs"] = [self.learning_rate]
+        for group in checkpoint["optimizer_states"][0]["param_groups"]:
+            group["lr"] = self.learning_rate * self.rate_factor(checkpoint["global_step"])
 
     def rate_factor(self, step: int) -> float:
         """Up, level, then straight down to zero. A run can be lengthened while it is still level."""

@@ -17,7 +17,7 @@ from vamp_torch.training.base import DenoiserTraining, log_error, with_white_noi
 from vamp_torch.training.random_problems import random_problem
 
 _WINDOW = 3  # iterations that a gradient reaches back through
-_ITERATIONS = (8, 20)
+_ITERATIONS = (8, 24)
 _WHITE_NOISE_WEIGHT = 0.3
 
 
@@ -63,9 +63,10 @@ class IterateTraining(DenoiserTraining):
 
     def training_step(self, batch: tuple[Tensor, int], batch_idx: int) -> Tensor:
         truth, rng = batch[0], np.random.default_rng(batch[1])
+        self.network.eval()  # two patches are too few for batch norm's statistics
         self.solves = [solve for solve in self.solves if solve.goes_on()]
         self.solves.append(self._start_solve(rng, truth))
-        on_white_noise = log_error(self.network(*with_white_noise(rng, truth, 2, 150)), truth)
+        on_white_noise = log_error(self.network(*with_white_noise(rng, truth, 3, 100)), truth)
         losses = torch.stack([solve.advance() for solve in self.solves])
         self.log("loss", losses.mean(), prog_bar=True)
         return losses.sum() + _WHITE_NOISE_WEIGHT * on_white_noise
@@ -78,5 +79,6 @@ class IterateTraining(DenoiserTraining):
             iterations=round(log_uniform(rng, *_ITERATIONS)),
             first_sigma=log_uniform(rng, 32, 50) / 255,
             sigma=log_uniform(rng, 9, 15) / 255,
+            least_sigma=log_uniform(rng, 5, 9) / 255,
         )
         return _Solve(truth, problem, solver, solver.start(problem))

@@ -1,5 +1,7 @@
 """Training on white Gaussian noise, as in the paper."""
 
+from typing import Any
+
 import numpy as np
 from torch import Tensor
 
@@ -7,9 +9,9 @@ from vamp_torch.denoisers.dncnn import BinnedDnCNN
 from vamp_torch.training.base import DenoiserTraining, log_error, with_white_noise
 
 # Sigmas over 255.
-_LOWEST, _HIGHEST = 2.0, 300.0
+_LOWEST, _HIGHEST = 3.0, 100.0
 _SHARED_RANGE = (5.0, 80.0)
-_SHARED_SHARE = 0.4
+_SHARED_SHARE = 0.25
 
 
 class NoiseTraining(DenoiserTraining):
@@ -19,8 +21,22 @@ class NoiseTraining(DenoiserTraining):
     PATCH_SHAPES = ((48, 48),)
     BATCH_SIZE = 16
 
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self.shared_steps = 0 if self.fine_tuning else int(_SHARED_SHARE * self.steps)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["shared_steps"] = self.shared_steps
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        self.shared_steps = checkpoint["shared_steps"]  # a longer run must not overwrite the trained bins
+
     def on_train_batch_start(self, batch: tuple[Tensor, int], batch_idx: int) -> None:
-        if isinstance(self.network, BinnedDnCNN) and 0 < self.global_step == self._shared_steps():
+        # Real and complex batches have unlike statistics, so the weights must end up fitted to frozen ones.
+        self.network.train(self.global_step < self.shared_steps)
+        # Copying at every shared step makes each checkpoint on the way usable in every bin.
+        if isinstance(self.network, BinnedDnCNN) and 0 < self.global_step <= self.shared_steps:
             for network in self.network.networks[1:]:
                 network.load_state_dict(self.network.networks[0].state_dict())
 
@@ -35,11 +51,8 @@ class NoiseTraining(DenoiserTraining):
         self.log("loss", loss, prog_bar=True)
         return loss
 
-    def _shared_steps(self) -> int:
-        return 0 if self.fine_tuning else int(_SHARED_SHARE * self.steps)
-
     def _bin_to_train(self, edges: tuple[float, ...]) -> tuple[int, tuple[float, float]]:
-        if self.global_step < self._shared_steps():
+        if self.global_step < self.shared_steps:
             return 0, _SHARED_RANGE
         index = self.global_step % (len(edges) - 1)
         return index, (edges[index] or edges[1] / 5, edges[index + 1])

@@ -13,7 +13,7 @@ from vamp_torch.training.base import DenoiserTraining
 from vamp_torch.training.on_iterates import IterateTraining
 from vamp_torch.training.on_noise import NoiseTraining
 
-_SMALL_DNCNN_DEPTH, _SMALL_DNCNN_WIDTH, _SMALL_DNCNN_BINS = 10, 48, (0, 10, 20, 40, 80, 500)
+_SMALL_DNCNN_DEPTH, _SMALL_DNCNN_WIDTH, _SMALL_DNCNN_BINS = 8, 48, (0, 10, 20, 40, 80, 500)
 
 
 def build_module(
@@ -57,6 +57,6 @@ def build_module(
     return (IterateTraining if on_iterates else NoiseTraining)(
         model,
         steps=steps,
-        learning_rate=learning_rate or (5e-4 if start_from else 2.5e-3),
+        learning_rate=learning_rate or (5e-4 if start_from else 2e-3),
         fine_tuning=start_from is not None,
     )

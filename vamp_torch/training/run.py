@@ -1,5 +1,6 @@
 """A whole training run: its data, Lightning's trainer, saving and resuming."""
 
+import hashlib
 import itertools
 import json
 import os
@@ -14,10 +15,11 @@ import lightning
 import torch
 from lightning.pytorch.callbacks import Callback
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from torch.utils.data import DataLoader
 
-from vamp_torch.atomic import atomic_path
+from vamp_torch.atomic import atomic_path, check_target
 from vamp_torch.denoisers.checkpoint import save_network
 from vamp_torch.devices import choose_device, choose_dtype
 from vamp_torch.errors import InputError
@@ -53,10 +55,13 @@ def train(
     """
     chosen, folder = choose_device(device), output.with_name(f"{output.name}.run")
     images = [path for source in inputs for path in find_images(source)]
-    if any(output.resolve() == path.resolve() for path in images):
-        raise InputError(f"{output} is one of the inputs. Choose another output.")
-    saver = _Saver(module, output, folder / "state.ckpt", save_every)
+    check_target(output)
+    saver = _Saver(module, images, output, folder / "state.ckpt", save_every)
     done = saver.steps_done()
+    if output.exists() and not done:
+        raise InputError(f"{output} exists, with no run to resume. Choose another output, or delete it.")
+    if done >= module.steps:
+        warnings.warn(f"This run has already taken {done} steps. Raise --steps to go on.", stacklevel=2)
     ranks, nodes = int(os.environ.get("LOCAL_WORLD_SIZE", 1)), int(os.environ.get("GROUP_WORLD_SIZE", 1))
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
         # Lightning's advice on workers and endless loaders does not apply: batches depend only on the step.
@@ -67,6 +72,10 @@ def train(
             accelerator=chosen.type,
             devices=[chosen.index] if ranks == 1 and chosen.index else ranks,
             num_nodes=nodes,
+            # Ranks come from torchrun alone. Left to itself, Lightning would also count Slurm's tasks.
+            plugins=[
+                TorchElasticEnvironment() if TorchElasticEnvironment.detect() else LightningEnvironment()
+            ],
             # A binned network trains one bin at a time.
             strategy=DDPStrategy(find_unused_parameters=True) if ranks * nodes > 1 else "auto",
             precision=_LIGHTNING_PRECISION[choose_dtype(precision, chosen)],
@@ -86,21 +95,27 @@ def train(
 
 
 class _Saver(Callback):
-    def __init__(self, module: DenoiserTraining, output: Path, state: Path, every: int) -> None:
+    def __init__(
+        self, module: DenoiserTraining, images: Sequence[Path], output: Path, state: Path, every: int
+    ) -> None:
         self.module, self.output, self.state, self.every = module, output, state, every
-        self.recipe = json.dumps([module.STAGE, module.network.architecture], sort_keys=True)
+        files = sorted((path.name, path.stat().st_size) for path in images)
+        recipe = json.dumps([module.STAGE, module.network.architecture, files], sort_keys=True)
+        self.recipe = hashlib.sha256(recipe.encode()).hexdigest()
 
     def steps_done(self) -> int:
         if not self.state.exists():
             return 0
-        remedy = f"Choose another output, or delete {self.state.parent} to start again."
+        remedy = f"Choose another output, or delete {self.output} and {self.state.parent} to start again."
         try:
             saved = torch.load(self.state, map_location="cpu", weights_only=True)
             version, recipe = saved["format_version"], saved["recipe"]
         except Exception as error:  # torch.load has no narrower type for a damaged file
             raise InputError(f"{self.state} is damaged. {remedy}") from error
         if version > RESUME_VERSION or recipe != self.recipe:
-            raise InputError(f"{self.state} belongs to another network, stage or release. {remedy}")
+            raise InputError(
+                f"{self.state} belongs to another network, stage, set of images or release. {remedy}"
+            )
         return int(saved["global_step"])
 
     def on_save_checkpoint(self, trainer: lightning.Trainer, _: Any, checkpoint: dict[str, Any]) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from vamp_torch.atomic import write_errors
 from vamp_torch.errors import InputError
 
 _SMALLEST_SIDE = 16
@@ -18,7 +19,7 @@ class SliceStore:
     def __init__(self, volumes: Iterable[np.ndarray], cache: Path) -> None:
         self.cache = cache
         self.entries: list[tuple[int, tuple[int, ...], np.dtype]] = []
-        with cache.open("wb") as file:
+        with write_errors(cache, "Point TMPDIR at a larger disk"), cache.open("wb") as file:
             for volume in volumes:
                 for image in volume:
                     peak = np.abs(image).max()

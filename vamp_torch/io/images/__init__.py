@@ -13,6 +13,7 @@ from vamp_torch.io.images.hdf5 import read_hdf5
 from vamp_torch.io.images.nifti import read_nifti
 from vamp_torch.io.images.npy import read_npy
 from vamp_torch.io.images.png import read_png
+from vamp_torch.io.paths import files_below
 
 __all__ = ["find_images", "read_images"]
 
@@ -36,24 +37,11 @@ def _is_dicom(path: Path) -> bool:
     return path.suffix.lower() == ".dcm" or dicom.has_dicom_mark(path)
 
 
-def _walk(folder: Path, visited: set[Path]) -> Iterator[Path]:
-    """Follow links, since data sets are often assembled from them, but enter each folder once."""
-    visited.add(folder.resolve())
-    with reading(folder):
-        # Hidden are unfinished outputs, and the `._` files of macOS.
-        entries = {entry: entry.is_dir() for entry in sorted(folder.iterdir()) if entry.name[0] != "."}
-    for entry, is_folder in entries.items():
-        if is_folder and entry.resolve() not in visited:
-            yield from _walk(entry, visited)
-        elif entry.is_file():
-            yield entry
-
-
 def find_images(path: Path) -> list[Path]:
     """The image files in a folder and its subfolders, sorted, or the one file that `path` names."""
     with reading(path):
         path.stat()
-    files = _walk(path, set()) if path.is_dir() else filter(Path.is_file, [path])
+    files = files_below(path, Path.is_file) if path.is_dir() else filter(Path.is_file, [path])
     found = [file for file in files if _reader(file) or _is_dicom(file)]
     if not found:
         raise InputError(f"No images in {path}. {_REMEDY}")

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from vamp_torch.errors import InputError
-from vamp_torch.io.readers.axes import COIL, COLUMN, PLANE_AXES, READOUT, ROW, SLICE, name_axes, spelled
+from vamp_torch.io.readers.axes import COIL, COLUMN, PLANE_AXES, READOUT, ROW, SLICE, spelled
 from vamp_torch.io.readers.cfl import MAP_SET, bart_axes
 from vamp_torch.io.readers.detect import Format
 from vamp_torch.io.readers.planes import finite_samples
@@ -16,20 +16,20 @@ from vamp_torch.io.scan import Scan
 _ORDERS = ("hw", "chw", "hwc", "shw", "schw", "hwsc", "hwcs", "shwc", "cshw")
 
 
-def read_coil_maps(path: Path | str, scan: Scan, *, axes: str | None = None) -> np.ndarray:
-    """Maps of shape (1 or planes, coils, H, W). Without `axes`, the first order that fits is taken."""
+def read_coil_maps(path: Path | str, scan: Scan) -> np.ndarray:
+    """Maps of shape (1 or planes, coils, H, W). The first order of axes that fits is taken."""
     with blaming("--maps", Path(path)):
         stored, found = side_array(Path(path), "maps")
-        return _checked(stored.joined(), scan, axes, found)
+        return _checked(stored.joined(), scan, found)
 
 
-def maps_from_array(maps: np.ndarray, scan: Scan, *, axes: str | None = None) -> np.ndarray:
+def maps_from_array(maps: np.ndarray, scan: Scan) -> np.ndarray:
     """As `read_coil_maps`, for an array in memory."""
-    return _checked(in_memory(np.asarray(maps)).joined(), scan, axes, Format.NPY)
+    return _checked(in_memory(np.asarray(maps)).joined(), scan, Format.NPY)
 
 
-def _checked(array: Stored, scan: Scan, axes: str | None, found: Format) -> np.ndarray:
-    named = next((reading for reading in _readings(array, axes, found) if _fits(reading, scan)), None)
+def _checked(array: Stored, scan: Scan, found: Format) -> np.ndarray:
+    named = next((reading for reading in _readings(array, found) if _fits(reading, scan)), None)
     if named is None or not array.is_numeric:
         raise InputError(
             f"Maps of shape {array.shape} do not fit the scan. Give (coils, H, W) = "
@@ -43,11 +43,9 @@ def _checked(array: Stored, scan: Scan, axes: str | None, found: Format) -> np.n
     return maps if 1 in (len(maps), repeats) else np.tile(maps, (repeats, 1, 1, 1))
 
 
-def _readings(array: Stored, axes: str | None, found: Format) -> list[Named]:
+def _readings(array: Stored, found: Format) -> list[Named]:
     if found is Format.CFL:
         return [bart_axes(array)]
-    if axes:
-        return [name_axes(array, axes)]
     orders = [order for order in _ORDERS if len(order) == len(array.shape)]
     if found in (Format.MAT5, Format.MAT73):
         orders.sort(key=lambda order: not order.startswith("hw"))

@@ -1,0 +1,81 @@
+"""The default settings on unseen scans: beside BART at its best weight for each, and in a stress test."""
+
+import statistics
+import subprocess
+import warnings
+from pathlib import Path
+
+import torch
+from bart import bart, best_weight, pics
+from random_scans import random_scans
+from support import Case, cached, decibels, header, parser_with_data, row
+
+from vamp_torch import DivergenceWarning, reconstruct
+from vamp_torch.calibration.centre import calibration_shape
+
+STRESS_SEEDS_FROM = 10_000
+
+
+def bart_at_its_best(case: Case) -> float:
+    """With the truth in hand to choose its weight and, for several coils, whether to crop its maps."""
+    kspace = case.kspace[0]
+
+    def error(maps: torch.Tensor | None, weight: float) -> float:
+        image = pics(kspace, maps, weight)[0]
+        return case.median_nmse(image.nan_to_num()[None])
+
+    if len(kspace) == 1:
+        return best_weight(lambda weight: error(None, weight))[1]
+    # BART's usual kernel of 6 does not fit in the few central lines of a small, highly accelerated scan.
+    kernel = min(6, max(2, (min(calibration_shape(case.mask[0])) + 1) // 2))
+    try:
+        candidates = [bart(f"ecalib -m1 -k{kernel} -c{crop}", kspace)[0] for crop in (0, 0.8)]
+    except subprocess.CalledProcessError:
+        return ours(case, solver="zero-filled")
+    maps = min(candidates, key=lambda maps: error(maps, 0.004))
+    return best_weight(lambda weight: error(maps, weight))[1]
+
+
+def ours(case: Case, **settings: str) -> float:
+    return case.median_nmse(reconstruct(case.kspace, case.mask, **settings).image)
+
+
+def beside_bart(data: Path, count: int, preset: str) -> None:
+    header("Scan", "Zero-filled", "BART", "Ours", "Gain on BART")
+    gains = []
+    for description, case in random_scans(data, range(count), largest=384):
+        peer = cached(
+            ["bart", description, case.kspace.abs().sum().item()], lambda c=case: bart_at_its_best(c)
+        )
+        error = ours(case, preset=preset)
+        gains.append(peer - error)
+        row(description, *decibels([ours(case, solver="zero-filled"), peer, error, gains[-1]]))
+    if gains:
+        print(f"\nGain on BART: median {statistics.median(gains):.1f} dB, worst {min(gains):.1f} dB.")
+        print(f"It is 1 dB or more on {sum(gain >= 1 for gain in gains)} of {count} scans.")
+
+
+def stress(data: Path, count: int, preset: str) -> None:
+    gains = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DivergenceWarning)
+        for description, case in random_scans(data, range(STRESS_SEEDS_FROM, STRESS_SEEDS_FROM + count), 112):
+            gains.append((ours(case, solver="zero-filled") - ours(case, preset=preset), description))
+    if gains:
+        diverged = sum(warning.category is DivergenceWarning for warning in caught)
+        worse = sum(gain <= 0 for gain, _ in gains)
+        print(f"\nOf {count} small scans, {diverged} diverged and {worse} ended no better than zero-filled.")
+        print(
+            f"Median gain on zero-filled: {statistics.median(gain for gain, _ in gains):.1f} dB. The least:"
+        )
+        print(*(f"  {gain:.2f} dB: {description}" for gain, description in sorted(gains)[:5]), sep="\n")
+
+
+if __name__ == "__main__":
+    parser = parser_with_data(__doc__)
+    parser.add_argument("--scans", type=int, default=36, help="how many to compare with BART")
+    parser.add_argument("--stress", type=int, default=1000, help="how many small ones to solve")
+    parser.add_argument("--preset", default="quality")
+    arguments = parser.parse_args()
+    beside_bart(arguments.data, arguments.scans, arguments.preset)
+    stress(arguments.data, arguments.stress, arguments.preset)

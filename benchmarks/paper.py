@@ -1,0 +1,121 @@
+"""The paper's experiment: tune on tune_real, test on knee_real, and draw its figures, for lines and points.
+
+It resumes, and writes to results/paper. Our DnCNN does the tuning, and the toolbox's gets those settings.
+"""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from support import RESULTS, cached_trace, decibels, header, parser_with_data, row
+from torch import Tensor
+
+from vamp_torch.evaluation.figures import save_figure, show_curves, show_image
+from vamp_torch.evaluation.metrics import score
+from vamp_torch.evaluation.simulation import simulate
+from vamp_torch.evaluation.tuning import GRIDS, KnownProblems, tune
+from vamp_torch.pipeline.settings import Settings
+
+Traces = dict[str, tuple[Tensor, Tensor]]
+
+UNTUNED = ("bm3d-amp-mri", "vd-amp")
+PANELS = ("pnp-admm", "pnp-admm-pr", "bm3d-amp-mri", "dd-vamp", "dd-vamp++")
+MILESTONES = (10, 35, 150)
+
+
+def with_point_mask(problems: KnownProblems) -> KnownProblems:
+    scan = simulate(problems.truth, pattern="points")
+    return KnownProblems(scan.kspace, scan.mask.expand(scan.kspace.shape), problems.truth)
+
+
+def compare(title: str, problems: KnownProblems, methods: dict[str, Settings]) -> Traces:
+    steps = [step for step in MILESTONES if step < methods["dd-vamp++"].iterations] + [
+        methods["dd-vamp++"].iterations
+    ]
+    header(f"{title}, {len(problems.truth)} slices", *(f"Iteration {step}" for step in steps))
+    traces = {}
+    for name, settings in methods.items():
+        traces[name] = cached_trace(problems, settings)
+        row(name, *decibels(traces[name][0].quantile(0.5, 0)[np.array(steps) - 1].tolist()))
+    return traces
+
+
+def draw_masks(masks: dict[str, Tensor], path: Path) -> None:
+    figure = Figure(figsize=(6, 3.2), layout="constrained")
+    for axes, (name, mask) in zip(figure.subplots(1, len(masks)), masks.items(), strict=True):
+        show_image(axes, mask.float(), f"{name}, R = {1 / mask.float().mean():.1f}", 1)
+    save_figure(figure, path)
+
+
+def draw_curves(experiments: dict[str, Traces], path: Path) -> None:
+    figure = Figure(figsize=(4.6 * len(experiments), 4), layout="constrained")
+    for axes, (title, traces) in zip(figure.subplots(1, len(experiments)), experiments.items(), strict=True):
+        show_curves(
+            axes, {name: curves.quantile(0.5, 0).tolist() for name, (curves, _) in traces.items()}, title
+        )
+        axes.set_ylim(top=-8)
+    save_figure(figure, path)
+
+
+def draw_images(truth: Tensor, traces: Traces, path: Path) -> None:
+    """The middle one of the slices that every method solved."""
+    index = min(len(images) for _, images in traces.values()) // 2
+    figure, peak = Figure(figsize=(9, 6.4), layout="constrained"), truth[index].abs().max().item()
+    first, *panels = figure.subplots(2, 3).flat
+    show_image(first, truth[index], "original", peak)
+    for axes, name in zip(panels, PANELS, strict=True):
+        image = traces[name][1][index].to(torch.complex64)
+        scores = score(image[None].numpy(), truth[index][None].numpy())
+        show_image(axes, image, f"{name}: {scores.median_nmse_db:.1f} dB, SSIM {scores.ssim:.3f}", peak)
+    save_figure(figure, path)
+
+
+def main() -> None:
+    parser = parser_with_data(__doc__)
+    parser.add_argument("--quick", action="store_true", help="two slices of each set and 40 iterations")
+    parser.add_argument("--point-slices", type=int, help="test point masks on only this many slices")
+    arguments = parser.parse_args()
+    folder = RESULTS / ("paper-quick" if arguments.quick else "paper")
+    tuning, test = (
+        KnownProblems.read(arguments.data / "problems" / f"{name}.h5") for name in ("tune_real", "knee_real")
+    )
+    if arguments.quick:
+        tuning, test = tuning[7::15], test[6::7]
+    base = Settings(preset="paper", real=True, iterations=40 if arguments.quick else 150)
+
+    header("Solver", "Grid point", "Protocol's NMSE")
+    for solver, point, nmse in tune(tuning, base, GRIDS, folder / "settings.json"):
+        shown = (
+            f"sigma {255 * value:.0f}/255" if name == "sigma" else f"{name} {value}"
+            for name, value in point.items()
+        )
+        row(solver, ", ".join(shown), f"{nmse:.2f}")
+
+    tuned = {solver: replace(base, solver=solver, settings=folder / "settings.json") for solver in GRIDS}
+    methods = tuned | {solver: replace(base, solver=solver) for solver in UNTUNED}
+    toolbox = {
+        name: replace(settings, denoiser=arguments.data / "toolbox") for name, settings in tuned.items()
+    }
+    points = with_point_mask(test)[: arguments.point_slices]
+    experiments = {
+        title: compare(title, problems, chosen)
+        for title, problems, chosen in [
+            ("Tuning set, our DnCNN", tuning, tuned),
+            ("Knees, our DnCNN", test, methods),
+            ("Knees, the toolbox's DnCNN", test, toolbox),
+            ("Knees, point mask, our DnCNN", points, methods),
+        ]
+    }
+    draw_masks({"points": points.mask[0], "lines": test.mask[0]}, folder / "masks.png")
+    draw_curves(experiments, folder / "curves.png")
+    draw_images(
+        test.truth,
+        experiments["Knees, our DnCNN"] | experiments["Knees, the toolbox's DnCNN"],
+        folder / "images.png",
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,104 @@
+"""What the benchmarks share: arguments, timing, tables and a cache of slow, untimed results."""
+
+import argparse
+import hashlib
+import json
+import statistics
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import torch
+from torch import Tensor
+
+from vamp_torch.atomic import atomic_path
+from vamp_torch.evaluation.metrics import nmse_db
+from vamp_torch.evaluation.tuning import KnownProblems, trace
+from vamp_torch.pipeline.planes import PlaneBatch
+from vamp_torch.pipeline.reconstructor import Reconstructor
+from vamp_torch.pipeline.settings import Settings
+
+RESULTS = Path("results")
+
+
+def parser_with_data(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("data", type=Path, help="the data folder, which holds problems/, train/ and toolbox/")
+    return parser
+
+
+@dataclass(frozen=True)
+class Case:
+    """K-space of (slices, coils, H, W), its (slices, H, W) mask, and a complex truth or true magnitudes."""
+
+    kspace: Tensor
+    mask: Tensor
+    truth: Tensor
+
+    @classmethod
+    def read(cls, data: Path, name: str) -> "Case":
+        with h5py.File(data / "problems" / f"{name}.h5", "r") as file:
+            names = ("kspace", "mask", "image" if "image" in file else "reconstruction_rss")
+            kspace, mask, truth = (torch.from_numpy(file[name][()]) for name in names)
+        return cls(kspace if kspace.ndim == 4 else kspace[:, None], mask.bool().expand(truth.shape), truth)
+
+    def __len__(self) -> int:
+        return len(self.kspace)
+
+    def __getitem__(self, slices: slice) -> "Case":
+        return Case(self.kspace[slices], self.mask[slices], self.truth[slices])
+
+    def median_nmse(self, images: Tensor) -> float:
+        images = images.to(self.truth) if self.truth.is_complex() else images.abs()
+        return statistics.median(nmse_db(images, self.truth).tolist())
+
+
+def runner(case: Case, **settings: Any) -> Callable[[], Tensor]:
+    """The whole pipeline on a case, with the denoiser already loaded."""
+    engine = Reconstructor(Settings(**settings))
+    planes = PlaneBatch((case.mask.shape[1], case.mask.shape[2]), case.kspace, case.mask)
+    size = engine.batch_size(planes)
+    return lambda: torch.cat(
+        [engine(planes[start : start + size]).image for start in range(0, len(case), size)]
+    )
+
+
+def seconds(work: Callable[[], Any], repeats: int = 3, *, warm_up: bool = True) -> float:
+    """The median time of a call."""
+    times = []
+    for _ in range(repeats + warm_up):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times[warm_up:])
+
+
+def cached(key: Any, compute: Callable[[], Any]) -> Any:
+    """Keep a result in `results/cache`, so that a benchmark resumes. Delete it after changing the code."""
+    path = RESULTS / "cache" / hashlib.sha256(json.dumps(key, sort_keys=True).encode()).hexdigest()[:16]
+    if not path.exists():
+        value = compute()
+        with atomic_path(path) as staged:
+            torch.save(value, staged)
+    return torch.load(path, weights_only=True)
+
+
+def cached_trace(problems: KnownProblems, settings: Settings) -> tuple[Tensor, Tensor]:
+    return cached([problems.fingerprint(), settings.record()], lambda: trace(problems, settings))
+
+
+def header(*titles: str) -> None:
+    print()
+    row(*titles)
+    row(*["---"] * len(titles))
+
+
+def row(*cells: Any) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def decibels(values: Iterable[float]) -> list[str]:
+    return [f"{value:.1f}" for value in values]

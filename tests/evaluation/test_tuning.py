@@ -1,0 +1,75 @@
+import json
+
+import h5py
+import pytest
+import torch
+
+from vamp_torch import reconstruct
+from vamp_torch.evaluation import tuning
+from vamp_torch.evaluation.simulation import simulate
+
+FLAGS = ["--solver", "l1-wavelet", "--iterations", 20, "--real"]
+
+
+def test_the_protocol_averages_late_iterations_then_takes_the_median():
+    nmse = torch.tensor([[1, 0.1, 0.3], [1, 0.01, 0.01], [0.001, 0.5, 0.9]])
+    assert 10 ** (tuning.protocol_score(10 * nmse.log10(), 2) / 10) == pytest.approx(0.2)
+
+
+def test_tuning_picks_the_best_resumes_and_feeds_recon(cli, head, tmp_path, monkeypatch):
+    scan, settings, runs, original = tmp_path / "scan.h5", tmp_path / "tuned.json", [], tuning.trace
+    simulate(torch.cat([head, head.mT])).save(scan)
+    monkeypatch.setattr(tuning, "trace", lambda *arguments: (runs.append(1), original(*arguments))[1])
+    assert cli("tune", scan, "-o", settings, *FLAGS, "--grid", "weight=0,0.003").status == 0
+    assert cli("tune", scan, "-o", settings, *FLAGS, "--grid", "weight=0,0.003,0.3").status == 0
+    assert len(runs) == 3
+    assert json.loads(settings.read_text())["solvers"] == {"l1-wavelet": {"weight": 0.003, "iterations": 20}}
+    cli(
+        "recon",
+        scan,
+        "-o",
+        tmp_path / "out.h5",
+        "--solver",
+        "l1-wavelet",
+        "--settings",
+        settings,
+        "--iterations",
+        2,
+    )
+    with h5py.File(tmp_path / "out.h5") as file:
+        assert json.loads(file.attrs["settings"])["options"] == {"weight": 0.003, "iterations": 2}
+
+
+def test_the_usual_grids_name_real_options(cli, head, tmp_path):
+    simulate(head[:, 16:48, 16:48]).save(tmp_path / "scan.h5")
+    assert cli("tune", tmp_path / "scan.h5", "-o", tmp_path / "tuned.json", "--iterations", 1).status == 0
+    assert set(json.loads((tmp_path / "tuned.json").read_text())["solvers"]) == set(tuning.GRIDS)
+
+
+def test_a_version_1_settings_file_keeps_working(head, tmp_path):
+    (tmp_path / "old.json").write_text(
+        '{"format_version": 1, "solvers": {"dd-vamp++": {"iterations": 2, "switch": 1}}}'
+    )
+    scan = simulate(head)
+    assert (
+        reconstruct(scan.kspace, scan.mask, settings=tmp_path / "old.json").record["options"]["switch"] == 1
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('{"format_version": 2}', "newer"),
+        ("[1]", "not a settings file"),
+        ('{"format_version": 1, "solvers": {}}', "nothing for"),
+    ],
+)
+def test_bad_settings_files_are_refused(cli, head, tmp_path, text, message):
+    simulate(head).save(tmp_path / "scan.h5")
+    (tmp_path / "bad.json").write_text(text)
+    assert (
+        message
+        in cli(
+            "recon", tmp_path / "scan.h5", "-o", tmp_path / "out.h5", "--settings", tmp_path / "bad.json"
+        ).err
+    )

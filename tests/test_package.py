@@ -1,0 +1,80 @@
+"""The wheel, the public names and the direction of imports."""
+
+import ast
+import inspect
+import json
+import os
+import subprocess
+import sys
+import zipfile
+from importlib import import_module
+from pathlib import Path
+
+import click
+from hatchling.builders.wheel import WheelBuilder
+
+from vamp_torch.cli import commands
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    {"_version", "errors"},
+    {"atomic", "batch", "devices"},
+    {"operators", "denoisers"},
+    {"calibration", "io"},
+    {"solvers"},
+    {"pipeline"},
+    {"evaluation"},
+    {"training"},
+    {"cli"},
+]
+
+
+def test_the_wheel_holds_one_package_and_runs_from_anywhere(tmp_path):
+    wheel = next(WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"]))
+    with zipfile.ZipFile(wheel) as archive:
+        archive.extractall(tmp_path / "site")
+    assert {path.name for path in (tmp_path / "site").iterdir() if path.suffix != ".dist-info"} == {
+        "vamp_torch"
+    }
+    assert (tmp_path / "site" / "vamp_torch" / "py.typed").exists()
+    assert sum(path.stat().st_size for path in (ROOT / "denoisers").iterdir()) < 15e6
+    code = "import vamp_torch as v; v.load_denoiser('unet'); v.load_denoiser('dncnn'); print(v.__file__)"
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=environment, text=True)
+    assert printed.startswith(str(tmp_path / "site"))
+
+
+def test_imports_point_one_way():
+    level = {name: index for index, names in enumerate(LAYERS) for name in names}
+    for path in (ROOT / "vamp_torch").rglob("*.py"):
+        home = path.relative_to(ROOT / "vamp_torch").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if home in level and isinstance(node, ast.ImportFrom) and node.module.startswith("vamp_torch"):
+                for target in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
+                    assert target == home or level[target] < level[home], f"{path} imports {target}"
+
+
+def public_surface():
+    """Each public name with its parameters, and each command with its flags."""
+    surface = {}
+    for module in map(
+        import_module, ["vamp_torch", *(f"vamp_torch.{n}" for n in ("denoisers", "operators", "solvers"))]
+    ):
+        for name in module.__all__:
+            value = getattr(module, name)
+            described = inspect.isfunction(value) or (
+                inspect.isclass(value) and not issubclass(value, Exception)
+            )
+            surface[f"{module.__name__}.{name}"] = (
+                list(inspect.signature(value).parameters) if described else []
+            )
+    for name, command in commands.commands.items():
+        surface[f"vamp-torch {name}"] = [
+            flag for p in command.params if isinstance(p, click.Option) for flag in p.opts
+        ]
+    return surface
+
+
+def test_the_public_surface_is_the_promised_one():
+    """A name may be added to the list, deliberately. None may ever leave it."""
+    assert public_surface() == json.loads((ROOT / "tests" / "public_surface.json").read_text())

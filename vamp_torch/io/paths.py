@@ -1,0 +1,47 @@
+"""Finding input files, and keeping outputs off them."""
+
+import os
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from vamp_torch.errors import InputError
+from vamp_torch.io.readers.cfl import cfl_half
+
+
+def files_below(folder: Path, wanted: Callable[[Path], bool], *, leave_out: Path | None = None) -> list[Path]:
+    """Sorted, and skipping what is hidden. Links to folders are followed, each target once."""
+    seen = {leave_out.resolve()} if leave_out else set()
+    found = []
+    for parent, folders, names in os.walk(folder, followlinks=True, onerror=_refuse_unreadable):
+        here = Path(parent)
+        if here.resolve() in seen:
+            folders.clear()
+            continue
+        seen.add(here.resolve())
+        folders[:] = sorted(name for name in folders if not name.startswith("."))
+        found += [here / name for name in names if name[0] != "." and wanted(here / name)]
+    return sorted(found)
+
+
+def _refuse_unreadable(error: OSError) -> None:
+    raise InputError(f"Cannot list {error.filename}: {error.strerror}. Check its permissions.")
+
+
+def refuse_replacing(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Compare the files themselves, since links and case-blind disks give one file many names."""
+    read = {_identity(half) for path in inputs for half in source_files(path)}
+    for path in outputs:
+        if path.exists() and _identity(path) in read:
+            raise InputError(f"{path} is an input, which is never replaced. Choose another output.")
+
+
+def source_files(path: Path) -> list[Path]:
+    """The files that reading `path` touches: itself, or both halves of a cfl pair."""
+    is_pair = path.suffix.lower() in (".cfl", ".hdr") or not path.exists()
+    halves = [cfl_half(path, ".cfl"), cfl_half(path, ".hdr")] if is_pair else [path]
+    return [half for half in halves if half and half.exists()]
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_dev, status.st_ino
