@@ -22,6 +22,7 @@ Traces = dict[str, tuple[Tensor, Tensor]]
 
 UNTUNED = ("bm3d-amp-mri", "vd-amp")
 PANELS = ("pnp-admm", "pnp-admm-pr", "bm3d-amp-mri", "dd-vamp", "dd-vamp++")
+WITH_TOOLBOX = ("pnp-admm", "dd-vamp++")  # the paper's winner and its closest rival
 MILESTONES = (10, 35, 150)
 
 
@@ -95,9 +96,7 @@ def main() -> None:
 
     tuned = {solver: replace(base, solver=solver, settings=folder / "settings.json") for solver in GRIDS}
     methods = tuned | {solver: replace(base, solver=solver) for solver in UNTUNED}
-    toolbox = {
-        name: replace(settings, denoiser=arguments.data / "toolbox") for name, settings in tuned.items()
-    }
+    toolbox = {name: replace(tuned[name], denoiser=arguments.data / "toolbox") for name in WITH_TOOLBOX}
     points = with_point_mask(test)[: arguments.point_slices]
     experiments = {
         title: compare(title, problems, chosen)
@@ -112,7 +111,7 @@ def main() -> None:
     draw_curves(experiments, folder / "curves.png")
     draw_images(
         test.truth,
-        experiments["Knees, our DnCNN"] | experiments["Knees, the toolbox's DnCNN"],
+        experiments["Knees, our DnCNN"],
         folder / "images.png",
     )
 

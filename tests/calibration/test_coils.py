@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 
 from vamp_torch.calibration.coils import (
     compression_matrix,
-    estimate_coil_noise,
     mix_coils,
     restoring_matrix,
     whitening_matrix,
@@ -64,13 +63,3 @@ def test_a_signal_of_low_rank_returns_to_the_scanners_coils(whitening):
     compression = compression_matrix(white, 3)
     restored = mix_coils(restoring_matrix(compression, whitening), mix_coils(compression, white))
     torch.testing.assert_close(restored, kspace, atol=1e-4, rtol=0)
-
-
-def test_noise_is_found_under_a_stronger_signal_and_beside_a_dead_coil():
-    deviations = torch.tensor([1e-9, 1e6, 0])
-    kspace = mix_coils(10 * gaussian(8, 2), gaussian(3, 2, 64, 64, seed=1)) + gaussian(3, 8, 64, 64, seed=2)
-    kspace[1, 3] = 0
-    mask = (torch.arange(64) % 2 == 0).expand(3, 64, 64)
-    variance = estimate_coil_noise(kspace * deviations[:, None, None, None], mask)
-    torch.testing.assert_close(variance, deviations.square(), rtol=0.2, atol=0)
-    assert estimate_coil_noise(kspace, torch.zeros_like(mask)).eq(0).all()

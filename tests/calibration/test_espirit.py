@@ -4,8 +4,11 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from vamp_torch.calibration.espirit import calibration_shape, espirit_maps
+from vamp_torch.calibration.centre import calibration_shape
+from vamp_torch.calibration.coils import unit_maps
+from vamp_torch.calibration.espirit import espirit_maps
 from vamp_torch.calibration.phase import smooth_phase
+from vamp_torch.calibration.refit import refit_maps
 from vamp_torch.errors import InputError
 from vamp_torch.evaluation.synthesis import add_noise, coil_maps, smooth_field
 from vamp_torch.operators import line_mask, point_mask
@@ -136,3 +139,12 @@ def test_cuda_agrees_with_the_cpu():
     kspace, coil_images = scan(lines(10))
     difference = maps_of(kspace.cuda(), lines(10).cuda()).cpu() - maps_of(kspace, lines(10))
     assert decibels(difference * coil_images.norm(dim=0), coil_images) < -40
+
+
+def test_a_true_image_repairs_wrong_maps(head):
+    rng, image = np.random.default_rng(0), head[0] + 0.2 + 0j
+    maps, mask = coil_maps(rng, 6, (64, 64)), line_mask(64, 4).expand(64, 64)
+    wrong = unit_maps(maps + 0.1 * torch.stack([smooth_field(rng, (64, 64), 16) for _ in maps]))
+    fitted = refit_maps(to_kspace(maps * image) * mask, mask, wrong, image)
+    before, after = (1 - (maps.conj() * estimate).sum(0).abs().mean() for estimate in (wrong, fitted))
+    assert after < before / 30

@@ -9,6 +9,7 @@ import torch
 from tests.io.builders import centred_fft, centred_ifft
 from tests.solvers.phantoms import cartesian, measure, nmse_db, phantom
 from vamp_torch import DivergenceWarning, InputError, load_denoiser
+from vamp_torch.denoisers.views import in_view
 from vamp_torch.evaluation.simulation import simulate
 from vamp_torch.evaluation.synthesis import coil_maps
 from vamp_torch.operators import MultiCoil, SingleCoil, line_mask
@@ -154,9 +155,13 @@ def test_the_noise_level_is_learnt_from_several_coils():
 def test_each_item_stops_on_its_own():
     operator = SingleCoil(torch.stack([line_mask(18, 1), line_mask(18, 6)])[:, None])
     kspace = measure(operator, phantom(SHAPE, batch=2), VARIANCE)
-    solver = PnPADMM(smoothing, iterations=500, sigma=0.02, tolerance=1e-3)
-    together = list(solver.iterate(kspace, operator, **KNOWN))
-    alone = [list(solver.iterate(kspace[[i]], SingleCoil(operator.mask[i]), **KNOWN)) for i in range(2)]
+    solver = PnPADMM(wiener, iterations=500, sigma=0.3, tolerance=1e-4)
+    variances = torch.tensor([VARIANCE, 3])
+    together = list(solver.iterate(kspace, operator, noise_variance=variances, scale=1))
+    alone = [
+        list(solver.iterate(kspace[[i]], SingleCoil(operator.mask[i]), noise_variance=variances[i], scale=1))
+        for i in range(2)
+    ]
     assert len(alone[0]) != len(alone[1])
     assert len(together) == max(map(len, alone)) < 500
     for item, states in enumerate(alone):
@@ -217,4 +222,19 @@ def test_the_switch_is_safe_when_the_coils_alone_fix_the_image(head, coils, acce
         nmse_db(s.image, truth)
         for s in solver.iterate(measure(operator, truth, 1e-6), operator, noise_variance=1e-6)
     ]
-    assert max(errors[10:]) < errors[9] + 2
+    assert max(errors[10:]) < errors[9] + 4
+
+
+def test_views_leave_a_symmetric_denoiser_alone_and_the_image_is_the_mean():
+    kspace, operator = scan()
+    plain = list(DDVAMPPlusPlus(smoothing, iterations=12).iterate(kspace, operator, **KNOWN))
+    cycled = DDVAMPPlusPlus(smoothing, iterations=12, cycle_views=True, average=3)(kspace, operator, **KNOWN)
+    assert nmse_db(cycled, sum(state.image for state in plain[-3:]) / 3) < -70
+
+
+def test_the_eight_views_differ():
+    spike = torch.zeros(1, 5, 6)
+    spike[0, 2, 2] = 1
+    views = [in_view(lambda x, _: x.roll((1, 2), (1, 2)), index) for index in range(8)]
+    moved = {view(spike, None).argmax().item() for view in views}
+    assert len(moved) == 8

@@ -1,14 +1,12 @@
-"""Linear combinations of coils: whitening, compression, the way back, and the noise that they reveal."""
+"""Linear combinations of coils: whitening, compression and the way back."""
 
 import torch
 from torch import Tensor
 
 from vamp_torch.errors import InputError
-from vamp_torch.operators.fft import radius
 
 # A combination of coils with less than this share of the strongest one's noise power is dead.
 _DEAD = 1e-6
-_OUTER_SHARE = 0.25
 
 
 def mix_coils(matrix: Tensor, kspace: Tensor) -> Tensor:
@@ -49,23 +47,10 @@ def restoring_matrix(compression: Tensor, whitening: Tensor | None = None) -> Te
     return torch.linalg.inv(whitening).to(compression) @ compression.mH
 
 
-def estimate_coil_noise(kspace: Tensor, mask: Tensor) -> Tensor:
-    """Each item's noise variance, from the weakest combination of its coils in outer k-space.
-
-    Signal is correlated between coils and white noise is not. With few coils some signal remains, so the
-    estimate is high; with correlated noise it is that of the quietest combination, so it is low.
-    """
-    distance = torch.where(mask, radius((mask.shape[1], mask.shape[2]), mask.device), torch.nan).flatten(1)
-    outer = distance >= distance.nanquantile(1 - _OUTER_SHARE, dim=1, keepdim=True)
-    samples = torch.where(outer[:, None], kspace.flatten(2), 0)
-    peak, count = _peak(samples), outer.sum(1).clamp(min=1)
-    samples = samples / peak
-    powers = torch.linalg.eigvalsh(samples @ samples.mH)
-    live = powers > _DEAD * powers[:, -1:]
-    weakest = torch.where(live, powers, powers[:, -1:]).amin(1)
-    # Pure noise has its smallest singular value near sqrt(samples) - sqrt(coils) deviations.
-    edge = (count.sqrt() - (live.sum(1) - 1).clamp(min=0).sqrt()).abs().clamp(min=1)
-    return weakest * (peak.flatten() / edge).square()
+def unit_maps(maps: Tensor) -> Tensor:
+    """(..., coils, H, W) maps with a root sum of squares of one. Where they vanish, all coils count alike."""
+    power = (maps.real.square() + maps.imag.square()).sum(-3, keepdim=True)
+    return torch.where(power > 0, maps * power.rsqrt(), maps.shape[-3] ** -0.5)
 
 
 def _peak(samples: Tensor) -> Tensor:

@@ -5,14 +5,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from vamp_torch.calibration.centre import calibration_shape
+from vamp_torch.calibration.coils import unit_maps
 from vamp_torch.calibration.joint import fit_image, refine_maps
 from vamp_torch.calibration.phase import align_phases, smooth_phase
 from vamp_torch.calibration.smooth import blur
 from vamp_torch.calibration.subspace import eigenvector_maps
 from vamp_torch.errors import InputError
 from vamp_torch.operators.fft import centre_crop, to_image
-
-__all__ = ["calibration_shape", "espirit_maps"]
 
 _GRID = 48
 # The maps widen the image's spectrum, which would wrap around onto the small grid's outermost samples.
@@ -43,19 +42,19 @@ def _item_maps(full_kspace: Tensor, full_mask: Tensor) -> Tensor:
             "Give the maps with --maps FILE."
         )
     if centre is None or peak == 0:
-        return _unit(torch.zeros_like(full_kspace))
+        return unit_maps(torch.zeros_like(full_kspace))
     kspace = kspace / peak
     kspace = kspace * measured.numel() ** 0.5 / torch.view_as_real(kspace).norm()
     coil_images = blur(to_image(kspace), _BLUR_WIDTH)
-    first = align_phases(_unit(eigenvector_maps(kspace, measured, centre)), coil_images)
-    refined = _unit(refine_maps(kspace, measured, first, coil_images.norm(dim=0)))
+    first = align_phases(unit_maps(eigenvector_maps(kspace, measured, centre)), coil_images)
+    refined = unit_maps(refine_maps(kspace, measured, first, coil_images.norm(dim=0)))
     maps, image, _ = min(
         ((maps, *fit_image(kspace, measured, maps)) for maps in (first, refined)),
         key=lambda fit: float(fit[2]),
     )
     planes = torch.cat([maps.real, maps.imag, smooth_phase(image)[None]])
     planes = functional.interpolate(planes[None], full_mask.shape, mode="bilinear")[0]
-    return _unit(torch.complex(*planes[:-1].chunk(2))) * torch.exp(1j * planes[-1])
+    return unit_maps(torch.complex(*planes[:-1].chunk(2))) * torch.exp(1j * planes[-1])
 
 
 def _small_grid(kspace: Tensor, measured: Tensor) -> tuple[Tensor, Tensor]:
@@ -69,9 +68,3 @@ def _small_grid(kspace: Tensor, measured: Tensor) -> tuple[Tensor, Tensor]:
         inside.append((frequencies.abs() <= small // 2 - _MARGIN) | (size == small))
     measured = centre_crop(measured, shape) & inside[0][:, None] & inside[1]
     return torch.where(measured, centre_crop(kspace, shape), 0) * ramps[0][:, None] * ramps[1], measured
-
-
-def _unit(maps: Tensor) -> Tensor:
-    """Maps with a root sum of squares of one. Where they vanish, all coils count alike."""
-    power = (maps.real.square() + maps.imag.square()).sum(0)
-    return torch.where(power > 0, maps * power.rsqrt(), len(maps) ** -0.5)

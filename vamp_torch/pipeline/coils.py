@@ -3,11 +3,25 @@
 import torch
 from torch import Tensor
 
-from vamp_torch.batch import safe_ratio
-from vamp_torch.calibration.coils import compression_matrix, mix_coils, restoring_matrix, whitening_matrix
+from vamp_torch.calibration.centre import calibration_shape
+from vamp_torch.calibration.coils import (
+    compression_matrix,
+    mix_coils,
+    restoring_matrix,
+    unit_maps,
+    whitening_matrix,
+)
 from vamp_torch.calibration.espirit import espirit_maps
+from vamp_torch.calibration.refit import refit_maps
+from vamp_torch.denoisers import Denoiser
+from vamp_torch.operators import MultiCoil
 from vamp_torch.operators.fft import to_image, to_kspace
 from vamp_torch.pipeline.planes import PlaneBatch
+from vamp_torch.solvers import PnPADMMPR, Problem
+
+_AMPLE_CENTRE = 16  # lines
+_DRAFT_SIGMA = 20 / 255
+_DRAFT_WEIGHTS = (2, 0.2)  # gamma / gamma_w in each round
 
 
 class VirtualCoils:
@@ -20,15 +34,38 @@ class VirtualCoils:
         self._restoring = restoring_matrix(compression, whitening)
         mixing = compression @ whitening
         self.kspace = mix_coils(mixing, planes.kspace)
+        self._uncertain = torch.zeros(len(planes), dtype=torch.bool)
         if planes.maps is not None:
-            maps = mix_coils(mixing, planes.maps)
-            size = _root_sum_of_squares(maps)[:, None]
-            self.maps = maps * safe_ratio(torch.ones_like(size), size)
-        elif planes.calibration is not None:
-            reference = planes.calibration
-            self.maps = espirit_maps(mix_coils(mixing, reference), reference.ne(0).any(1))
-        else:
-            self.maps = espirit_maps(self.kspace, planes.mask)
+            # Where the user's maps are zero, there is no object.
+            self.maps = unit_maps(mix_coils(mixing, planes.maps)) * planes.maps.ne(0).any(1, keepdim=True)
+            return
+        reference, measured = self.kspace, planes.mask
+        if planes.calibration is not None:
+            reference, measured = mix_coils(mixing, planes.calibration), planes.calibration.ne(0).any(1)
+        self.maps = espirit_maps(reference, measured)
+        self._uncertain = torch.tensor(
+            [min(calibration_shape(mask) or [0]) < _AMPLE_CENTRE for mask in measured]
+        )
+
+    def refine_maps(self, denoiser: Denoiser, *, real: bool) -> None:
+        """Where the centre is small, fit the maps to drafts that trust the denoiser over the old maps."""
+        if not self._uncertain.any():
+            return
+        kspace, mask, maps = (
+            tensor[self._uncertain] for tensor in (self.kspace, self.planes.mask, self.maps)
+        )
+        drafter = PnPADMMPR(
+            denoiser, iterations=4, first_sigma=2 * _DRAFT_SIGMA, sigma=_DRAFT_SIGMA, cycle_views=True
+        )
+        for weight in _DRAFT_WEIGHTS:
+            operator = MultiCoil(mask, maps, real=real, cg_steps=3)
+            estimated = Problem(kspace, operator)
+            variance = (weight / estimated.gamma_of(_DRAFT_SIGMA)).maximum(1 / estimated.gamma_w)
+            *_, draft = drafter.iterate(kspace, operator, noise_variance=variance)
+            maps = torch.stack(
+                [refit_maps(*item) for item in zip(kspace, mask, maps, draft.image, strict=True)]
+            )
+        self.maps[self._uncertain] = maps
 
     def with_measured_samples(self, image: Tensor) -> Tensor:
         """The phase of `image`, and the root sum of squares of its coil images with the samples put back."""

@@ -13,8 +13,27 @@ class Preset:
 
 
 PRESETS = {
-    "quality": Preset("unet", {"dd-vamp++": {"iterations": 24}}, cg_steps=5, virtual_coils=12),
-    "fast": Preset("unet", {"dd-vamp++": {"iterations": 12}}, cg_steps=3, virtual_coils=8),
+    "quality": Preset(
+        "unet",
+        {
+            "dd-vamp++": {
+                "iterations": 40,
+                "first_sigma": 32 / 255,
+                "sigma": 9 / 255,
+                "probe_interval": 3,
+                "cycle_views": True,
+                "average": 10,
+            }
+        },
+        cg_steps=4,
+        virtual_coils=12,
+    ),
+    "fast": Preset(
+        "unet",
+        {"dd-vamp++": {"iterations": 12, "probe_interval": 3, "cycle_views": True, "average": 2}},
+        cg_steps=3,
+        virtual_coils=8,
+    ),
     "paper": Preset(
         "dncnn",
         {

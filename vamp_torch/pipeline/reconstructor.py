@@ -85,6 +85,8 @@ class Reconstructor:
                 planes.kspace[:, 0], SingleCoil(planes.mask, real=self.settings.real), noise_variance
             )
         coils = VirtualCoils(planes, self.preset.virtual_coils)
+        if denoiser := getattr(self.solver, "denoiser", None):
+            coils.refine_maps(denoiser, real=self.settings.real)
         operator = MultiCoil(planes.mask, coils.maps, real=self.settings.real, cg_steps=self.preset.cg_steps)
         image, diverged = self._iterate(coils.kspace, operator, noise_variance)
         return coils.with_measured_samples(image), diverged

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from vamp_torch.batch import times
 from vamp_torch.denoisers.divergence import Denoiser
+from vamp_torch.denoisers.views import in_view
 from vamp_torch.errors import require
 from vamp_torch.solvers.base import Solver
 from vamp_torch.solvers.problem import Problem
@@ -27,6 +28,7 @@ class DDVAMP(Solver[VAMPState]):
     every `probe_interval`-th step. `keep_dual`, which the paper lacks, rescales r2 when gamma2 changes.
     `least_sigma` bounds the denoiser's level, which with many coils would sink far below the true error.
     With `learn_noise`, a noise level that was not given is refined at each step.
+    With `cycle_views`, each step denoises the image flipped or transposed in another way.
     """
 
     def __init__(
@@ -42,6 +44,7 @@ class DDVAMP(Solver[VAMPState]):
         probes: int = 1,
         probe_interval: int = 1,
         learn_noise: bool = False,
+        cycle_views: bool = False,
         tolerance: float = 0,
     ) -> None:
         super().__init__(iterations=iterations, tolerance=tolerance)
@@ -54,7 +57,7 @@ class DDVAMP(Solver[VAMPState]):
         require(probe_interval >= 1, "probe_interval", probe_interval, "1 or more")
         self.denoiser, self.sigma, self.theta, self.zeta = denoiser, sigma, theta, zeta
         self.keep_dual, self.least_sigma, self.learn_noise = keep_dual, least_sigma, learn_noise
-        self.probes, self.probe_interval = probes, probe_interval
+        self.probes, self.probe_interval, self.cycle_views = probes, probe_interval, cycle_views
 
     def start(self, problem: Problem) -> VAMPState:
         return VAMPState.initial(
@@ -81,14 +84,17 @@ class DDVAMP(Solver[VAMPState]):
         zeta = self._choose_zeta(alpha1, alpha2)
         r2_next = r2 + times(zeta, r2_bar - r2)
         gamma2_next = (zeta * gamma2_bar.rsqrt() + (1 - zeta) * gamma2.rsqrt()) ** -2
+        correction = x2 - r2
         if self.keep_dual:
-            r2_next = x2 + times((gamma2 / gamma2_next).clamp(max=_MOST_STRETCH), r2_next - x2)
+            stretch = (gamma2 / gamma2_next).clamp(max=_MOST_STRETCH)
+            r2_next, correction = x2 + times(stretch, r2_next - x2), times(stretch, correction)
 
         if self.learn_noise and problem.noise_is_estimated:
             gamma_w = problem.learn_gamma_w(x2, gamma2, gamma_w)
         return replace(
             state,
             image=x1,
+            x1=x1,
             r1=r1,
             gamma1=gamma1,
             alpha1=alpha1,
@@ -97,15 +103,16 @@ class DDVAMP(Solver[VAMPState]):
             gamma2=gamma2_next,
             alpha2=alpha2,
             gamma_w=gamma_w,
-            correction=x2 - r2,
+            correction=correction,
         )
 
     def _denoise(
         self, problem: Problem, r1: Tensor, gamma1: Tensor, state: VAMPState
     ) -> tuple[Tensor, Tensor]:
+        denoiser = in_view(self.denoiser, state.iteration) if self.cycle_views else self.denoiser
         if state.iteration % self.probe_interval:
-            return problem.f(self.denoiser, r1, gamma1), state.alpha1
-        x1, alpha1_bar = problem.f_with_divergence(self.denoiser, r1, gamma1, self.probes)
+            return problem.f(denoiser, r1, gamma1), state.alpha1
+        x1, alpha1_bar = problem.f_with_divergence(denoiser, r1, gamma1, self.probes)
         theta = self.theta if state.iteration else 1  # the first step has no alpha1 to remember
         return x1, (theta * alpha1_bar.sqrt() + (1 - theta) * state.alpha1.sqrt()).square()
 

@@ -19,7 +19,8 @@ class DDVAMPPlusPlus(Solver[VAMPState]):
     """`switch` steps of `PnPADMMPR`, by default three quarters of all, and then `DDVAMP`.
 
     With `handover`, the denoiser sees no change at the switch; without, the gammas are simply released,
-    as in the paper. The other options belong to the two phases.
+    as in the paper. The image is the mean of the last `average` DD-VAMP steps.
+    The other options belong to the two phases.
     """
 
     def __init__(
@@ -40,12 +41,16 @@ class DDVAMPPlusPlus(Solver[VAMPState]):
         probes: int = 1,
         probe_interval: int = 1,
         learn_noise: bool = False,
+        cycle_views: bool = False,
+        average: int = 1,
         tolerance: float = 0,
     ) -> None:
         super().__init__(iterations=iterations, tolerance=tolerance)
         self.switch = max(1, int(_WARM_UP_SHARE * iterations)) if switch is None else switch
         require(self.switch >= 1, "switch", switch, "1 or more")
-        self.handover = handover
+        require(average >= 1, "average", average, "1 or more")
+        self.denoiser, self.handover = denoiser, handover
+        self.average_from = max(self.switch, iterations - average)
         self.warm_up = PnPADMMPR(
             denoiser,
             iterations=self.switch,
@@ -54,6 +59,7 @@ class DDVAMPPlusPlus(Solver[VAMPState]):
             relaxation=relaxation,
             from_zero=from_zero,
             learn_noise=learn_noise,
+            cycle_views=cycle_views,
         )
         self.vamp = DDVAMP(
             denoiser,
@@ -64,6 +70,7 @@ class DDVAMPPlusPlus(Solver[VAMPState]):
             probes=probes,
             probe_interval=probe_interval,
             learn_noise=learn_noise,
+            cycle_views=cycle_views,
         )
 
     def start(self, problem: Problem) -> VAMPState:
@@ -74,10 +81,13 @@ class DDVAMPPlusPlus(Solver[VAMPState]):
             return self.warm_up.step(problem, state)
         if state.iteration == self.switch and self.handover:
             state = _hand_over(problem, state)
-        return self.vamp.step(problem, state)
+        after = self.vamp.step(problem, state)
+        if (count := after.iteration + 1 - self.average_from) > 1:
+            return replace(after, image=state.image + (after.x1 - state.image) / count)
+        return after
 
     def may_stop(self, state: VAMPState) -> bool:
-        return state.iteration > self.switch + 1
+        return self.switch + 1 < state.iteration <= self.average_from
 
 
 def _hand_over(problem: Problem, state: VAMPState) -> VAMPState:
@@ -89,5 +99,5 @@ def _hand_over(problem: Problem, state: VAMPState) -> VAMPState:
         alpha1 = (1 - problem.alpha2(gamma2, state.gamma_w)).clamp(max=0.5)
         gamma2 = problem.clamp_gamma(gamma1 * (1 - alpha1) / alpha1)
     ratio = gamma1 / gamma2
-    r2 = state.image - times(ratio, state.r1 - state.image)
+    r2 = state.x1 - times(ratio, state.r1 - state.x1)
     return replace(state, alpha1=alpha1, gamma2=gamma2, r2=r2, correction=times(ratio, state.correction))

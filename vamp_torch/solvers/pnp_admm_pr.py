@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from vamp_torch.denoisers.divergence import Denoiser
+from vamp_torch.denoisers.views import in_view
 from vamp_torch.errors import require
 from vamp_torch.solvers.base import Solver
 from vamp_torch.solvers.problem import Problem
@@ -18,6 +19,7 @@ class PnPADMMPR(Solver[VAMPState]):
     The level falls geometrically from `first_sigma`, if given, to `sigma` at the last step. The paper has
     `relaxation=1` and `from_zero=True`, which oscillates when gamma is far below gamma_w. With
     `learn_noise`, a noise level that was not given is refined at each step.
+    With `cycle_views`, each step denoises the image flipped or transposed in another way.
     """
 
     def __init__(
@@ -30,6 +32,7 @@ class PnPADMMPR(Solver[VAMPState]):
         relaxation: float = 0.75,
         from_zero: bool = False,
         learn_noise: bool = False,
+        cycle_views: bool = False,
         tolerance: float = 0,
     ) -> None:
         super().__init__(iterations=iterations, tolerance=tolerance)
@@ -38,7 +41,7 @@ class PnPADMMPR(Solver[VAMPState]):
         require(self.first_sigma > 0, "first_sigma", first_sigma, "a positive number")
         require(0 < relaxation <= 1, "relaxation", relaxation, "a number in (0, 1]")
         self.denoiser, self.relaxation = denoiser, relaxation
-        self.from_zero, self.learn_noise = from_zero, learn_noise
+        self.from_zero, self.learn_noise, self.cycle_views = from_zero, learn_noise, cycle_views
 
     def start(self, problem: Problem) -> VAMPState:
         r2 = torch.zeros_like(problem.backprojection) if self.from_zero else problem.backprojection
@@ -46,14 +49,16 @@ class PnPADMMPR(Solver[VAMPState]):
 
     def step(self, problem: Problem, state: VAMPState) -> VAMPState:
         r2, gamma, gamma_w = state.r2, self._gamma(problem, state.iteration), state.gamma_w
+        denoiser = in_view(self.denoiser, state.iteration) if self.cycle_views else self.denoiser
         x2 = problem.g(r2, gamma, gamma_w, state.correction)
         r1 = 2 * x2 - r2
-        x1 = problem.f(self.denoiser, r1, gamma)
+        x1 = problem.f(denoiser, r1, gamma)
         if self.learn_noise and problem.noise_is_estimated:
             gamma_w = problem.learn_gamma_w(x2, gamma, gamma_w)
         return replace(
             state,
             image=x1,
+            x1=x1,
             r1=r1,
             gamma1=gamma,
             x2=x2,

@@ -12,8 +12,9 @@ from vamp_torch.solvers.problem import Problem
 
 @dataclass(frozen=True, kw_only=True)
 class VAMPState(State):
-    """`image` is the paper's x1. `r2` and `gamma2` are the inputs of the next step."""
+    """`image` is x1, or a mean of several. `r2` and `gamma2` are the inputs of the next step."""
 
+    x1: Tensor
     r1: Tensor
     gamma1: Tensor
     alpha1: Tensor
@@ -29,6 +30,7 @@ class VAMPState(State):
         half = torch.full_like(gamma2, 0.5)
         return cls(
             image=r2,
+            x1=r2,
             r1=r2,
             gamma1=gamma2,
             alpha1=half,
