@@ -31,6 +31,15 @@ def test_the_unet_ignores_units_and_global_phase(head):
     denoiser, factor = load_denoiser("unet", precision="fp32"), 300 * np.exp(2j)
     noisy = head + 0.1 * torch.randn(head.shape, dtype=torch.complex64, generator=seeded())
     assert nmse_db(denoiser(factor * noisy, 300 * 0.07), factor * denoiser(noisy, 0.07)) < -80
+    assert nmse_db(denoiser(-noisy.real, 0.07), -denoiser(noisy.real, 0.07)) < -80
+
+
+def test_the_unets_gradient_matches_finite_differences():
+    noisy = 0.5 + 0.1 * torch.randn(1, 4, 5, dtype=torch.complex128, generator=seeded())
+    denoiser = load_denoiser("unet", precision="fp32").double()
+    assert torch.autograd.gradcheck(
+        lambda images: denoiser(images, 0.1), noisy.requires_grad_(), eps=1e-8, atol=1e-4
+    )
 
 
 def test_each_item_goes_to_the_network_of_its_bin():

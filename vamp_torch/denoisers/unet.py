@@ -59,7 +59,8 @@ class UNet(nn.Module):
     def forward(self, noisy: Tensor, sigma: Tensor) -> Tensor:
         sigma = per_item(sigma, noisy)
         image = noisy * (1 / sigma)
-        phase, brightness = _split_blurred(image.detach())
+        # The phase has a huge derivative in the dark, which is only noise to an optimiser.
+        phase, brightness = _split_blurred(image.detach() if self.training else image)
         # Brightness is tens of sigmas. Left in, it would swamp the detail and make training unstable.
         detail = image * phase.conj() - brightness
         channels = torch.cat([to_channels(detail), brightness.asinh()[:, None]], 1) / 2
@@ -80,11 +81,12 @@ class UNet(nn.Module):
 
 
 def _split_blurred(image: Tensor) -> tuple[Tensor, Tensor]:
-    """The blurred image as unit phase factors times a real brightness. A real image keeps its sign."""
+    """The blurred image as unit phase factors times a real brightness. A real image has one sign for all."""
     rows, columns = (torch.fft.fftfreq(size, device=image.device).square() for size in image.shape[-2:])
     window = torch.exp(-2 * (torch.pi * _BLUR_PIXELS) ** 2 * (rows[:, None] + columns))
     blurred = torch.fft.ifft2(window * torch.fft.fft2(image))
     if not image.is_complex():
-        return image.new_ones(()), blurred.real
+        sign = torch.where(image.sum((1, 2), keepdim=True) < 0, -1, 1)
+        return sign, sign * blurred.real
     brightness = (blurred.real.square() + blurred.imag.square() + 1e-12).sqrt()
     return blurred * (1 / brightness), brightness

@@ -24,13 +24,8 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 def pair_files(results: Path, truths: Path) -> dict[str, tuple[Path, Path]]:
     """Each truth by its name, as (result, truth). In folders, files pair up by relative path and stem."""
-    if not results.is_dir() or results.suffix.lower() == ".dcm":
-        return {
-            results.name: (
-                results,
-                truths / results.name if truths.is_dir() and truths.suffix.lower() != ".dcm" else truths,
-            )
-        }
+    if not _is_collection(results):
+        return {results.name: (results, truths / results.name if _is_collection(truths) else truths)}
     if not truths.is_dir():
         raise InputError(f"{results} is a folder but {truths} is not. Give two files or two folders.")
     pairs = {}
@@ -73,7 +68,6 @@ def mean_scores(scores: Mapping[str, Scores]) -> Scores:
 
 
 def write_csv(path: Path, scores: Mapping[str, Scores]) -> None:
-
     with (
         atomic_path(path) as staged,
         staged.open("w", newline="", encoding="utf-8", errors="replace") as file,
@@ -90,3 +84,8 @@ def _as_text(name: str) -> str:
 
 def _is_scorable(path: Path) -> bool:
     return path.name.lower().endswith(SUFFIXES)
+
+
+def _is_collection(path: Path) -> bool:
+    """A DICOM series is a folder too, but one volume."""
+    return path.is_dir() and path.suffix.lower() != ".dcm"

@@ -9,6 +9,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from vamp_torch.batch import energy
+from vamp_torch.denoisers.dncnn import BinnedDnCNN
 from vamp_torch.evaluation.synthesis import log_uniform
 from vamp_torch.solvers.dd_vamp_plus_plus import DDVAMPPlusPlus
 from vamp_torch.solvers.problem import Problem
@@ -63,7 +64,8 @@ class IterateTraining(DenoiserTraining):
 
     def training_step(self, batch: tuple[Tensor, int], batch_idx: int) -> Tensor:
         truth, rng = batch[0], np.random.default_rng(batch[1])
-        self.network.eval()  # two patches are too few for batch norm's statistics
+        # Two patches are too few for batch norm's statistics.
+        self.network.train(not isinstance(self.network, BinnedDnCNN))
         self.solves = [solve for solve in self.solves if solve.goes_on()]
         self.solves.append(self._start_solve(rng, truth))
         on_white_noise = log_error(self.network(*with_white_noise(rng, truth, 3, 100)), truth)
