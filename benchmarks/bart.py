@@ -49,9 +49,11 @@ def pics(
     """The l1-wavelet image of one slice. Several coils give the root sum of squares, samples put back."""
     command = f"pics -S -i{iterations} -R W:3:0:{weight}" + " -c" * real
     image, seconds = bart(command, kspace, torch.ones_like(kspace) if maps is None else maps, threads=threads)
+    # Along an axis of odd length, BART's origin lies one pixel further on than ours.
+    views = (image if maps is None else maps * image).roll([-(size % 2) for size in kspace.shape[1:]], (1, 2))
     if maps is None:
-        return image[0], seconds
-    predicted = to_kspace(maps * image)
+        return views[0], seconds
+    predicted = to_kspace(views)
     predicted *= (predicted.conj() * kspace).sum().sgn()  # BART's centred FFT can differ by a constant phase
     return to_image(torch.where(kspace != 0, kspace, predicted)).norm(dim=0), seconds
 

@@ -45,7 +45,7 @@ def beside_bart(data: Path, count: int, preset: str) -> None:
     gains = []
     for description, case in random_scans(data, range(count), largest=384):
         peer = cached(
-            ["bart", description, case.kspace.abs().sum().item()], lambda c=case: bart_at_its_best(c)
+            ["BART", description, case.kspace.abs().sum().item()], lambda c=case: bart_at_its_best(c)
         )
         error = ours(case, preset=preset)
         gains.append(peer - error)

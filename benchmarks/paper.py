@@ -3,6 +3,7 @@
 It resumes, and writes to results/paper. Our DnCNN does the tuning, and the toolbox's gets those settings.
 """
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -78,6 +79,8 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="two slices of each set and 40 iterations")
     parser.add_argument("--point-slices", type=int, help="test point masks on only this many slices")
     arguments = parser.parse_args()
+    # Both are the point of the experiment: VD-AMP on lines, and settings carried over to the toolbox.
+    warnings.filterwarnings("ignore", ".*(made for point masks|was tuned with)")
     folder = RESULTS / ("paper-quick" if arguments.quick else "paper")
     tuning, test = (
         KnownProblems.read(arguments.data / "problems" / f"{name}.h5") for name in ("tune_real", "knee_real")

@@ -17,12 +17,12 @@ PRESETS = {
         "unet",
         {
             "dd-vamp++": {
-                "iterations": 40,
-                "first_sigma": 32 / 255,
-                "sigma": 9 / 255,
+                "iterations": 32,
+                "sigma": 10 / 255,
                 "probe_interval": 3,
+                "learn_noise": True,
                 "cycle_views": True,
-                "average": 10,
+                "average": 7,
             }
         },
         cg_steps=4,
@@ -30,10 +30,19 @@ PRESETS = {
     ),
     "fast": Preset(
         "unet",
-        {"dd-vamp++": {"iterations": 12, "probe_interval": 3, "cycle_views": True, "average": 2}},
+        {
+            "dd-vamp++": {
+                "iterations": 14,
+                "relaxation": 0.9,
+                "probe_interval": 5,
+                "cycle_views": True,
+                "average": 3,
+            }
+        },
         cg_steps=3,
         virtual_coils=8,
     ),
+    # What `vamp-torch tune` chose on the 30 real tuning slices.
     "paper": Preset(
         "dncnn",
         {
@@ -46,7 +55,7 @@ PRESETS = {
                 "least_sigma": 0,
                 "sigma": 25 / 255,
                 "switch": 20,
-                "zeta": 0.3,
+                "zeta": 0.15,
             },
             "bm3d-amp-mri": {"iterations": 150},
         },
