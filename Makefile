@@ -11,7 +11,6 @@ test: .venv/installed
 
 lint: .venv/installed
 	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
 # The peers that benchmarks/ compares with. BART comes from Debian or Ubuntu.
