@@ -18,6 +18,7 @@ CHANGES: dict[str, dict[str, Any]] = {
     "No learning of the noise level": {"options": {"learn_noise": False}},
     "One view": {"options": {"cycle_views": False}},
     "No averaging": {"options": {"average": 1}},
+    "No final fit": {"options": {"final_fit": False}},
     "A probe at every step": {"options": {"probe_interval": 1}},
     "fp32": {"precision": "fp32"},
 }

@@ -15,9 +15,9 @@ PROBLEMS = [("knee_real", "--real"), ("knee_real",), ("head_complex",), ("brain_
 METHODS = [
     "--preset quality",
     "--preset fast",
-    "--denoiser dncnn --preset paper",
     "--solver l1-wavelet",
     "--solver zero-filled",
+    "--denoiser dncnn",
 ]
 
 

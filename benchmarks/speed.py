@@ -76,7 +76,7 @@ def one_coil(data: Path) -> dict[str, Point]:
     )
     points["SigPy"] = seconds(lambda: sigpy_l1_wavelet(knees[:1], weight)), nmse
     admm = deepinv_admm(toolbox, ADMM_SIGMA, ADMM_ITERATIONS)
-    points["DeepInverse PnP-ADMM"] = (
+    points["DeepInverse"] = (
         seconds(lambda: admm(knees[:1]), 2),
         cached(["deepinv"], lambda: knees.median_nmse(admm(knees))),
     )
@@ -142,8 +142,8 @@ def main() -> None:
         ("vamp-torch, fast", "BART, 100 iterations"),
         ("vamp-torch, fast", "BART, 30 iterations"),
         ("Eight coils: vamp-torch, fast", "Eight coils: BART"),
-        ("Our PnP-ADMM, precision auto", "DeepInverse PnP-ADMM"),
-        ("Our PnP-ADMM, precision fp32", "DeepInverse PnP-ADMM"),
+        ("Our PnP-ADMM, precision auto", "DeepInverse"),
+        ("Our PnP-ADMM, precision fp32", "DeepInverse"),
     ]:
         row(one, peer, f"{times[peer] / times[one]:.1f}")
     report_denoiser_efficiency()

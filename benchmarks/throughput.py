@@ -3,8 +3,8 @@
 import argparse
 import itertools
 import resource
-import sys
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -23,9 +23,10 @@ def peak_megabytes(device: torch.device) -> float:
     """Of the GPU's allocations, or else of the whole process."""
     if device.type == "cuda":
         return torch.cuda.max_memory_allocated(device) / 1e6
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e6 / 1024
-    )
+    status = Path("/proc/self/status")
+    if status.exists():  # Linux's ru_maxrss also counts the parent's peak
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # bytes, on macOS
 
 
 def measure(settings: dict[str, Any]) -> tuple[float, float]:

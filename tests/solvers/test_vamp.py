@@ -238,3 +238,13 @@ def test_the_eight_views_differ():
     views = [in_view(lambda x, _: x.roll((1, 2), (1, 2)), index) for index in range(8)]
     moved = {view(spike, None).argmax().item() for view in views}
     assert len(moved) == 8
+
+
+def test_the_final_fit_restores_clean_samples():
+    operator = SingleCoil(MASK)
+    kspace = operator(phantom(SHAPE))
+    plain, fitted = (
+        DDVAMPPlusPlus(smoothing, iterations=4, final_fit=fit)(kspace, operator, noise_variance=1e-9)
+        for fit in (False, True)
+    )
+    assert nmse_db(operator(fitted), kspace) < -80 < nmse_db(operator(plain), kspace)

@@ -23,6 +23,7 @@ PRESETS = {
                 "learn_noise": True,
                 "cycle_views": True,
                 "average": 7,
+                "final_fit": True,
             }
         },
         cg_steps=4,
@@ -32,11 +33,12 @@ PRESETS = {
         "unet",
         {
             "dd-vamp++": {
-                "iterations": 14,
+                "iterations": 10,
                 "relaxation": 0.9,
-                "probe_interval": 5,
+                "probe_interval": 7,
                 "cycle_views": True,
-                "average": 3,
+                "average": 2,
+                "final_fit": True,
             }
         },
         cg_steps=3,

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import torch
+
 from vamp_torch.batch import times
 from vamp_torch.denoisers.divergence import Denoiser
 from vamp_torch.errors import require
@@ -13,14 +15,15 @@ from vamp_torch.solvers.vamp_state import VAMPState
 
 _WARM_UP_SHARE = 0.75
 _HANDOVER_ROUNDS = 4
+_DENOISING_GAIN = 8  # about how much more precise the image is than r1
 
 
 class DDVAMPPlusPlus(Solver[VAMPState]):
     """`switch` steps of `PnPADMMPR`, by default three quarters of all, and then `DDVAMP`.
 
     With `handover`, the denoiser sees no change at the switch; without, the gammas are simply released,
-    as in the paper. The image is the mean of the last `average` DD-VAMP steps.
-    The other options belong to the two phases.
+    as in the paper. The image is the mean of the last `average` DD-VAMP steps, and
+    `final_fit` passes it through the linear stage once more. The other options belong to the two phases.
     """
 
     def __init__(
@@ -43,13 +46,14 @@ class DDVAMPPlusPlus(Solver[VAMPState]):
         learn_noise: bool = False,
         cycle_views: bool = False,
         average: int = 1,
+        final_fit: bool = False,
         tolerance: float = 0,
     ) -> None:
         super().__init__(iterations=iterations, tolerance=tolerance)
         self.switch = max(1, int(_WARM_UP_SHARE * iterations)) if switch is None else switch
         require(self.switch >= 1, "switch", switch, "1 or more")
         require(average >= 1, "average", average, "1 or more")
-        self.denoiser, self.handover = denoiser, handover
+        self.denoiser, self.handover, self.final_fit = denoiser, handover, final_fit
         self.average_from = max(self.switch, iterations - average)
         self.warm_up = PnPADMMPR(
             denoiser,
@@ -82,9 +86,12 @@ class DDVAMPPlusPlus(Solver[VAMPState]):
         if state.iteration == self.switch and self.handover:
             state = _hand_over(problem, state)
         after = self.vamp.step(problem, state)
-        if (count := after.iteration + 1 - self.average_from) > 1:
-            return replace(after, image=state.image + (after.x1 - state.image) / count)
-        return after
+        image = after.x1
+        if (count := state.iteration + 1 - self.average_from) > 1:
+            image = state.image + (image - state.image) / count
+        if self.final_fit and state.iteration + 1 == self.iterations:
+            image = problem.g(image, _DENOISING_GAIN * after.gamma1, after.gamma_w, torch.zeros_like(image))
+        return replace(after, image=image)
 
     def may_stop(self, state: VAMPState) -> bool:
         return self.switch + 1 < state.iteration <= self.average_from
