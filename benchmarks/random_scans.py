@@ -44,7 +44,11 @@ def random_scans(data: Path, seeds: range, largest: int) -> Iterator[tuple[str, 
             "snr": int(rng.integers(20, 51)),
             "phase": "keep" if rng.integers(2) else "random",
         }
-        scan = simulate(crop_image(square_at_resolution(image, side), shape), seed=seed, **options)
+        if side == image.shape[2] < image.shape[1] <= largest:  # a tall slice at full resolution stays whole
+            shape = (image.shape[1], image.shape[2])
+        else:
+            image = crop_image(square_at_resolution(image, side), shape)
+        scan = simulate(image, seed=seed, **options)
         description = (
             "{name}, {0} x {1}, {pattern}, R {acceleration}, {coils} coils, {snr} dB, phase {phase}"
         ).format(*shape, name=name, **options)
