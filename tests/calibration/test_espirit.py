@@ -8,7 +8,7 @@ from vamp_torch.calibration.centre import calibration_shape
 from vamp_torch.calibration.coils import unit_maps
 from vamp_torch.calibration.espirit import espirit_maps
 from vamp_torch.calibration.phase import smooth_phase
-from vamp_torch.calibration.refit import refit_maps
+from vamp_torch.calibration.refit import maps_are_uncertain, refit_maps
 from vamp_torch.errors import InputError
 from vamp_torch.evaluation.synthesis import add_noise, coil_maps, smooth_field
 from vamp_torch.operators import line_mask, point_mask
@@ -148,3 +148,12 @@ def test_a_true_image_repairs_wrong_maps(head):
     fitted = refit_maps(to_kspace(maps * image) * mask, mask, wrong, image)
     before, after = (1 - (maps.conj() * estimate).sum(0).abs().mean() for estimate in (wrong, fitted))
     assert after < before / 30
+
+
+def test_a_small_centre_or_a_bright_edge_makes_maps_uncertain():
+    wide, narrow = (line_mask(64, rate, centre_fraction=0.7 / rate).expand(64, 64) for rate in (2, 8))
+    image = torch.zeros(1, 64, 64)
+    image[:, :, 12:52] = 1  # it meets only the edges along the readout
+    assert not maps_are_uncertain(to_kspace(image) * wide, wide)
+    assert maps_are_uncertain(to_kspace(image) * narrow, narrow)
+    assert maps_are_uncertain(to_kspace(image.mT) * wide, wide)

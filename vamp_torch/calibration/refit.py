@@ -6,13 +6,26 @@ A few central lines cannot tell the maps from the image. A denoiser's idea of an
 import torch
 from torch import Tensor
 
+from vamp_torch.calibration.centre import calibration_shape
 from vamp_torch.calibration.coils import unit_maps
 from vamp_torch.calibration.smooth import ridge_fit, smooth_basis
-from vamp_torch.operators.fft import centre_crop, to_kspace
+from vamp_torch.operators.fft import centre_crop, to_image, to_kspace
 
+_AMPLE_CENTRE = 16  # lines
+_BRIGHT_EDGE = 0.6  # of the mean brightness
 _CENTRE = 48  # samples a side; smooth maps are fixed by these
 _RIDGE = 0.2  # times the old maps' misfit of a sample
 _FUNCTIONS_AT_ONCE = 16
+
+
+def maps_are_uncertain(kspace: Tensor, measured: Tensor) -> bool:
+    """Whether one item's centre is small, or its object meets an edge across which it aliases."""
+    if min(calibration_shape(measured) or [0]) < _AMPLE_CENTRE:
+        return True
+    magnitudes = to_image(kspace).abs().square().sum(0).sqrt()
+    aliased = [axis for axis in (0, 1) if (measured != measured.narrow(axis, 0, 1)).any()]
+    edges = (magnitudes.select(axis, end).mean() for axis in aliased for end in (0, -1))
+    return any(edge > _BRIGHT_EDGE * magnitudes.mean() for edge in edges)
 
 
 def refit_maps(kspace: Tensor, measured: Tensor, maps: Tensor, draft: Tensor) -> Tensor:

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from vamp_torch.calibration.centre import calibration_shape
 from vamp_torch.calibration.coils import (
     compression_matrix,
     mix_coils,
@@ -12,14 +11,13 @@ from vamp_torch.calibration.coils import (
     whitening_matrix,
 )
 from vamp_torch.calibration.espirit import espirit_maps
-from vamp_torch.calibration.refit import refit_maps
+from vamp_torch.calibration.refit import maps_are_uncertain, refit_maps
 from vamp_torch.denoisers import Denoiser
 from vamp_torch.operators import MultiCoil
 from vamp_torch.operators.fft import to_image, to_kspace
 from vamp_torch.pipeline.planes import PlaneBatch
 from vamp_torch.solvers import PnPADMMPR, Problem
 
-_AMPLE_CENTRE = 16  # lines
 _DRAFT_SIGMA = 20 / 255
 _DRAFT_WEIGHTS = (2, 0.2)  # gamma / gamma_w in each round
 
@@ -44,11 +42,11 @@ class VirtualCoils:
             reference, measured = mix_coils(mixing, planes.calibration), planes.calibration.ne(0).any(1)
         self.maps = espirit_maps(reference, measured)
         self._uncertain = torch.tensor(
-            [min(calibration_shape(mask) or [0]) < _AMPLE_CENTRE for mask in measured]
+            [maps_are_uncertain(*item) for item in zip(reference, measured, strict=True)]
         )
 
     def refine_maps(self, denoiser: Denoiser, *, real: bool) -> None:
-        """Where the centre is small, fit the maps to drafts that trust the denoiser over the old maps."""
+        """Where they are uncertain, fit the maps to drafts that trust the denoiser over the old maps."""
         if not self._uncertain.any():
             return
         kspace, mask, maps = (

@@ -21,7 +21,7 @@ def name_axes(array: Stored, letters: str | None) -> Named:
     if letters is None and len(long) > 2:
         example = "--axes chw or --axes shw" if len(long) == 3 else "--axes schw or --axes hwcs"
         raise InputError(
-            f"The axes of an array of shape {array.shape} could be slices or coils.\n"
+            f"The axes of an array of shape {array.shape} could be slices or coils. "
             f"Name them in order, as in {example} ({_KEY})."
         )
     letters = "hw" if letters is None else letters.lower()
@@ -47,7 +47,7 @@ def name_kspace_axes(array: Stored, letters: str | None) -> Named:
     if array.kind != "c":
         what = "real-valued, so it is an image and not k-space" if array.is_numeric else "not numeric"
         raise InputError(
-            f"The array of shape {array.shape} is {what}.\nGive complex k-space, or real and imaginary "
+            f"The array of shape {array.shape} is {what}. Give complex k-space, or real and imaginary "
             "parts on a last axis of size 2; `vamp-torch simulate` makes k-space from an image."
         )
     named = name_axes(array, letters)

@@ -27,7 +27,7 @@ def check_centred_kspace(plane: np.ndarray, *, has_mask: bool) -> None:
     if spectrum.sum() > 0.8 and spectrum[:-_POINT_PIXELS].sum() > 0.01:
         raise InputError(
             "The array looks like a complex image, not k-space. Give its centred FFT, or make k-space with "
-            "`vamp-torch simulate`.\nIf it is k-space after all, give a mask with it."
+            "`vamp-torch simulate`. If it is k-space after all, give a mask with it."
         )
 
 
