@@ -5,11 +5,10 @@ from collections.abc import Callable
 from pathlib import Path
 
 import bm3d
-import h5py
 import numpy as np
 import torch
 from skimage.metrics import peak_signal_noise_ratio
-from support import header, parser_with_data, row
+from support import Case, header, parser_with_data, row
 
 from vamp_torch.denoisers.bm3d import BM3D
 from vamp_torch.evaluation.demo import head_slice
@@ -22,8 +21,7 @@ Denoiser = Callable[[np.ndarray, float], np.ndarray]
 
 def load_images(data: Path) -> dict[str, np.ndarray]:
     """Stacks of images by name, each image scaled to a peak of one."""
-    with h5py.File(data / "problems" / "knee_real.h5") as file:
-        knees = file["image"][KNEE_SLICES].real
+    knees = Case.read(data, "knee_real").truth[KNEE_SLICES].real.numpy()
     stacks = {"knee": knees, "head": head_slice().numpy()}
     return {name: stack / stack.max((1, 2), keepdims=True) for name, stack in stacks.items()}
 

@@ -4,11 +4,10 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-import h5py
 import numpy as np
 import torch
 from bart import bart
-from support import header, parser_with_data, row
+from support import Case, header, parser_with_data, row
 from torch import Tensor
 
 from vamp_torch.calibration.espirit import espirit_maps
@@ -21,12 +20,9 @@ OBJECT_LEVEL = 0.1
 
 def scans(data: Path) -> Iterator[tuple[str, Tensor, Tensor, Tensor, Tensor | None]]:
     """A name, k-space, its mask, the true magnitudes, and the true maps where they are known."""
-    with h5py.File(data / "problems" / "brain_8coil.h5") as file:
-        kspace, magnitude = (torch.from_numpy(file[name][0]) for name in ("kspace", "reconstruction_rss"))
-        mask = torch.from_numpy(file["mask"][:]).expand_as(magnitude)
-    yield "brain_8coil", kspace, mask, magnitude, None
-    with h5py.File(data / "problems" / "head_complex.h5") as file:
-        image = torch.from_numpy(file["image"][0])
+    brain = Case.read(data, "brain_8coil")
+    yield "brain_8coil", brain.kspace[0], brain.mask[0], brain.truth[0], None
+    image = Case.read(data, "head_complex").truth[0]
     for lines in (24, 10):
         rng, (height, width) = np.random.default_rng(0), image.shape
         maps = coil_maps(rng, 8, (height, width))

@@ -62,8 +62,7 @@ def draw_curves(experiments: dict[str, Traces], path: Path) -> None:
 
 
 def draw_images(truth: Tensor, traces: Traces, path: Path) -> None:
-    """The middle one of the slices that every method solved."""
-    index = min(len(images) for _, images in traces.values()) // 2
+    index = len(truth) // 2
     figure, peak = Figure(figsize=(9, 6.4), layout="constrained"), truth[index].abs().max().item()
     first, *panels = figure.subplots(2, 3).flat
     show_image(first, truth[index], "original", peak)

@@ -44,7 +44,7 @@ class _OnRealPart(deepinv.models.Denoiser):
 
 
 def deepinv_admm(toolbox: Path, sigma: float, iterations: int) -> Callable[[Case], Tensor]:
-    """Its PnP-ADMM, one slice at a time, which is its fastest here, with our scale and noise estimates."""
+    """Its PnP-ADMM, one slice at a time as ours is timed, with our scale and noise estimates."""
     prior = deepinv.optim.PnP(_OnRealPart(toolbox).eval())
 
     @torch.no_grad()

@@ -1,15 +1,11 @@
 """Median NMSE on the evaluation problems, through the command line and given only `kspace` and `mask`."""
 
-import contextlib
-import io
 import tempfile
 from pathlib import Path
 
 import h5py
 import torch
-from support import Case, header, parser_with_data, row
-
-from vamp_torch.cli import run
+from support import Case, header, parser_with_data, recon, row
 
 PROBLEMS = [("knee_real", "--real"), ("knee_real",), ("head_complex",), ("brain_8coil",)]
 METHODS = [
@@ -22,12 +18,11 @@ METHODS = [
 
 
 def through_the_command_line(case: Case, flags: list[str]) -> float:
-    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+    with tempfile.TemporaryDirectory() as folder:
         scan, output = Path(folder, "scan.h5"), Path(folder, "out.h5")
         with h5py.File(scan, "w") as file:
             file["kspace"], file["mask"] = case.kspace.squeeze(1).numpy(), case.mask[0].numpy()
-        if run(["recon", str(scan), "-o", str(output), *flags]):
-            raise SystemExit(1)
+        recon(scan, output, *flags)
         with h5py.File(output) as file:
             return case.median_nmse(torch.from_numpy(file["image"][()]))
 

@@ -1,8 +1,6 @@
 """How time and memory grow with slices, files and pixels, and a volume of fastMRI's size."""
 
 import argparse
-import contextlib
-import io
 import math
 import shutil
 import tempfile
@@ -12,11 +10,10 @@ from pathlib import Path
 
 import h5py
 import torch
-from support import header, row
+from support import header, recon, row
 from throughput import peak_megabytes
 from torch.nn import functional
 
-from vamp_torch.cli import run
 from vamp_torch.evaluation.demo import head_slice
 from vamp_torch.evaluation.simulation import simulate
 
@@ -52,9 +49,7 @@ def measure(source: Path, warm_up: Path, preset: str) -> tuple[float, float]:
     for path in (warm_up, source):
         output = path.with_name(f"{path.stem}-out{path.suffix}")
         start = time.perf_counter()
-        with contextlib.redirect_stdout(io.StringIO()):
-            if run(["recon", str(path), "-o", str(output), "--preset", preset, "--device", "cpu"]):
-                raise SystemExit(1)
+        recon(path, output, "--preset", preset, "--device", "cpu")
     return time.perf_counter() - start, peak_megabytes(torch.device("cpu"))
 
 

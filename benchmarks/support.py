@@ -1,7 +1,9 @@
 """What the benchmarks share: arguments, timing, tables and a cache of slow, untimed results."""
 
 import argparse
+import contextlib
 import hashlib
+import io
 import json
 import statistics
 import time
@@ -15,6 +17,7 @@ import torch
 from torch import Tensor
 
 from vamp_torch.atomic import atomic_path
+from vamp_torch.cli import run
 from vamp_torch.evaluation.metrics import nmse_db
 from vamp_torch.evaluation.tuning import KnownProblems, trace
 from vamp_torch.pipeline.planes import PlaneBatch
@@ -64,6 +67,13 @@ def runner(case: Case, **settings: Any) -> Callable[[], Tensor]:
     return lambda: torch.cat(
         [engine(planes[start : start + size]).image for start in range(0, len(case), size)]
     )
+
+
+def recon(source: Path, output: Path, *flags: str) -> None:
+    """`vamp-torch recon`, silent unless it fails."""
+    with contextlib.redirect_stdout(io.StringIO()):
+        if run(["recon", str(source), "-o", str(output), *flags]):
+            raise SystemExit(1)
 
 
 def seconds(work: Callable[[], Any], repeats: int = 3, *, warm_up: bool = True) -> float:

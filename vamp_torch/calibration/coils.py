@@ -47,6 +47,11 @@ def restoring_matrix(compression: Tensor, whitening: Tensor | None = None) -> Te
     return torch.linalg.inv(whitening).to(compression) @ compression.mH
 
 
+def root_sum_of_squares(coil_images: Tensor) -> Tensor:
+    """(..., coils, H, W) to (..., H, W)."""
+    return (coil_images.real.square() + coil_images.imag.square()).sum(-3).sqrt()
+
+
 def unit_maps(maps: Tensor) -> Tensor:
     """(..., coils, H, W) maps with a root sum of squares of one. Where they vanish, all coils count alike."""
     power = (maps.real.square() + maps.imag.square()).sum(-3, keepdim=True)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from vamp_torch.calibration.centre import calibration_shape
-from vamp_torch.calibration.coils import unit_maps
+from vamp_torch.calibration.coils import root_sum_of_squares, unit_maps
 from vamp_torch.calibration.smooth import ridge_fit, smooth_basis
 from vamp_torch.operators.fft import centre_crop, to_image, to_kspace
 
@@ -22,7 +22,7 @@ def maps_are_uncertain(kspace: Tensor, measured: Tensor) -> bool:
     """Whether one item's centre is small, or its object meets an edge across which it aliases."""
     if min(calibration_shape(measured) or [0]) < _AMPLE_CENTRE:
         return True
-    magnitudes = to_image(kspace).abs().square().sum(0).sqrt()
+    magnitudes = root_sum_of_squares(to_image(kspace))
     aliased = [axis for axis in (0, 1) if (measured != measured.narrow(axis, 0, 1)).any()]
     edges = (magnitudes.select(axis, end).mean() for axis in aliased for end in (0, -1))
     return any(edge > _BRIGHT_EDGE * magnitudes.mean() for edge in edges)

@@ -38,10 +38,7 @@ def run_demo(picture: Path, settings: Settings, on_step: Callable[[int], None]) 
         raise InputError(f"The demo draws a PNG picture. Give a name that ends in .png, not {picture}.")
     check_target(picture)
     scan, device = simulate(head_slice()), choose_device(settings.device)
-    solver, operator = (
-        settings.build_solver().to(device),
-        SingleCoil(scan.mask, real=settings.real).to(device),
-    )
+    solver, operator = settings.build_solver().to(device), SingleCoil(scan.mask, real=settings.real)
     zero_filled, curve = SingleCoil(scan.mask).adjoint(scan.kspace), []
     for state in solver.iterate(scan.kspace.to(device), operator):
         result = state.image.cpu().to(scan.image)

@@ -73,7 +73,7 @@ def trace(problems: KnownProblems, settings: Settings) -> tuple[Tensor, Tensor]:
         batch = problems[start : start + size]
         operator, truth = SingleCoil(batch.mask, real=settings.real), batch.truth.to(engine.device)
         errors = []
-        for state in engine.solver.iterate(batch.kspace.to(engine.device), operator.to(engine.device)):
+        for state in engine.solver.iterate(batch.kspace.to(engine.device), operator):
             errors.append(nmse_db(state.image.to(torch.complex64), truth.to(torch.complex64)))
         errors += errors[-1:] * (engine.solver.iterations - len(errors))  # after an early stop
         curves.append(torch.stack(errors, 1).cpu())
@@ -104,7 +104,7 @@ def tune(
     The file is saved after every trial, and trials that it already holds are not run again.
     """
     content = read_settings_file(output) if output.exists() else {"solvers": {}}
-    trials = content.setdefault("trials", {})
+    trials, data = content.setdefault("trials", {}), problems.fingerprint()
     for solver, grid in grids.items():
         best = float("inf")
         for point in grid_points(grid):
@@ -112,7 +112,7 @@ def tune(
             last = trial.build_solver().iterations
             first = first_iteration or max(1, round(_MEASURED_FROM * last))
             require(first <= last, "The first iteration", first, f"at most {last}")
-            record = trial.record() | {"first_iteration": first, "data": problems.fingerprint()}
+            record = trial.record() | {"first_iteration": first, "data": data}
             key = hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()[:12]
             if key not in trials:
                 trials[key] = record | {"nmse_db": protocol_score(trace(problems, trial)[0], first)}

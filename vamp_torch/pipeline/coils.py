@@ -7,6 +7,7 @@ from vamp_torch.calibration.coils import (
     compression_matrix,
     mix_coils,
     restoring_matrix,
+    root_sum_of_squares,
     unit_maps,
     whitening_matrix,
 )
@@ -32,26 +33,23 @@ class VirtualCoils:
         self._restoring = restoring_matrix(compression, whitening)
         mixing = compression @ whitening
         self.kspace = mix_coils(mixing, planes.kspace)
-        self._uncertain = torch.zeros(len(planes), dtype=torch.bool)
+        self._reference = self.kspace, planes.mask
         if planes.maps is not None:
             # Where the user's maps are zero, there is no object.
             self.maps = unit_maps(mix_coils(mixing, planes.maps)) * planes.maps.ne(0).any(1, keepdim=True)
             return
-        reference, measured = self.kspace, planes.mask
         if planes.calibration is not None:
-            reference, measured = mix_coils(mixing, planes.calibration), planes.calibration.ne(0).any(1)
-        self.maps = espirit_maps(reference, measured)
-        self._uncertain = torch.tensor(
-            [maps_are_uncertain(*item) for item in zip(reference, measured, strict=True)]
-        )
+            self._reference = mix_coils(mixing, planes.calibration), planes.calibration.ne(0).any(1)
+        self.maps = espirit_maps(*self._reference)
 
     def refine_maps(self, denoiser: Denoiser, *, real: bool) -> None:
         """Where they are uncertain, fit the maps to drafts that trust the denoiser over the old maps."""
-        if not self._uncertain.any():
+        if self.planes.maps is not None:
             return
-        kspace, mask, maps = (
-            tensor[self._uncertain] for tensor in (self.kspace, self.planes.mask, self.maps)
-        )
+        uncertain = torch.tensor([maps_are_uncertain(*item) for item in zip(*self._reference, strict=True)])
+        if not uncertain.any():
+            return
+        kspace, mask, maps = (tensor[uncertain] for tensor in (self.kspace, self.planes.mask, self.maps))
         drafter = PnPADMMPR(
             denoiser, iterations=4, first_sigma=2 * _DRAFT_SIGMA, sigma=_DRAFT_SIGMA, cycle_views=True
         )
@@ -63,13 +61,13 @@ class VirtualCoils:
             maps = torch.stack(
                 [refit_maps(*item) for item in zip(kspace, mask, maps, draft.image, strict=True)]
             )
-        self.maps[self._uncertain] = maps
+        self.maps[uncertain] = maps
 
     def with_measured_samples(self, image: Tensor) -> Tensor:
         """The phase of `image`, and the root sum of squares of its coil images with the samples put back."""
         predicted = mix_coils(self._restoring, to_kspace(self.maps * image[:, None]))
         kspace = torch.where(self.planes.mask[:, None], self.planes.kspace, predicted)
-        return torch.polar(_root_sum_of_squares(to_image(kspace)), image.angle())
+        return torch.polar(root_sum_of_squares(to_image(kspace)), image.angle())
 
 
 def combine_coils(coil_images: Tensor) -> Tensor:
@@ -77,11 +75,7 @@ def combine_coils(coil_images: Tensor) -> Tensor:
     if coil_images.shape[1] == 1:
         return coil_images[:, 0]
     strongest = mix_coils(compression_matrix(coil_images, 1), coil_images)[:, 0]
-    return torch.polar(_root_sum_of_squares(coil_images), strongest.angle())
-
-
-def _root_sum_of_squares(coil_images: Tensor) -> Tensor:
-    return (coil_images.real.square() + coil_images.imag.square()).sum(1).sqrt()
+    return torch.polar(root_sum_of_squares(coil_images), strongest.angle())
 
 
 def _whitening(planes: PlaneBatch) -> Tensor:

@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from vamp_torch.batch import energy, per_item, random_signs, safe_ratio, times
+from vamp_torch.batch import energy, random_signs, safe_ratio, times
 from vamp_torch.calibration.levels import estimate_noise_variance, estimate_scale
 from vamp_torch.denoisers.divergence import Denoiser, denoise_with_divergence
 from vamp_torch.errors import InputError
@@ -91,7 +91,7 @@ class Problem:
         return self._precision(safe_ratio(self.misfit(x2) + fitted / gamma_w, self.samples))
 
     def _normalise(self, r: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
-        return r * per_item(1 / self.scale, r), (2 * gamma).rsqrt() / self.scale
+        return times(1 / self.scale, r), (2 * gamma).rsqrt() / self.scale
 
     def _precision(self, variance: Tensor) -> Tensor:
         return 1 / torch.maximum(variance, _LEAST_VARIANCE * self.scale.square())

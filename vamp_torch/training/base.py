@@ -16,6 +16,7 @@ _WARM_UP_STEPS = 50
 _DECAY_SHARE = 0.6
 # Without this floor on the mean squared error, the easiest patches would dominate the gradient.
 _LEAST_ERROR = 3e-5
+WHITE_NOISE_RANGE = (3.0, 100.0)  # sigmas over 255, for a network that takes any level
 
 
 class DenoiserTraining(lightning.LightningModule):

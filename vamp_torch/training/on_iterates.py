@@ -14,7 +14,7 @@ from vamp_torch.evaluation.synthesis import log_uniform
 from vamp_torch.solvers.dd_vamp_plus_plus import DDVAMPPlusPlus
 from vamp_torch.solvers.problem import Problem
 from vamp_torch.solvers.vamp_state import VAMPState
-from vamp_torch.training.base import DenoiserTraining, log_error, with_white_noise
+from vamp_torch.training.base import WHITE_NOISE_RANGE, DenoiserTraining, log_error, with_white_noise
 from vamp_torch.training.random_problems import random_problem
 
 _WINDOW = 3  # iterations that a gradient reaches back through
@@ -68,7 +68,7 @@ class IterateTraining(DenoiserTraining):
         self.network.train(not isinstance(self.network, BinnedDnCNN))
         self.solves = [solve for solve in self.solves if solve.goes_on()]
         self.solves.append(self._start_solve(rng, truth))
-        on_white_noise = log_error(self.network(*with_white_noise(rng, truth, 3, 100)), truth)
+        on_white_noise = log_error(self.network(*with_white_noise(rng, truth, *WHITE_NOISE_RANGE)), truth)
         losses = torch.stack([solve.advance() for solve in self.solves])
         self.log("loss", losses.mean(), prog_bar=True)
         return losses.sum() + _WHITE_NOISE_WEIGHT * on_white_noise

@@ -6,11 +6,9 @@ import numpy as np
 from torch import Tensor
 
 from vamp_torch.denoisers.dncnn import BinnedDnCNN
-from vamp_torch.training.base import DenoiserTraining, log_error, with_white_noise
+from vamp_torch.training.base import WHITE_NOISE_RANGE, DenoiserTraining, log_error, with_white_noise
 
-# Sigmas over 255.
-_LOWEST, _HIGHEST = 3.0, 100.0
-_SHARED_RANGE = (5.0, 80.0)
+_SHARED_RANGE = (5.0, 80.0)  # sigmas over 255
 _SHARED_SHARE = 0.25
 
 
@@ -46,7 +44,7 @@ class NoiseTraining(DenoiserTraining):
             index, (low, high) = self._bin_to_train(self.network.bins)
             denoised = self.network.networks[index](with_white_noise(rng, clean, low, high)[0])
         else:
-            denoised = self.network(*with_white_noise(rng, clean, _LOWEST, _HIGHEST))
+            denoised = self.network(*with_white_noise(rng, clean, *WHITE_NOISE_RANGE))
         loss = log_error(denoised, clean)
         self.log("loss", loss, prog_bar=True)
         return loss
