@@ -1,5 +1,6 @@
 """BART as a peer, through its command line."""
 
+import functools
 import os
 import re
 import shutil
@@ -17,15 +18,18 @@ from vamp_torch.operators.fft import to_image, to_kspace
 
 
 def bart(command: str, *inputs: Tensor, threads: int | None = None) -> tuple[Tensor, float]:
-    """A command's output on (coils, H, W) arrays, and its seconds, without start-up where it reports them."""
+    """A command's output on (coils, H, W) or (sets, coils, H, W) arrays, as (planes, H, W).
+
+    Also its seconds, without start-up where it reports them.
+    """
     if not shutil.which("bart"):
         raise SystemExit("BART is not on the path. Run `make bench-install`.")
     environment = os.environ | {"OMP_NUM_THREADS": str(threads or torch.get_num_threads())}
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, f"array{index}") for index in range(len(inputs) + 1)]
         for path, array in zip(paths, inputs, strict=False):
-            coils, height, width = array.shape
-            path.with_suffix(".hdr").write_text(f"# Dimensions\n{height} {width} 1 {coils}\n")
+            sets, coils, height, width = (1, *array.shape)[-4:]
+            path.with_suffix(".hdr").write_text(f"# Dimensions\n{height} {width} 1 {coils} {sets}\n")
             array.to(torch.complex64).mT.numpy().tofile(path.with_suffix(".cfl"))
         start = time.perf_counter()
         done = subprocess.run(
@@ -49,13 +53,40 @@ def pics(
     """The l1-wavelet image of one slice. Several coils give the root sum of squares, samples put back."""
     command = f"pics -S -i{iterations} -R W:3:0:{weight}" + " -c" * real
     image, seconds = bart(command, kspace, torch.ones_like(kspace) if maps is None else maps, threads=threads)
+    views = image if maps is None else (maps.reshape(-1, *kspace.shape) * image[:, None]).sum(0)
     # Along an axis of odd length, BART's origin lies one pixel further on than ours.
-    views = (image if maps is None else maps * image).roll([-(size % 2) for size in kspace.shape[1:]], (1, 2))
+    views = views.roll([-(size % 2) for size in kspace.shape[1:]], (1, 2))
     if maps is None:
         return views[0], seconds
     predicted = to_kspace(views)
     predicted *= (predicted.conj() * kspace).sum().sgn()  # BART's centred FFT can differ by a constant phase
     return to_image(torch.where(kspace != 0, kspace, predicted)).norm(dim=0), seconds
+
+
+def best_error(kspace: Tensor, centre: int, error: Callable[[Tensor], float]) -> float:
+    """The least `error` of one slice, whose full centre is `centre` samples across.
+
+    With the truth in hand, BART gets the best weight, and the best of one set of maps, cropped or not,
+    and two sets.
+    """
+
+    @functools.cache
+    def trial(choice: int, weight: float) -> float:
+        return error(pics(kspace, candidates[choice], weight)[0].nan_to_num()[None])
+
+    candidates: list[Tensor | None] = [None]
+    if len(kspace) > 1:
+        # BART's usual kernel of 6 does not fit in a few central lines.
+        kernel = min(6, max(2, (centre + 1) // 2))
+        try:
+            flags = ("-m1 -c0", "-m1", "-m2")
+            candidates = [
+                bart(f"ecalib -k{kernel} {flag}", kspace)[0].unflatten(0, (-1, len(kspace))) for flag in flags
+            ]
+        except subprocess.CalledProcessError:
+            return error(to_image(kspace).norm(dim=0)[None])
+    choice = min(range(len(candidates)), key=lambda choice: trial(choice, 0.004))
+    return best_weight(lambda weight: trial(choice, weight))[1]
 
 
 def best_weight(

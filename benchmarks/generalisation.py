@@ -1,12 +1,10 @@
 """The default settings on unseen scans: beside BART at its best weight for each, and in a stress test."""
 
 import statistics
-import subprocess
 import warnings
 from pathlib import Path
 
-import torch
-from bart import bart, best_weight, pics
+from bart import best_error
 from random_scans import random_scans
 from support import Case, cached, decibels, header, parser_with_data, row
 
@@ -17,23 +15,7 @@ STRESS_SEEDS_FROM = 10_000
 
 
 def bart_at_its_best(case: Case) -> float:
-    """With the truth in hand to choose its weight and, for several coils, whether to crop its maps."""
-    kspace = case.kspace[0]
-
-    def error(maps: torch.Tensor | None, weight: float) -> float:
-        image = pics(kspace, maps, weight)[0]
-        return case.median_nmse(image.nan_to_num()[None])
-
-    if len(kspace) == 1:
-        return best_weight(lambda weight: error(None, weight))[1]
-    # BART's usual kernel of 6 does not fit in the few central lines of a small, highly accelerated scan.
-    kernel = min(6, max(2, (min(calibration_shape(case.mask[0])) + 1) // 2))
-    try:
-        candidates = [bart(f"ecalib -m1 -k{kernel} -c{crop}", kspace)[0] for crop in (0, 0.8)]
-    except subprocess.CalledProcessError:
-        return ours(case, solver="zero-filled")
-    maps = min(candidates, key=lambda maps: error(maps, 0.004))
-    return best_weight(lambda weight: error(maps, weight))[1]
+    return best_error(case.kspace[0], int(calibration_shape(case.mask).min()), case.median_nmse)
 
 
 def ours(case: Case, **settings: str) -> float:

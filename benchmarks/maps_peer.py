@@ -10,10 +10,14 @@ from bart import bart
 from support import Case, header, parser_with_data, row
 from torch import Tensor
 
-from vamp_torch.calibration.espirit import espirit_maps
-from vamp_torch.evaluation.synthesis import add_noise, coil_maps
+from vamp_torch.batch import power_of_two, times
+from vamp_torch.calibration.alignment import roll
+from vamp_torch.calibration.coarse import unpack_maps
+from vamp_torch.calibration.coil_model import fit_coil_models
+from vamp_torch.calibration.coils import mix_coils, unit_maps
 from vamp_torch.operators import MultiCoil, line_mask
 from vamp_torch.operators.fft import to_kspace
+from vamp_torch.simulation.synthesis import add_noise, coil_maps
 
 OBJECT_LEVEL = 0.1
 
@@ -30,6 +34,14 @@ def scans(data: Path) -> Iterator[tuple[str, Tensor, Tensor, Tensor, Tensor | No
         measured = mask.expand_as(maps)[None]
         kspace, _ = add_noise(rng, to_kspace(maps * image) * measured, measured, snr=40)
         yield f"simulated, {lines} central lines", kspace[0], mask, image.abs(), maps
+
+
+def our_maps(kspace: Tensor, mask: Tensor) -> Tensor:
+    """The first set, in the scanner's own coils."""
+    kspace = times(1 / power_of_two(kspace[None]), kspace[None])
+    (model,) = fit_coil_models(kspace, mask[None], None, None, with_maps=[True], lost_signal=0)
+    virtual = roll(unpack_maps(model.maps[None], mask.shape)[:, 0], model.offset[None])
+    return unit_maps(mix_coils(model.restoring, virtual))[0]
 
 
 def agreement(first: Tensor, second: Tensor | None, inside: Tensor) -> str:
@@ -50,9 +62,9 @@ def main() -> None:
     data = parser_with_data(__doc__).parse_args().data
     header("Scan", "Ours, BART", "Ours, truth", "BART, truth", "Ours, s", "`ecalib -m1`, s", "Operators, dB")
     for name, kspace, mask, magnitude, truth in scans(data):
-        espirit_maps(kspace[None], mask[None])  # the first call pays for start-up
+        our_maps(kspace, mask)  # the first call pays for start-up
         start = time.perf_counter()
-        ours = espirit_maps(kspace[None], mask[None])[0]
+        ours = our_maps(kspace, mask)
         our_seconds = time.perf_counter() - start
         theirs, peer_seconds = bart("ecalib -m1", kspace)
         inside = magnitude > OBJECT_LEVEL * magnitude.max()

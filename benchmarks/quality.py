@@ -1,13 +1,18 @@
 """Median NMSE on the evaluation problems, through the command line and given only `kspace` and `mask`."""
 
-import tempfile
-from pathlib import Path
+from support import Case, header, parser_with_data, row, through_the_command_line
 
-import h5py
-import torch
-from support import Case, header, parser_with_data, recon, row
-
-PROBLEMS = [("knee_real", "--real"), ("knee_real",), ("head_complex",), ("brain_8coil",)]
+PROBLEMS = [
+    ("knee_real", "--real"),
+    ("knee_real",),
+    ("head_complex",),
+    ("brain_8coil",),
+    ("folded_8coil_r2",),
+    ("folded_8coil_r4",),
+    ("mprage_4coil_lines",),
+    ("mprage_4coil_points",),
+    ("t2_no_centre",),
+]
 METHODS = [
     "--preset quality",
     "--preset fast",
@@ -15,16 +20,6 @@ METHODS = [
     "--solver zero-filled",
     "--denoiser dncnn",
 ]
-
-
-def through_the_command_line(case: Case, flags: list[str]) -> float:
-    with tempfile.TemporaryDirectory() as folder:
-        scan, output = Path(folder, "scan.h5"), Path(folder, "out.h5")
-        with h5py.File(scan, "w") as file:
-            file["kspace"], file["mask"] = case.kspace.squeeze(1).numpy(), case.mask[0].numpy()
-        recon(scan, output, *flags)
-        with h5py.File(output) as file:
-            return case.median_nmse(torch.from_numpy(file["image"][()]))
 
 
 if __name__ == "__main__":

@@ -8,9 +8,9 @@ import torch
 from support import Case
 from torch import Tensor
 
-from vamp_torch.evaluation.simulation import simulate, square_at_resolution
 from vamp_torch.io.images import find_images, read_images
 from vamp_torch.operators.fft import crop_image
+from vamp_torch.simulation.scans import simulate, square_at_resolution
 
 HELD_OUT = (Path(__file__).parents[1] / "train" / "held_out.txt").read_text().split()
 PATTERNS = ("variable-density", "random", "equispaced", "points")

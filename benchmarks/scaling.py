@@ -15,7 +15,7 @@ from throughput import peak_megabytes
 from torch.nn import functional
 
 from vamp_torch.evaluation.demo import head_slice
-from vamp_torch.evaluation.simulation import simulate
+from vamp_torch.simulation.scans import simulate
 
 FASTMRI_HEADER = """<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD"><encoding>
 <encodedSpace><matrixSize><x>640</x><y>368</y><z>1</z></matrixSize></encodedSpace>

@@ -6,6 +6,7 @@ import hashlib
 import io
 import json
 import statistics
+import tempfile
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -62,11 +63,13 @@ class Case:
 def runner(case: Case, **settings: Any) -> Callable[[], Tensor]:
     """The whole pipeline on a case, with the denoiser already loaded."""
     engine = Reconstructor(Settings(**settings))
-    planes = PlaneBatch((case.mask.shape[1], case.mask.shape[2]), case.kspace, case.mask)
-    size = engine.batch_size(planes)
-    return lambda: torch.cat(
-        [engine(planes[start : start + size]).image for start in range(0, len(case), size)]
-    )
+
+    def solve() -> Tensor:
+        planes = PlaneBatch.of(case.kspace, case.mask)  # new slices, so that each call calibrates
+        size = engine.batch_size(planes)
+        return torch.cat([engine(planes[start : start + size]).image for start in range(0, len(case), size)])
+
+    return solve
 
 
 def recon(source: Path, output: Path, *flags: str) -> None:
@@ -74,6 +77,16 @@ def recon(source: Path, output: Path, *flags: str) -> None:
     with contextlib.redirect_stdout(io.StringIO()):
         if run(["recon", str(source), "-o", str(output), *flags]):
             raise SystemExit(1)
+
+
+def through_the_command_line(case: Case, flags: list[str]) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        scan, output = Path(folder, "scan.h5"), Path(folder, "out.h5")
+        with h5py.File(scan, "w") as file:
+            file["kspace"], file["mask"] = case.kspace.squeeze(1).numpy(), case.mask[0].numpy()
+        recon(scan, output, *flags)
+        with h5py.File(output) as file:
+            return case.median_nmse(torch.from_numpy(file["image"][()]))
 
 
 def seconds(work: Callable[[], Any], repeats: int = 3, *, warm_up: bool = True) -> float:

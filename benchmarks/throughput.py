@@ -14,7 +14,7 @@ from vamp_torch.denoisers.dncnn import BinnedDnCNN
 from vamp_torch.denoisers.loading import TunedNetwork
 from vamp_torch.devices import choose_device
 from vamp_torch.evaluation.demo import head_slice
-from vamp_torch.evaluation.simulation import simulate, square_at_resolution
+from vamp_torch.simulation.scans import simulate, square_at_resolution
 
 REFERENCE_CALLS = 270
 

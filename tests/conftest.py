@@ -11,7 +11,7 @@ from hypothesis import settings
 
 from vamp_torch.cli import run
 from vamp_torch.evaluation.demo import head_slice
-from vamp_torch.evaluation.simulation import square_at_resolution
+from vamp_torch.simulation.scans import square_at_resolution
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from vamp_torch.evaluation.simulation import simulate
+from vamp_torch.simulation.scans import simulate
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "denoisers" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

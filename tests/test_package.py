@@ -20,7 +20,7 @@ LAYERS = [
     {"_version", "errors"},
     {"atomic", "batch", "devices"},
     {"operators", "denoisers"},
-    {"calibration", "io"},
+    {"calibration", "io", "simulation"},
     {"solvers"},
     {"pipeline"},
     {"evaluation"},

@@ -24,6 +24,12 @@ def energy(array: Tensor) -> Tensor:
     return inner(array, array)
 
 
+def power_of_two(array: Tensor) -> Tensor:
+    """A unit near each complex item's largest part. Dividing by it is exact, and keeps squares finite."""
+    largest = torch.view_as_real(array).abs().flatten(1).amax(1)
+    return torch.exp2(torch.frexp(largest).exponent.clamp(-126, 126).float())
+
+
 def safe_ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     """The ratio, or zero where the denominator is not positive. Its gradient is finite too."""
     usable = denominator > 0

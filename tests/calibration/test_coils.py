@@ -4,13 +4,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from vamp_torch.calibration.coils import (
-    compression_matrix,
-    mix_coils,
-    restoring_matrix,
-    whitening_matrix,
-)
-from vamp_torch.errors import InputError
+from vamp_torch.calibration.coils import mix_coils, principal_coils, whitening_matrix
+from vamp_torch.calibration.levels import estimate_noise_covariance
 
 
 def gaussian(*shape, seed=0):
@@ -18,14 +13,15 @@ def gaussian(*shape, seed=0):
 
 
 def covariance_of(noise):
-    return noise @ noise.mH / noise.shape[1]
+    return (noise @ noise.mH / noise.shape[1])[None]
 
 
 @given(st.integers(1, 12), st.integers(-12, 12))
-def test_whitened_noise_has_unit_covariance(coils, exponent):
+def test_whitened_noise_is_independent_and_as_strong(coils, exponent):
     noise = 10.0**exponent * gaussian(coils, 2 * coils) @ gaussian(2 * coils, 200, seed=1)
     white = mix_coils(whitening_matrix(covariance_of(noise)), noise[None, ..., None])[0, ..., 0]
-    torch.testing.assert_close(covariance_of(white), torch.eye(coils).to(white), atol=1e-3, rtol=0)
+    relative = covariance_of(white)[0] / noise.abs().square().mean()
+    torch.testing.assert_close(relative, torch.eye(coils).to(white), atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize(
@@ -37,29 +33,24 @@ def test_a_singular_covariance_gives_a_tame_matrix(noise):
     assert torch.linalg.cond(whitening_matrix(covariance_of(noise))) < 10
 
 
-def test_a_covariance_with_nan_is_refused():
-    with pytest.raises(InputError, match="noise records"):
-        whitening_matrix(torch.full((2, 2), torch.nan))
+def test_the_covariance_comes_from_the_outermost_samples_whatever_a_spike_says():
+    mixing = gaussian(4, 4)
+    kspace = mix_coils(mixing, gaussian(1, 4, 200, 200, seed=1))
+    kspace[..., 60:140, 60:140] *= 100
+    kspace[0, 0, 0, 0] = 1e4
+    estimate = estimate_noise_covariance(kspace, torch.ones(1, 200, 200, dtype=torch.bool))[0]
+    assert (estimate - mixing @ mixing.mH).norm() < 0.12 * (mixing @ mixing.mH).norm()
 
 
-@given(st.integers(1, 6), st.integers(-25, 25))
-def test_compression_keeps_the_largest_singular_values(count, exponent):
+@given(st.integers(1, 6))
+def test_compression_keeps_the_largest_singular_values(count):
     kspace = gaussian(2, 6, 5, 7)
-    matrix = compression_matrix(10.0**exponent * kspace, count)
+    matrix = principal_coils(kspace)[0][:, :count]
     expected = np.linalg.svd(kspace.flatten(2).numpy(), compute_uv=False)[:, :count]
     np.testing.assert_allclose(mix_coils(matrix, kspace).flatten(2).norm(dim=2), expected, rtol=1e-4)
     torch.testing.assert_close(matrix @ matrix.mH, torch.eye(count).to(matrix).expand(2, -1, -1))
-    torch.testing.assert_close(matrix[1:], compression_matrix(kspace[1:], count), atol=1e-4, rtol=0)
+    torch.testing.assert_close(matrix[1:], principal_coils(kspace[1:])[0][:, :count], atol=1e-4, rtol=0)
 
 
 def test_an_empty_item_is_compressed_too():
-    assert compression_matrix(0 * gaussian(1, 4, 3, 3), 2).isfinite().all()
-
-
-@pytest.mark.parametrize("whitening", [None, whitening_matrix(covariance_of(gaussian(6, 10, seed=2)))])
-def test_a_signal_of_low_rank_returns_to_the_scanners_coils(whitening):
-    kspace = mix_coils(gaussian(2, 6, 3), gaussian(2, 3, 5, 7, seed=1))
-    white = kspace if whitening is None else mix_coils(whitening, kspace)
-    compression = compression_matrix(white, 3)
-    restored = mix_coils(restoring_matrix(compression, whitening), mix_coils(compression, white))
-    torch.testing.assert_close(restored, kspace, atol=1e-4, rtol=0)
+    assert principal_coils(0 * gaussian(1, 4, 3, 3))[0].isfinite().all()

@@ -12,9 +12,9 @@ import torch
 from tests.cli.test_recon import read
 from tests.io.builders import mrd_header, random_complex, write_hdf5
 from tests.solvers.phantoms import nmse_db
-from vamp_torch.evaluation.simulation import simulate
 from vamp_torch.io.writers import Writer
 from vamp_torch.pipeline.reconstructor import Reconstructor
+from vamp_torch.simulation.scans import simulate
 
 QUICK = ["--iterations", "3"]
 NAMES = ["=1+1.h5", "b.h5", "deep/é c.h5"]
@@ -60,9 +60,9 @@ def test_other_settings_or_a_changed_input_redo_an_output(cli, head, scans, tmp_
 
 
 def test_batches_fill_across_files_and_change_nothing(cli, scans, tmp_path, monkeypatch):
-    sizes, original = [], Reconstructor._reconstruct
+    sizes, original = [], Reconstructor.reconstruct
     monkeypatch.setattr(
-        Reconstructor, "_reconstruct", lambda self, p: (sizes.append(len(p)), original(self, p))[1]
+        Reconstructor, "reconstruct", lambda self, p: (sizes.append(len(p)), original(self, p))[1]
     )
     cli("recon", scans, "-o", tmp_path / "out", *QUICK, "--batch-size", 3)
     assert sizes == [3, 1]

@@ -20,9 +20,9 @@ from tests.io.builders import (
 )
 from tests.solvers.phantoms import nmse_db
 from vamp_torch import __version__, reconstruct
-from vamp_torch.evaluation.simulation import simulate
-from vamp_torch.evaluation.synthesis import coil_maps
 from vamp_torch.operators import line_mask
+from vamp_torch.simulation.scans import simulate
+from vamp_torch.simulation.synthesis import coil_maps
 
 
 def read(path, name="reconstruction"):

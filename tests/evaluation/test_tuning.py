@@ -6,7 +6,7 @@ import torch
 
 from vamp_torch import reconstruct
 from vamp_torch.evaluation import tuning
-from vamp_torch.evaluation.simulation import simulate
+from vamp_torch.simulation.scans import simulate
 
 FLAGS = ["--solver", "l1-wavelet", "--iterations", 20, "--real"]
 

@@ -168,3 +168,8 @@ def write_twix(path, settings, *measurements, vb=False):
 
 def read_all(scan):
     return scan.read(0, scan.layout.count)
+
+
+def named(image):
+    """What the pipeline hands to a writer."""
+    return {"image": image, "reconstruction": np.abs(image)}

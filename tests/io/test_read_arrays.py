@@ -120,6 +120,6 @@ def test_one_bright_pixel_returns_to_its_place(place):
 
 def test_maps_are_fitted_to_the_scan():
     scan, maps = scan_from_arrays(random_complex(2, 3, 4, 6)), random_complex(3, 4, 6)
-    assert_array_equal(maps_from_array(maps.transpose(1, 2, 0), scan), maps[None])
+    assert_array_equal(maps_from_array(maps.transpose(1, 2, 0), scan), maps[None, None])
     with pytest.raises(InputError, match="do not fit"):
         maps_from_array(maps[:2], scan)

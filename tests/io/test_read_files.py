@@ -126,7 +126,7 @@ def test_files_that_bart_wrote(tmp_path):
     for command in ("phantom -x 32 -k -s 4 k", "ecalib -m 2 -r 16 k maps", "upat -Y 32 -Z 1 -y 2 -c 4 mask"):
         subprocess.run(["bart", *command.split()], cwd=tmp_path, check=True, capture_output=True)
     scan = open_scan(tmp_path / "k", mask=tmp_path / "mask")
-    assert read_coil_maps(tmp_path / "maps", scan).shape == (1, 4, 32, 32)
+    assert read_coil_maps(tmp_path / "maps", scan).shape == (1, 2, 4, 32, 32)
     assert_array_equal(read_all(scan).mask[0, 0], np.fromfile(tmp_path / "mask.cfl", "c8") != 0)
 
 
@@ -180,7 +180,7 @@ def test_mask_and_map_files(tmp_path, kind):
     extras = write(tmp_path / "extras", kind, mask=mask.astype(float), maps=maps)
     scan = open_scan(path, mask=extras)
     assert_array_equal(read_all(scan).mask, [mask, mask])
-    assert_array_equal(read_coil_maps(extras, scan), maps)
+    assert_array_equal(read_coil_maps(extras, scan), maps[:, None])
     with pytest.raises(InputError, match=r"--maps .*do not fit"):
         read_coil_maps(write(tmp_path / "small", kind, maps=maps[..., :5]), scan)
 

@@ -7,6 +7,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from tests.io.builders import named
 from vamp_torch.errors import InputError
 from vamp_torch.io.scan import Layout
 from vamp_torch.io.writers import (
@@ -27,7 +28,7 @@ def write(path, layout=LAYOUT, **settings):
     plane = np.ones((1, *layout.image_shape))
     with open_writer(path, layout, settings) as writer:
         for _ in range(layout.count):
-            writer.write(plane, plane)
+            writer.write(named(plane))
 
 
 def contents(folder):
@@ -41,7 +42,7 @@ def test_the_callers_error_passes_and_changes_nothing(tmp_path, suffix, error):
     before = contents(tmp_path)
     for name in ("a", "new/folders/a"):
         with pytest.raises(type(error)) as raised, open_writer(tmp_path / (name + suffix), LAYOUT, {}) as out:
-            out.write(ONE, ONE)
+            out.write(named(ONE))
             raise error
         assert raised.value is error
     assert contents(tmp_path) == before
@@ -58,7 +59,7 @@ def test_the_callers_error_passes_and_changes_nothing(tmp_path, suffix, error):
 )
 def test_wrong_planes_are_never_saved(tmp_path, planes, message):
     with pytest.raises(ValueError, match=message), open_writer(tmp_path / "a.h5", LAYOUT, {}) as writer:
-        writer.write(planes, planes)
+        writer.write(named(planes))
     assert not contents(tmp_path)
 
 
@@ -75,7 +76,7 @@ for limit in (0, 100, 3000, 12000):
     for suffix in SUFFIXES:
         try:
             with open_writer(pathlib.Path(sys.argv[1], "a" + suffix), layout, {}) as out:
-                out.write(noise, noise)
+                out.write({"image": noise, "reconstruction": noise})
         except InputError as error:
             print(error)
 """
@@ -86,7 +87,7 @@ from vamp_torch.io.writers import SUFFIXES, open_writer
 stack = contextlib.ExitStack()
 for suffix in SUFFIXES:
     writer = open_writer(pathlib.Path(sys.argv[1], "a" + suffix), Layout((2,), ("slice",), (6, 5)), {})
-    stack.enter_context(writer).write(np.ones((1, 6, 5)), np.ones((1, 6, 5)))
+    stack.enter_context(writer).write(dict.fromkeys(["image", "reconstruction"], np.ones((1, 6, 5))))
 os._exit(9)
 """
 
@@ -153,7 +154,7 @@ def test_other_peoples_files_are_never_replaced(tmp_path):
         pytest.raises(InputError, match="did not write"),
         open_writer(tmp_path / "ours.dcm", LAYOUT, {}) as out,
     ):
-        out.write(np.ones((2, 6, 5)), np.ones((2, 6, 5)))
+        out.write(named(np.ones((2, 6, 5))))
         (tmp_path / "ours.dcm/notes.txt").write_text("added during the run")
     (tmp_path / "theirs.dcm").mkdir()
     (tmp_path / "theirs.dcm/series001-slice0001.dcm").write_text("only the name is ours")

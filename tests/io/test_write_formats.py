@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from PIL import Image
 from scipy.spatial.transform import Rotation
 
+from tests.io.builders import named
 from vamp_torch._version import __version__
 from vamp_torch.errors import InputError
 from vamp_torch.io.scan import Layout
@@ -33,7 +34,7 @@ def write(path, layout, scale=1.0, batch=2):
     image = (scale * (parts[0] + 1j * parts[1])).astype(np.complex64)
     with open_writer(path, layout, SETTINGS) as writer:
         for start in range(0, layout.count, batch):
-            writer.write(image[start : start + batch], np.abs(image[start : start + batch]))
+            writer.write(named(image[start : start + batch]))
     return image.reshape(*layout.stack, *layout.image_shape)
 
 

@@ -8,11 +8,11 @@ from tests.io.builders import centred_fft, centred_ifft
 from tests.solvers.phantoms import nmse_db
 from vamp_torch import DivergenceWarning, InputError, MultiCoil, SingleCoil, reconstruct
 from vamp_torch.evaluation.demo import head_slice
-from vamp_torch.evaluation.simulation import simulate, square_at_resolution
-from vamp_torch.evaluation.synthesis import coil_maps
 from vamp_torch.operators import line_mask
 from vamp_torch.pipeline.reconstructor import Reconstructor
 from vamp_torch.pipeline.settings import SOLVERS
+from vamp_torch.simulation.scans import simulate, square_at_resolution
+from vamp_torch.simulation.synthesis import coil_maps
 
 
 def gain(scan, **options):
@@ -133,7 +133,7 @@ def test_divergence_is_a_warning_and_a_finite_image(head):
 
 
 def test_running_out_of_memory_halves_the_batch(head, monkeypatch):
-    scan, sizes, original = simulate(head.expand(7, -1, -1)), [], Reconstructor._reconstruct
+    scan, sizes, original = simulate(head.expand(7, -1, -1)), [], Reconstructor.reconstruct
     expected = reconstruct(scan.kspace, scan.mask, solver="l1-wavelet", iterations=3).image
 
     def cramped(self, planes):
@@ -142,7 +142,7 @@ def test_running_out_of_memory_halves_the_batch(head, monkeypatch):
             raise torch.OutOfMemoryError
         return original(self, planes)
 
-    monkeypatch.setattr(Reconstructor, "_reconstruct", cramped)
+    monkeypatch.setattr(Reconstructor, "reconstruct", cramped)
     result = reconstruct(scan.kspace, scan.mask, solver="l1-wavelet", iterations=3, batch_size=7)
     torch.testing.assert_close(result.image, expected)
     assert sizes == [7, 3, 1, 2, 2, 2]

@@ -13,8 +13,8 @@ from tests.solvers.phantoms import (
     phantom,
 )
 from vamp_torch import load_denoiser, reconstruct
-from vamp_torch.evaluation.simulation import simulate
 from vamp_torch.operators import line_mask
+from vamp_torch.simulation.scans import simulate
 from vamp_torch.solvers import DDVAMP, DVAMP, DDVAMPPlusPlus, PnPADMM, PnPADMMPR
 
 SOLVERS = [PnPADMM, PnPADMMPR, DVAMP, DDVAMP, DDVAMPPlusPlus]

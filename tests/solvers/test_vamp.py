@@ -10,9 +10,9 @@ from tests.io.builders import centred_fft, centred_ifft
 from tests.solvers.phantoms import cartesian, measure, nmse_db, phantom
 from vamp_torch import DivergenceWarning, InputError, load_denoiser
 from vamp_torch.denoisers.views import in_view
-from vamp_torch.evaluation.simulation import simulate
-from vamp_torch.evaluation.synthesis import coil_maps
 from vamp_torch.operators import MultiCoil, SingleCoil, line_mask
+from vamp_torch.simulation.scans import simulate
+from vamp_torch.simulation.synthesis import coil_maps
 from vamp_torch.solvers import DDVAMP, DVAMP, DDVAMPPlusPlus, PnPADMM, PnPADMMPR, Problem
 
 SHAPE, MASK, VARIANCE = (15, 18), line_mask(18, 2), 0.01

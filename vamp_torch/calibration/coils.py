@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from vamp_torch.errors import InputError
+from vamp_torch.batch import safe_ratio, times
 
 # A combination of coils with less than this share of the strongest one's noise power is dead.
 _DEAD = 1e-6
@@ -15,50 +15,31 @@ def mix_coils(matrix: Tensor, kspace: Tensor) -> Tensor:
 
 
 def whitening_matrix(covariance: Tensor) -> Tensor:
-    """The matrix that turns noise of `covariance` = E[n n^H] into independent noise of variance one.
+    """Matrices that turn noise of `covariance` = E[n n^H] into independent noise of equal mean variance.
 
-    It is always invertible: a combination of coils that shows no noise gets the average gain.
+    They are always invertible: a combination of coils that shows no noise keeps its gain.
     """
-    if not covariance.isfinite().all():
-        raise InputError("The noise records hold NaN or infinite values. Repair them, or leave them out.")
-    powers, directions = torch.linalg.eigh(covariance)
-    average = torch.where(powers[-1] > 0, powers.abs().mean(), 1)
-    gains = torch.where(powers > _DEAD * powers[-1].abs(), powers, average).rsqrt()
-    return (directions * gains) @ directions.mH
+    mean = covariance.diagonal(dim1=1, dim2=2).real.mean(1)
+    powers, directions = torch.linalg.eigh(times(safe_ratio(torch.ones_like(mean), mean), covariance))
+    gains = torch.where(powers > _DEAD * powers[:, -1:].abs(), powers, 1).rsqrt()
+    return (directions * gains[:, None]) @ directions.mH
 
 
-def compression_matrix(kspace: Tensor, count: int) -> Tensor:
-    """(batch, count, coils): the orthonormal rows that keep most of each item's energy, strongest first."""
+def principal_coils(kspace: Tensor) -> tuple[Tensor, Tensor]:
+    """(batch, coils, coils) orthonormal rows, strongest first, and the (batch, coils) energy of each."""
     samples = kspace.flatten(2)
-    samples = samples / _peak(samples)
-    directions = torch.linalg.eigh(samples @ samples.mH).eigenvectors.flip(-1)[..., :count]
+    energies, directions = (part.flip(-1) for part in torch.linalg.eigh(samples @ samples.mH))
     # The phase of an eigenvector is arbitrary. Fixing it gives the same coils in any units, on any device.
     largest = directions.gather(1, directions.abs().argmax(1, keepdim=True))
-    return directions.mH * largest.sgn().mT
+    return directions.mH * largest.sgn().mT, energies
 
 
-def restoring_matrix(compression: Tensor, whitening: Tensor | None = None) -> Tensor:
-    """(batch, coils, count): from virtual coils, whitened and then compressed, back to the scanner's.
-
-    The pseudo-inverse of the product would not do: its range is not where the signal lies.
-    """
-    if whitening is None:
-        return compression.mH.resolve_conj()
-    return torch.linalg.inv(whitening).to(compression) @ compression.mH
-
-
-def root_sum_of_squares(coil_images: Tensor) -> Tensor:
-    """(..., coils, H, W) to (..., H, W)."""
-    return (coil_images.real.square() + coil_images.imag.square()).sum(-3).sqrt()
+def coil_power(coil_arrays: Tensor) -> Tensor:
+    """The sum of squared magnitudes over the coils: (..., coils, H, W) to (..., H, W)."""
+    return (coil_arrays.real.square() + coil_arrays.imag.square()).sum(-3)
 
 
 def unit_maps(maps: Tensor) -> Tensor:
     """(..., coils, H, W) maps with a root sum of squares of one. Where they vanish, all coils count alike."""
-    power = (maps.real.square() + maps.imag.square()).sum(-3, keepdim=True)
+    power = coil_power(maps).unsqueeze(-3)
     return torch.where(power > 0, maps * power.rsqrt(), maps.shape[-3] ** -0.5)
-
-
-def _peak(samples: Tensor) -> Tensor:
-    """A divisor for each item that keeps squares within float32."""
-    peak = torch.view_as_real(samples.resolve_conj()).abs().flatten(1).amax(1)
-    return torch.where(peak > 0, peak, 1)[:, None, None]

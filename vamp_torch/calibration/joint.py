@@ -2,13 +2,13 @@
 
 ESPIRiT sees only complete patches, and its maps wrap around the field of view. This fit uses every sample
 near the centre and does not wrap, which matters with few central lines or an object that meets the edge.
-K-space is (coils, H, W), zero where not measured, and scaled to an energy of one per pixel.
+K-space is (batch, coils, H, W), zero where not measured, and scaled to an energy of one per pixel.
 """
 
 import torch
 from torch import Tensor
 
-from vamp_torch.batch import energy
+from vamp_torch.batch import energy, per_item, times
 from vamp_torch.calibration.smooth import ridge_fit, smooth_basis
 from vamp_torch.operators.krylov import conjugate_gradients
 from vamp_torch.operators.multi_coil import MultiCoil
@@ -19,42 +19,44 @@ _MOMENTUM = 0.7
 _FIRST_VARIANCE, _LEAST_VARIANCE = 1e-3, 1e-4
 _START_RIDGE = 1e-3
 _SPECTRAL_DECAY = 3
+_PLANE = (-2, -1)
 
 
 def refine_maps(kspace: Tensor, measured: Tensor, maps: Tensor, brightness: Tensor) -> Tensor:
     """Smooth maps of any norm, by alternating least squares from `maps`, which hold where it is bright."""
     basis = smooth_basis(kspace)
-    weights = brightness / brightness.amax()
-    fitted = ridge_fit((basis * weights).flatten(1).to(maps), (maps * weights).flatten(1), _START_RIDGE)
+    weights = times(1 / brightness.flatten(1).amax(1), brightness)[:, None]
+    fitted = ridge_fit((basis * weights).flatten(2).to(maps), (maps * weights).flatten(2), _START_RIDGE)
     basis = basis.to(maps)
     # Moving the basis and the samples to the FFT's order once saves shifting every function in each round.
-    shifted = torch.fft.ifftshift(basis, (1, 2))
-    sampled = torch.fft.ifftshift(measured).flatten().nonzero()[:, 0]
-    samples = torch.fft.ifftshift(kspace, (1, 2)).flatten(1)[:, sampled]
+    shifted, samples = torch.fft.ifftshift(basis, _PLANE), torch.fft.ifftshift(kspace, _PLANE).flatten(2)
+    sampled = torch.fft.ifftshift(measured, _PLANE)[:, None].to(maps)
     image, coefficients = None, fitted
-    variance: Tensor | float = _FIRST_VARIANCE
+    variance = weights.new_full((len(kspace),), _FIRST_VARIANCE)
     for index in range(_ROUNDS):
         image = _solve(MultiCoil(measured, torch.tensordot(coefficients, basis, 1)), kspace, variance, image)
-        design = torch.fft.fft2(shifted * torch.fft.ifftshift(image), norm="ortho").flatten(1)[:, sampled]
+        design = torch.fft.fft2(shifted * torch.fft.ifftshift(image, _PLANE)[:, None], norm="ortho")
+        design = design.mul_(sampled).flatten(2)
         fitted, previous = ridge_fit(design, samples, variance), fitted
         coefficients = fitted + (_MOMENTUM if index else 0) * (fitted - previous)
-        variance = _LEAST_VARIANCE + energy((fitted @ design - samples)[None])[0] / len(sampled)
+        variance = _LEAST_VARIANCE + energy(fitted @ design - samples) / measured.sum(_PLANE)
     return torch.tensordot(fitted, basis, 1)
 
 
-def fit_image(kspace: Tensor, measured: Tensor, maps: Tensor) -> tuple[Tensor, Tensor]:
-    """The (H, W) image that unit `maps` give, and the energy of the samples that it leaves unexplained."""
-    operator = MultiCoil(measured, maps)
-    image = _solve(operator, kspace, _FIRST_VARIANCE, None)
-    return image, energy(operator(image[None]) - kspace)[0]
+def fit_image(kspace: Tensor, measured: Tensor, maps: Tensor) -> Tensor:
+    """The images that `maps` of norm one or less give."""
+    return _solve(
+        MultiCoil(measured, maps), kspace, kspace.real.new_full((len(kspace),), _FIRST_VARIANCE), None
+    )
 
 
-def _solve(operator: MultiCoil, kspace: Tensor, variance: Tensor | float, guess: Tensor | None) -> Tensor:
+def _solve(operator: MultiCoil, kspace: Tensor, variance: Tensor, guess: Tensor | None) -> Tensor:
     """The most probable image under a falling power spectrum, by preconditioned conjugate gradients."""
-    rows, columns = (torch.fft.fftfreq(size, 1 / size, device=kspace.device) for size in kspace.shape[1:])
+    rows, columns = (torch.fft.fftfreq(size, 1 / size, device=kspace.device) for size in kspace.shape[2:])
     spectrum = (1 + rows[:, None].square() + columns.square()) ** (-_SPECTRAL_DECAY / 2)
-    penalty = variance / len(kspace) * spectrum.mean() / spectrum
-    gain = (operator.fft_mask + 0.1 + penalty).rsqrt()
+    backprojection = operator.adjoint(kspace)
+    penalty = per_item(variance, backprojection) / kspace.shape[1] * spectrum.mean() / spectrum
+    gain = (operator.fft_mask.view(penalty.shape) + 0.1 + penalty).rsqrt()
 
     def image_of(unknowns: Tensor) -> Tensor:
         return torch.fft.ifft2(gain * unknowns)
@@ -62,10 +64,10 @@ def _solve(operator: MultiCoil, kspace: Tensor, variance: Tensor | float, guess:
     def matrix(unknowns: Tensor) -> Tensor:
         return gain * (torch.fft.fft2(operator.normal(image_of(unknowns))) + penalty * gain * unknowns)
 
-    target = gain * torch.fft.fft2(operator.adjoint(kspace[None]))
+    target = gain * torch.fft.fft2(backprojection)
     if guess is None:
         start, residual, steps = torch.zeros_like(target), target, _STEPS_FROM_ZERO
     else:
         start = torch.fft.fft2(guess) / gain
         residual, steps = target - matrix(start), _STEPS_PER_ROUND
-    return image_of(conjugate_gradients(matrix, start, residual, steps=steps, tolerance=1e-6))[0]
+    return image_of(conjugate_gradients(matrix, start, residual, steps=steps, tolerance=1e-6))

@@ -5,11 +5,15 @@ import math
 import torch
 from torch import Tensor
 
+from vamp_torch.batch import per_item
+from vamp_torch.calibration.coils import coil_power
 from vamp_torch.operators.fft import radius
 
 # The true image peaks up to half as high again as the zero-filled one, and denoisers expect at most 1.
 _ZERO_FILLED_PEAK = 0.6
 _OUTER_SHARE = 0.1
+_SHRINKAGE = 0.1
+_OUTLIER = 10  # times the median power
 
 
 def estimate_scale(zero_filled: Tensor) -> Tensor:
@@ -23,10 +27,31 @@ def estimate_noise_variance(kspace: Tensor, measured: Tensor) -> Tensor:
 
     Signal remains there too, so this is an upper bound.
     """
-    outside_in = radius((kspace.shape[-2], kspace.shape[-1]), kspace.device).flatten()
-    order = outside_in.argsort(descending=True, stable=True)
-    measured = measured.flatten(-2)[..., order]
-    rank = measured.cumsum(-1)
-    outer = measured & (rank <= (_OUTER_SHARE * rank[..., -1:]).ceil())
-    magnitudes = torch.where(outer, kspace.flatten(-2)[..., order].abs(), torch.nan)
+    outer = outermost(measured, _OUTER_SHARE)
+    magnitudes = torch.where(outer, kspace.abs(), torch.nan)
     return magnitudes.flatten(1).nanmedian(1).values.nan_to_num(0).square() / math.log(2)
+
+
+def estimate_noise_covariance(kspace: Tensor, measured: Tensor) -> Tensor:
+    """(batch, coils, coils), from the outermost tenth of the samples under a (batch, H, W) mask.
+
+    Signal remains there too, so the estimate is drawn towards the identity, and outliers are left out.
+    """
+    power, outer = coil_power(kspace), outermost(measured, _OUTER_SHARE)
+    typical = torch.where(outer, power, torch.nan).flatten(1).nanmedian(1).values
+    outer = outer & (power <= _OUTLIER * per_item(typical, power))
+    samples = (kspace * outer[:, None]).flatten(2)
+    covariance = samples @ samples.mH / per_item(outer.sum((1, 2)).clamp(min=1), samples)
+    mean = covariance.diagonal(dim1=1, dim2=2).real.mean(1)
+    identity = torch.eye(kspace.shape[1], device=kspace.device)
+    return (1 - _SHRINKAGE) * covariance + _SHRINKAGE * per_item(mean, covariance) * identity
+
+
+def outermost(measured: Tensor, share: float) -> Tensor:
+    """The `share` of the samples under (..., H, W) masks that lie furthest from the centre."""
+    distances = radius((measured.shape[-2], measured.shape[-1]), measured.device).flatten()
+    order = distances.argsort(descending=True, stable=True)
+    outside_in = measured.flatten(-2)[..., order]
+    rank = outside_in.cumsum(-1)
+    outer = outside_in & (rank <= (share * rank[..., -1:]).ceil())
+    return torch.empty_like(outer).index_copy(-1, order, outer).view(measured.shape)

@@ -1,5 +1,6 @@
 """Dropping the part of the field of view that the output will not show."""
 
+import torch
 from torch import Tensor
 
 from vamp_torch.operators.fft import to_image, to_kspace
@@ -13,10 +14,23 @@ def remove_oversampling(kspace: Tensor, mask: Tensor, image_shape: tuple[int, in
     """
     for axis in croppable_axes(mask, image_shape):
         size = image_shape[axis]
-        start = (kspace.shape[axis] - size) // 2
-        kspace = to_kspace(to_image(kspace, (axis,)).narrow(axis, start, size), (axis,))
-        mask = mask.narrow(axis, 0, size)
+        kspace, mask = _crop_field_of_view(kspace, axis, size), mask.narrow(axis, 0, size)
     return kspace, mask
+
+
+def crop_reference(reference: Tensor, grid: tuple[int, int]) -> Tensor:
+    """A reference scan on the `grid` that the scan was cropped to. Its readout may be the shorter one."""
+    measured = reference.ne(0).any(1, keepdim=True)
+    for axis, size in zip((-2, -1), grid, strict=True):
+        if (old := reference.shape[axis]) > size:
+            reference = _crop_field_of_view(reference, axis, size)
+            frequencies = torch.arange(size, device=reference.device) - size // 2
+            measured = measured.index_select(axis, (frequencies * old // size + old // 2).clamp(0, old - 1))
+    return reference * measured
+
+
+def _crop_field_of_view(kspace: Tensor, axis: int, size: int) -> Tensor:
+    return to_kspace(to_image(kspace, (axis,)).narrow(axis, (kspace.shape[axis] - size) // 2, size), (axis,))
 
 
 def croppable_axes(mask: Tensor, image_shape: tuple[int, int]) -> tuple[int, ...]:

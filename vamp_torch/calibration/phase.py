@@ -3,45 +3,58 @@
 import torch
 from torch import Tensor
 
+from vamp_torch.batch import times
 from vamp_torch.calibration.smooth import blur, ridge_fit, smooth_basis
 
 _IMAGE_WIDTH = 1 / 64
 _SLOPE_RIDGE, _OFFSET_RIDGE = 1e-5, 1e-3
 _OFFSET_STEPS = 3
+_DIFFUSION_STEPS, _DIFFUSION_WIDTH, _LEAST_WEIGHT = 11, 1 / 30, 0.01
 
 
 def align_phases(maps: Tensor, coil_images: Tensor) -> Tensor:
-    """Turn each pixel of (coils, H, W) maps so that they vary slowly where the coil images are bright."""
-    combined = (maps.conj() * coil_images).sum(0)
+    """Turn each pixel of (batch, coils, H, W) maps so that they vary slowly where the images are bright."""
+    combined = (maps.conj() * coil_images).sum(1, keepdim=True)
     # This makes the maps continuous, but hands them the object's phase, which the fit then takes out.
     maps = maps * torch.exp(1j * combined.angle())
-    return maps * torch.exp(-1j * _fit_slopes(maps * _unit_peak(combined).abs(), smooth_basis(maps)))
+    return maps * torch.exp(-1j * _fit_slopes(maps * _unit_peak(combined).abs(), smooth_basis(maps)))[:, None]
 
 
-def smooth_phase(image: Tensor) -> Tensor:
-    """An unwrapped phase that follows an (H, W) image where it is bright, and has no jump or vortex."""
-    image = _unit_peak(blur(image, _IMAGE_WIDTH))
-    basis = smooth_basis(image)
-    phase = _fit_slopes(image[None], basis)
-    phase = phase + (image * torch.exp(-1j * phase)).sum().angle()
+def smoothest_phases(maps: Tensor, coil_images: Tensor, weight: Tensor) -> Tensor:
+    """As `align_phases`, for a second set, whose image changes sign and so cannot guide it all the way."""
+    guide = coil_images
+    for _ in range(_DIFFUSION_STEPS):
+        maps = maps * torch.exp(1j * (maps.conj() * guide).sum(1, keepdim=True).angle())
+        guide = blur(maps * (weight[:, None] + _LEAST_WEIGHT), _DIFFUSION_WIDTH)
+    return maps
+
+
+def smooth_phase(images: Tensor) -> Tensor:
+    """An unwrapped phase that follows (batch, H, W) images where they are bright, with no jump or vortex."""
+    images = _unit_peak(blur(images, _IMAGE_WIDTH))
+    basis = smooth_basis(images)
+    phase = _fit_slopes(images[:, None], basis)
+    phase = phase + (images * torch.exp(-1j * phase)).sum((1, 2), keepdim=True).angle()
     # Slopes leave each separate part of the object with an offset of its own.
-    design = (basis * image.abs()).flatten(1)
+    design = (basis * images.abs()[:, None]).flatten(2)
+    identity = torch.eye(len(basis), device=basis.device)
+    inverse = torch.linalg.inv_ex(design @ design.mT + _OFFSET_RIDGE * identity).inverse
     for _ in range(_OFFSET_STEPS):
-        misfit = (image * torch.exp(-1j * phase)).imag.reshape(1, -1)
-        phase = phase + torch.tensordot(ridge_fit(design, misfit, _OFFSET_RIDGE)[0], basis, 1)
+        misfit = (images * torch.exp(-1j * phase)).imag.flatten(1)[..., None]
+        phase = phase + torch.tensordot((inverse @ (design @ misfit))[..., 0], basis, 1)
     return phase
 
 
-def _unit_peak(image: Tensor) -> Tensor:
-    return image / image.abs().amax().clamp(min=torch.finfo(image.dtype).eps)
+def _unit_peak(images: Tensor) -> Tensor:
+    return times(1 / images.abs().flatten(1).amax(1).clamp(min=torch.finfo(images.dtype).eps), images)
 
 
 def _fit_slopes(field: Tensor, basis: Tensor) -> Tensor:
-    """A smooth phase for (channels, H, W), fitted to the steps between neighbours, which do not wrap."""
-    down, across = field[:, 1:] * field[:, :-1].conj(), field[..., 1:] * field[..., :-1].conj()
-    links = torch.cat([down.flatten(1), across.flatten(1)], 1).sum(0)
+    """A smooth phase for (batch, channels, H, W), fitted to steps between neighbours, which do not wrap."""
+    down, across = field[:, :, 1:] * field[:, :, :-1].conj(), field[..., 1:] * field[..., :-1].conj()
+    links = torch.cat([down.flatten(2), across.flatten(2)], 2).sum(1, keepdim=True)
     weights = links.abs().sqrt()
     slopes = torch.cat([basis.diff(dim=1).flatten(1), basis.diff(dim=2).flatten(1)], 1)
     # The sine ignores a change of sign, which no smooth phase could follow.
-    coefficients = ridge_fit(slopes * weights, (weights * links.sgn().imag)[None], _SLOPE_RIDGE)
-    return torch.tensordot(coefficients[0], basis, 1)
+    coefficients = ridge_fit(slopes * weights, weights * links.sgn().imag, _SLOPE_RIDGE)
+    return torch.tensordot(coefficients[:, 0], basis, 1)

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from vamp_torch.batch import per_item
+
 _ORDERS, _FUNCTIONS = 14, 154
 # The cosines span more than the field of view, so that they can have a slope at its edges.
 _SPAN = 1.3
@@ -23,9 +25,9 @@ def smooth_basis(like: Tensor) -> Tensor:
 
 
 def ridge_fit(design: Tensor, targets: Tensor, ridge: Tensor | float) -> Tensor:
-    """The c that minimises |c @ design - targets|^2 + ridge |c|^2, with a row for each row of `targets`."""
+    """Each item's c that minimises |c @ design - targets|^2 + ridge |c|^2, with a row for each target."""
     gram = design @ design.mH
-    gram.diagonal().add_(ridge)
+    gram.diagonal(dim1=1, dim2=2).add_(ridge if isinstance(ridge, float) else per_item(ridge, gram[:, 0]))
     return torch.linalg.solve_ex(gram, targets @ design.mH, left=False).result
 
 

@@ -1,50 +1,79 @@
-"""ESPIRiT's eigenvector maps (Uecker et al., Magn Reson Med 71:990, 2014), for one item."""
+"""ESPIRiT's eigenvector maps (Uecker et al., Magn Reson Med 71:990, 2014)."""
 
 import torch
 from torch import Tensor
 
+from vamp_torch.batch import energy, per_item
+from vamp_torch.calibration.coils import unit_maps
+from vamp_torch.operators.fft import centre_crop
+
 _LARGEST_KERNEL = 6
+_WINDOW = 32  # samples a side
 _LOADING = 5e-5
 _SQUARINGS = 7
 
 
-def eigenvector_maps(kspace: Tensor, measured: Tensor, centre: tuple[int, int]) -> Tensor:
-    """Unit maps of arbitrary phase on the grid of (coils, H, W) k-space, given the full centre's shape."""
-    # A kernel needs room to slide, so it takes about half of a short side.
-    height, width = (min(_LARGEST_KERNEL, (2 * side + 7) // 5) for side in centre)
-    complete = measured.unfold(0, height, 1).unfold(1, width, 1).flatten(2).all(2)
-    patches = kspace.unfold(1, height, 1).unfold(2, width, 1).permute(1, 2, 0, 3, 4)[complete]
-    projector = _signal_projector(patches.flatten(1)).reshape(2 * patches.shape[1:])
-    rows, columns = _shifts(kspace.shape[1], height, kspace), _shifts(kspace.shape[2], width, kspace)
-    operators = torch.einsum("yij,cidjx->yxcd", rows, torch.einsum("ciadjb,xab->cidjx", projector, columns))
-    return _leading_eigenvectors(operators.flatten(0, 1).contiguous()).mT.reshape(kspace.shape)
+def kernel_side(centre_side: int) -> int:
+    """A third of the full centre. With less room to slide, a kernel cannot tell two folded layers apart."""
+    return min(_LARGEST_KERNEL, max(2, (centre_side + 2) // 3))
 
 
-def _signal_projector(patches: Tensor) -> Tensor:
-    """The calibration matrix's singular vectors, weighted by s^2 / (s^2 + loading) in place of a cut.
+def eigenvector_maps(
+    kspace: Tensor, measured: Tensor, noise_variance: Tensor, kernel: tuple[int, int]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Two orthonormal sets of maps of arbitrary phase, shaped as `kspace`, and the second's eigenvalues.
 
-    The eigenvectors then depend only on 1 / (s^2 + loading). Noise adds its power to every s^2, so it
-    raises the threshold by itself, and no singular value has to be computed.
+    Those are (batch, H, W), and near one where a pixel holds two places' signal.
     """
-    gram = patches.mT @ patches.conj()
-    loaded = gram.clone()
-    loaded.diagonal().add_(_LOADING * torch.view_as_real(gram).norm() + torch.finfo(gram.dtype).eps)
-    return torch.cholesky_solve(gram, torch.linalg.cholesky_ex(loaded).L)
+    projector = _signal_projector(kspace, measured, noise_variance, kernel)
+    rows, columns = (_shifts(size, taps, kspace) for size, taps in zip(kspace.shape[2:], kernel, strict=True))
+    along_columns = torch.einsum("nciadjb,xab->ncidjx", projector, columns)
+    operators = torch.einsum("yij,ncidjx->nyxcd", rows, along_columns).flatten(0, 2).contiguous()
+    first, value = _leading_eigenpairs(operators)
+    second, value = _leading_eigenpairs(torch.baddbmm(operators, first * value, first.mH, alpha=-1))
+    first, second = (
+        part.view(len(kspace), -1, kspace.shape[1]).mT.view_as(kspace) for part in (first, second)
+    )
+    second = second - first * (first.conj() * second).sum(1, keepdim=True)
+    return unit_maps(first), unit_maps(second), value.view(measured.shape)
+
+
+def _signal_projector(
+    kspace: Tensor, measured: Tensor, noise_variance: Tensor, kernel: tuple[int, int]
+) -> Tensor:
+    """The calibration matrix's singular vectors, with a smooth step in place of a cut.
+
+    The step lies at the largest singular value that the noise would give. It needs no decomposition.
+    """
+    window = (min(measured.shape[1], _WINDOW), min(measured.shape[2], _WINDOW))
+    complete = centre_crop(measured, window).unfold(1, kernel[0], 1).unfold(2, kernel[1], 1).flatten(3).all(3)
+    patches = centre_crop(kspace, window).unfold(2, kernel[0], 1).unfold(3, kernel[1], 1)
+    patches = (patches * complete[:, None, :, :, None, None]).permute(0, 1, 4, 5, 2, 3)
+    columns = patches.flatten(4).flatten(1, 3)
+    gram = columns @ columns.mH
+    noise_edge = noise_variance * (complete.sum((1, 2)).sqrt() + gram.shape[1] ** 0.5).square()
+    loading = noise_edge + _LOADING * energy(gram).sqrt() + torch.finfo(gram.dtype).eps
+    loaded = gram + per_item(loading, gram) * torch.eye(gram.shape[1], device=gram.device)
+    soft = torch.cholesky_solve(gram, torch.linalg.cholesky_ex(loaded).L)  # s^2 / (s^2 + loading)
+    squared = soft @ soft
+    return torch.baddbmm(squared, squared, soft, beta=3, alpha=-2).reshape(-1, *2 * patches.shape[1:4])
 
 
 def _shifts(size: int, taps: int, like: Tensor) -> Tensor:
-    """(size, taps, taps): the phase, at each pixel, of the step between two of the kernel's taps."""
+    """(size, taps, taps): the phase, at each pixel, of the step between two taps, over the number of taps."""
     positions = (torch.arange(size, device=like.device) - size // 2) / size
     offsets = torch.arange(taps, device=like.device)
-    return torch.exp(2j * torch.pi * positions[:, None, None] * (offsets[:, None] - offsets)).to(like)
+    return torch.exp(2j * torch.pi * positions[:, None, None] * (offsets[:, None] - offsets)).to(like) / taps
 
 
-def _leading_eigenvectors(matrices: Tensor) -> Tensor:
+def _leading_eigenpairs(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """Repeated squaring leaves v v^H, several times sooner than `eigh` finds it."""
+    powers, least = matrices, torch.finfo(matrices.dtype).eps
     for _ in range(_SQUARINGS):
-        trace = matrices.diagonal(dim1=1, dim2=2).real.sum(1).clamp(min=torch.finfo(matrices.dtype).eps)
-        matrices = matrices * trace.reciprocal()[:, None, None]
-        matrices = matrices @ matrices
-    largest, column = matrices.diagonal(dim1=1, dim2=2).real.max(1)
-    vectors = matrices.take_along_dim(column[:, None, None], 2)[..., 0]
-    return vectors * largest.clamp(min=torch.finfo(matrices.dtype).eps).rsqrt()[:, None]
+        trace = powers.diagonal(dim1=1, dim2=2).real.abs().sum(1).clamp(min=least)
+        powers = powers * trace.reciprocal()[:, None, None]
+        powers = powers @ powers
+    column = powers.diagonal(dim1=1, dim2=2).real.argmax(1)
+    vectors = powers.take_along_dim(column[:, None, None], 2)
+    vectors = vectors * per_item(energy(vectors).clamp(min=least**2).rsqrt(), vectors)
+    return vectors, (vectors.conj() * (matrices @ vectors)).sum(1, keepdim=True).real

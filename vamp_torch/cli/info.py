@@ -20,7 +20,7 @@ def info(file: Path | None, **how: Any) -> None:
     With no file, say what this machine would use.
     """
     from vamp_torch.pipeline.describe import describe_file, describe_machine
-    from vamp_torch.pipeline.files import Reading
+    from vamp_torch.pipeline.reading import Reading
 
     try:
         facts = (

@@ -61,7 +61,8 @@ reading = together(
     click.option(
         "--mask", type=PATH, help="A mask that replaces the file's own. Without any, zeros are unsampled."
     ),
-    click.option("--maps", type=PATH, help="Coil maps, instead of estimating them."),
+    click.option("--maps", type=PATH, help="Coil maps, in one set or two, instead of estimating them."),
+    click.option("--reference", type=PATH, help="A separate calibration scan to estimate the maps from."),
     click.option(
         "--axes", help="A bare array's axes, such as chw: s slices, c coils, h, w, d a 3-D readout."
     ),

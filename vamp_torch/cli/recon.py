@@ -75,6 +75,7 @@ def recon(
     suffix: str | None,
     mask: Path | None,
     maps: Path | None,
+    reference: Path | None,
     axes: str | None,
     variable: str | None,
     **choices: Any,
@@ -84,13 +85,15 @@ def recon(
     For one file, the output's suffix sets its format: .h5, .nii, .nii.gz, .dcm, .cfl, .npy or .png. For
     several, the output is a folder, and what is already finished there is skipped.
     """
-    from vamp_torch.pipeline.files import FileRun, Reading
+    from vamp_torch.pipeline.files import FileRun
     from vamp_torch.pipeline.jobs import is_folder_run, plan_jobs
     from vamp_torch.pipeline.ranks import my_share
+    from vamp_torch.pipeline.reading import Reading
     from vamp_torch.pipeline.settings import Settings
 
-    settings, reading = Settings(**choices), Reading(axes=axes, variable=variable, mask=mask, maps=maps)
-    every_job = plan_jobs(inputs, output, suffix and f".{suffix}", [path for path in (mask, maps) if path])
+    settings = Settings(**choices)
+    reading = Reading(axes=axes, variable=variable, mask=mask, maps=maps, reference=reference)
+    every_job = plan_jobs(inputs, output, suffix and f".{suffix}", list(reading.side_files().values()))
     skip_finished = is_folder_run(inputs, output)
     with my_share() as share, closing(_Report(len(jobs := every_job[share]), settings.solver)) as report:
         FileRun(settings, reading, report, skip_finished=skip_finished).run(jobs)

@@ -35,10 +35,10 @@ def simulate(
 
     IMAGES are NIfTI, DICOM, PNG or fully sampled fastMRI files, or folders. The default is the demo's head.
     """
-    from vamp_torch.evaluation import simulation
     from vamp_torch.evaluation.demo import head_slice
     from vamp_torch.io.images import find_images, read_images
     from vamp_torch.io.paths import refuse_replacing
+    from vamp_torch.simulation import scans as simulation
 
     if output.suffix.lower() not in (".h5", ".hdf5"):
         raise click.BadParameter(f"{output} must end in .h5.", param_hint="--output")

@@ -10,17 +10,19 @@ import torch
 
 from vamp_torch.atomic import atomic_path
 from vamp_torch.denoisers.dncnn import BinnedDnCNN
+from vamp_torch.denoisers.recurrent import RecurrentUNet
 from vamp_torch.denoisers.unet import UNet
 from vamp_torch.errors import InputError
 
 FORMAT_VERSION = 1
 
-Network = BinnedDnCNN | UNet
+Network = BinnedDnCNN | UNet | RecurrentUNet
+_KINDS = {"dncnn": BinnedDnCNN, "unet": UNet, "recurrent-unet": RecurrentUNet}
 
 
 def build_network(architecture: dict[str, Any]) -> Network:
     options = dict(architecture)
-    return {"dncnn": BinnedDnCNN, "unet": UNet}[options.pop("kind")](**options)
+    return _KINDS[options.pop("kind")](**options)
 
 
 def save_network(network: Network, path: Path) -> None:

@@ -1,7 +1,9 @@
 """Denoisers by name or path, made ready for fast inference."""
 
 import hashlib
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +11,7 @@ from torch import Tensor, nn
 from vamp_torch.denoisers.bm3d import BM3D
 from vamp_torch.denoisers.checkpoint import Network, load_network
 from vamp_torch.denoisers.dncnn import DnCNN
+from vamp_torch.denoisers.recurrent import Hints, RecurrentUNet
 from vamp_torch.denoisers.toolbox import import_toolbox, toolbox_files
 from vamp_torch.devices import choose_dtype
 from vamp_torch.errors import InputError
@@ -32,12 +35,22 @@ class TunedNetwork(nn.Module):
         sigma = (
             torch.as_tensor(sigma, device=noisy.device).to(noisy.real.dtype).reshape(-1).expand(len(noisy))
         )
-        dtype = choose_dtype(self.precision, noisy.device)
+        with self._in_precision(noisy.device):
+            return self.network(noisy, sigma)
+
+    def _in_precision(self, device: torch.device) -> AbstractContextManager[Any]:
+        dtype = choose_dtype(self.precision, device)
         if dtype == torch.float32:
-            return self.network(noisy, sigma)
+            return nullcontext()
         # A CUDA graph cannot be captured with autocast's cache on.
-        with torch.autocast(noisy.device.type, dtype, cache_enabled=False):
-            return self.network(noisy, sigma)
+        return torch.autocast(device.type, dtype, cache_enabled=False)
+
+
+class TunedRecurrentNetwork(TunedNetwork):
+    def recur(self, noisy: Tensor, sigma: Tensor, hints: Hints) -> tuple[Tensor, Tensor]:
+        assert isinstance(self.network, RecurrentUNet)
+        with self._in_precision(noisy.device):
+            return self.network.recur(noisy, sigma, hints)
 
 
 def load_denoiser(name: str | Path = "unet", *, precision: str = "auto") -> nn.Module:
@@ -45,7 +58,12 @@ def load_denoiser(name: str | Path = "unet", *, precision: str = "auto") -> nn.M
 
     `precision` is "auto", "fp32", "bf16" or "fp16", and applies to a network's convolutions.
     """
-    return BM3D() if name == "bm3d" else TunedNetwork(find_network(name), precision)
+    return BM3D() if name == "bm3d" else tuned(find_network(name), precision)
+
+
+def tuned(network: Network, precision: str) -> TunedNetwork:
+    """The network, changed in place for inference."""
+    return (TunedRecurrentNetwork if isinstance(network, RecurrentUNet) else TunedNetwork)(network, precision)
 
 
 def find_network(name: str | Path) -> Network:

@@ -26,50 +26,32 @@ class _Block(nn.Module):
         return features + self.second(functional.leaky_relu_(self.first(features), _LEAK))
 
 
-class UNet(nn.Module):
-    """One scale for each of `widths`, with `depth` residual blocks on the way down and on the way up.
+class UNetLayers(nn.Module):
+    """One scale for each of `widths`, with `depth` residual blocks on the way down and on the way up."""
 
-    Two symmetries are built in, so that no weights are spent on learning them. The network sees the image
-    in units of sigma, and with its slowly varying phase removed. So f(c r, |c| sigma) = c f(r, sigma).
-    """
-
-    def __init__(self, widths: Sequence[int] = (64, 96), depth: int = 1) -> None:
+    def __init__(self, widths: Sequence[int], depth: int, inputs: int, outputs: int) -> None:
         super().__init__()
         if not 1 <= len(widths) <= 6 or min(widths) < 1 or depth < 1:
             raise InputError("A U-Net needs one to six positive widths and a depth of 1 or more.")
-        self.architecture = {"kind": "unet", "widths": list(widths), "depth": depth}
         self.multiple = 2 ** len(widths)
 
         def stage(width: int, count: int = depth) -> nn.Sequential:
             return nn.Sequential(*(_Block(width) for _ in range(count)))
 
-        self.head = nn.Conv2d(12, widths[0], 3, padding=1)
+        self.head = nn.Conv2d(inputs, widths[0], 3, padding=1)
         self.encoders = nn.ModuleList(stage(width) for width in widths[:-1])
         self.downs = nn.ModuleList(nn.Conv2d(fine, coarse, 2, 2) for fine, coarse in pairwise(widths))
         self.bottom = stage(widths[-1], 2 * depth)
         self.ups = nn.ModuleList(nn.ConvTranspose2d(coarse, fine, 2, 2) for fine, coarse in pairwise(widths))
         self.decoders = nn.ModuleList(stage(width) for width in widths[:-1])
-        self.tail = nn.Conv2d(widths[0], 8, 3, padding=1)
+        self.tail = nn.Conv2d(widths[0], outputs, 3, padding=1)
         for name, parameter in self.named_parameters():
             if name.endswith(("bias", "second.weight", "tail.weight")):
                 nn.init.zeros_(parameter)  # so that the network, and each block, starts as the identity
             else:
                 nn.init.kaiming_normal_(parameter, nonlinearity="linear")
 
-    def forward(self, noisy: Tensor, sigma: Tensor) -> Tensor:
-        sigma = per_item(sigma, noisy)
-        image = noisy * (1 / sigma)
-        # The phase has a huge derivative in the dark, which is only noise to an optimiser.
-        phase, brightness = _split_blurred(image.detach() if self.training else image)
-        # Brightness is tens of sigmas. Left in, it would swamp the detail and make training unstable.
-        detail = image * phase.conj() - brightness
-        channels = torch.cat([to_channels(detail), brightness.asinh()[:, None]], 1) / 2
-        channels = functional.pixel_unshuffle(pad_to_multiple(channels, self.multiple), 2)
-        channels = channels.to(self.head.weight.dtype, memory_format=torch.channels_last)
-        correction = from_channels(functional.pixel_shuffle(self._convolve(channels), 2), noisy)
-        return noisy + sigma * phase * correction
-
-    def _convolve(self, channels: Tensor) -> Tensor:
+    def convolve(self, channels: Tensor) -> Tensor:
         features, skips = self.head(channels), []
         for encoder, down in zip(self.encoders, self.downs, strict=True):
             skips.append(encoder(features))
@@ -80,7 +62,32 @@ class UNet(nn.Module):
         return self.tail(features)
 
 
-def _split_blurred(image: Tensor) -> tuple[Tensor, Tensor]:
+class UNet(UNetLayers):
+    """Two symmetries are built in, so that no weights are spent on learning them.
+
+    The network sees the image in units of sigma, and with its slowly varying phase removed.
+    So f(c r, |c| sigma) = c f(r, sigma).
+    """
+
+    def __init__(self, widths: Sequence[int] = (64, 96), depth: int = 1) -> None:
+        super().__init__(widths, depth, 12, 8)
+        self.architecture = {"kind": "unet", "widths": list(widths), "depth": depth}
+
+    def forward(self, noisy: Tensor, sigma: Tensor) -> Tensor:
+        sigma = per_item(sigma, noisy)
+        image = noisy * (1 / sigma)
+        # The phase has a huge derivative in the dark, which is only noise to an optimiser.
+        phase, brightness = split_blurred(image.detach() if self.training else image)
+        # Brightness is tens of sigmas. Left in, it would swamp the detail and make training unstable.
+        detail = image * phase.conj() - brightness
+        channels = torch.cat([to_channels(detail), brightness.asinh()[:, None]], 1) / 2
+        channels = functional.pixel_unshuffle(pad_to_multiple(channels, self.multiple), 2)
+        channels = channels.to(self.head.weight.dtype, memory_format=torch.channels_last)
+        correction = from_channels(functional.pixel_shuffle(self.convolve(channels), 2), noisy)
+        return noisy + sigma * phase * correction
+
+
+def split_blurred(image: Tensor) -> tuple[Tensor, Tensor]:
     """The blurred image as unit phase factors times a real brightness. A real image has one sign for all."""
     rows, columns = (torch.fft.fftfreq(size, device=image.device).square() for size in image.shape[-2:])
     window = torch.exp(-2 * (torch.pi * _BLUR_PIXELS) ** 2 * (rows[:, None] + columns))

@@ -1,1 +1,1 @@
-"""Metrics, simulation, tuning and figures."""
+"""Metrics, tuning and figures."""

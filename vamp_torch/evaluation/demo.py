@@ -12,13 +12,14 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from vamp_torch.atomic import check_target
-from vamp_torch.devices import choose_device
 from vamp_torch.errors import DivergenceWarning, InputError
 from vamp_torch.evaluation.figures import save_figure, show_curves, show_image
 from vamp_torch.evaluation.metrics import Scores, nmse_db, score
-from vamp_torch.evaluation.simulation import simulate
-from vamp_torch.operators import SingleCoil
+from vamp_torch.operators.fft import to_image
+from vamp_torch.pipeline.planes import PlaneBatch
+from vamp_torch.pipeline.reconstructor import Reconstructor
 from vamp_torch.pipeline.settings import Settings
+from vamp_torch.simulation.scans import simulate
 from vamp_torch.solvers.base import divergence_message
 
 _ERROR_GAIN = 5
@@ -31,21 +32,22 @@ def head_slice() -> Tensor:
     return torch.tensor(pixels / pixels.max(), dtype=torch.float32)
 
 
-@torch.no_grad()
 def run_demo(picture: Path, settings: Settings, on_step: Callable[[int], None]) -> dict[str, Scores]:
     """Scores of the zero-filled image and the result. `on_step` is told the number of steps in all."""
     if picture.suffix.lower() != ".png":
         raise InputError(f"The demo draws a PNG picture. Give a name that ends in .png, not {picture}.")
     check_target(picture)
-    scan, device = simulate(head_slice()), choose_device(settings.device)
-    solver, operator = settings.build_solver().to(device), SingleCoil(scan.mask, real=settings.real)
-    zero_filled, curve = SingleCoil(scan.mask).adjoint(scan.kspace), []
-    for state in solver.iterate(scan.kspace.to(device), operator):
-        result = state.image.cpu().to(scan.image)
-        curve.append(nmse_db(result, scan.image).item())
-        on_step(solver.iterations)
-    if state.diverged.any():
+    scan, engine, curve = simulate(head_slice()), Reconstructor(settings), []
+    planes = PlaneBatch.of(scan.kspace, scan.mask)
+
+    def watch(_: list[int], image: Tensor) -> None:
+        curve.append(nmse_db(image.cpu(), scan.image).item())
+        on_step(engine.solver.iterations)
+
+    solved = engine.reconstruct(planes, watch)
+    if solved.diverged.any():
         warnings.warn(divergence_message(settings.solver, "slices", [0]), DivergenceWarning, 2)
+    result, zero_filled = solved.image, to_image(scan.kspace)
     images = {"zero-filled": zero_filled, settings.solver: result}
     scores = {name: score(image.numpy(), scan.image.numpy()) for name, image in images.items()}
 

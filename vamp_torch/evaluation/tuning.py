@@ -5,6 +5,7 @@ import itertools
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -15,7 +16,6 @@ from vamp_torch.errors import InputError, require
 from vamp_torch.evaluation.metrics import nmse_db
 from vamp_torch.evaluation.scoring import read_truth
 from vamp_torch.io.readers import open_scan
-from vamp_torch.operators import SingleCoil
 from vamp_torch.pipeline.planes import PlaneBatch
 from vamp_torch.pipeline.reconstructor import Reconstructor
 from vamp_torch.pipeline.settings import Settings
@@ -64,21 +64,25 @@ class KnownProblems:
         return KnownProblems(self.kspace[slices], self.mask[slices], self.truth[slices])
 
 
-@torch.no_grad()
 def trace(problems: KnownProblems, settings: Settings) -> tuple[Tensor, Tensor]:
     """Each slice's NMSE in dB after each iteration, (slices, iterations), and the final images."""
-    engine, curves, images = Reconstructor(settings), [], []
-    size = engine.batch_size(PlaneBatch((0, 0), problems.kspace[:, None], problems.mask))
-    for start in range(0, len(problems.kspace), size):
-        batch = problems[start : start + size]
-        operator, truth = SingleCoil(batch.mask, real=settings.real), batch.truth.to(engine.device)
-        errors = []
-        for state in engine.solver.iterate(batch.kspace.to(engine.device), operator):
-            errors.append(nmse_db(state.image.to(torch.complex64), truth.to(torch.complex64)))
-        errors += errors[-1:] * (engine.solver.iterations - len(errors))  # after an early stop
-        curves.append(torch.stack(errors, 1).cpu())
-        images.append(state.image.cpu())
-    return torch.cat(curves), torch.cat(images)
+    engine, planes = Reconstructor(settings), PlaneBatch.of(problems.kspace, problems.mask)
+    truth = problems.truth.to(engine.device, torch.complex64)
+    curves: list[list[Tensor]] = [[] for _ in truth]
+
+    def watch(start: int, indices: list[int], images: Tensor) -> None:
+        slices = [start + index for index in indices]
+        for index, error in zip(slices, nmse_db(images, truth[slices]), strict=True):
+            curves[index].append(error)
+
+    size = engine.batch_size(planes)
+    images = [
+        engine.reconstruct(planes[start : start + size], partial(watch, start)).image
+        for start in range(0, len(planes), size)
+    ]
+    # A slice that stopped early keeps its last error.
+    whole = [curve + curve[-1:] * (engine.solver.iterations - len(curve)) for curve in curves]
+    return torch.stack([torch.stack(curve) for curve in whole]).cpu(), torch.cat(images)
 
 
 def protocol_score(curves: Tensor, first_iteration: int) -> float:

@@ -11,8 +11,9 @@ from vamp_torch.operators.fft import to_image, to_kspace
 class MultiCoil(CartesianOperator):
     """The masked Fourier transform of each coil's view, for `maps` of (coils, H, W) or (batch, coils, H, W).
 
-    Maps should have a root sum of squares of one, or zero outside the object. The linear stage takes at
-    most `cg_steps` conjugate-gradient steps from a warm start.
+    Maps should have a root sum of squares of one, or zero outside the object. Where anatomy folds, give
+    several sets as (batch, sets, coils, H, W): images are then (batch, sets, H, W), and a coil sees their
+    sum. The linear stage takes at most `cg_steps` conjugate-gradient steps from a warm start.
     """
 
     maps: Tensor
@@ -28,24 +29,41 @@ class MultiCoil(CartesianOperator):
     ) -> None:
         super().__init__(mask, real=real, cg_steps=cg_steps, cg_tolerance=cg_tolerance)
         maps = torch.as_tensor(maps)
-        if maps.ndim not in (3, 4):
-            raise InputError(f"The maps are {tuple(maps.shape)}. Give (coils, H, W) or (batch, coils, H, W).")
-        self.register_buffer("maps", (maps if maps.ndim == 4 else maps[None]).contiguous())
+        if maps.ndim not in (3, 4, 5):
+            raise InputError(
+                f"The maps are {tuple(maps.shape)}. "
+                "Give (coils, H, W), (batch, coils, H, W) or (batch, sets, coils, H, W)."
+            )
+        self.register_buffer("maps", (maps[None] if maps.ndim == 3 else maps).contiguous())
 
     def forward(self, image: Tensor) -> Tensor:
-        return self._sample(to_kspace(self.maps * image[:, None]))
+        return self._sample(to_kspace(coil_views(self.maps, image)))
 
     def adjoint(self, data: Tensor) -> Tensor:
-        if data.shape[1:] != self.maps.shape[1:]:
+        if data.shape[1:] != self.maps.shape[-3:]:
             raise InputError(
                 f"Maps of {tuple(self.maps.shape)} do not fit k-space of {tuple(data.shape)}. "
                 "Give both as (batch, coils, H, W)."
             )
-        return self._combine(to_image(self._sample(data)))
+        return self._to_domain(combine_views(self.maps, to_image(self._sample(data))))
 
     def normal(self, image: Tensor) -> Tensor:
-        kspace = torch.fft.fft2(self.maps * image[:, None])
-        return self._combine(torch.fft.ifft2(self.fft_mask[:, None] * kspace))
+        kspace = torch.fft.fft2(coil_views(self.maps, image))
+        return self._to_domain(combine_views(self.maps, torch.fft.ifft2(self.fft_mask[:, None] * kspace)))
 
-    def _combine(self, coil_images: Tensor) -> Tensor:
-        return self._to_domain((self.maps.conj() * coil_images).sum(1))
+
+def coil_views(maps: Tensor, image: Tensor) -> Tensor:
+    """S x, as (batch, coils, H, W)."""
+    if maps.ndim == 4:
+        return maps * image[:, None]
+    views = maps[:, 0] * image[:, 0, None]
+    for index in range(1, maps.shape[1]):
+        views = torch.addcmul(views, maps[:, index], image[:, index, None])
+    return views
+
+
+def combine_views(maps: Tensor, coil_images: Tensor) -> Tensor:
+    """S^H applied to (batch, coils, H, W)."""
+    # Conjugating the images, and not the maps, copies less when there are several sets.
+    conjugates = coil_images.conj().resolve_conj()
+    return (maps * (conjugates if maps.ndim == 4 else conjugates[:, None])).sum(-3).conj().resolve_conj()

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -12,8 +13,9 @@ from torch import Tensor
 
 from vamp_torch.denoisers import Denoiser
 from vamp_torch.errors import DivergenceWarning, InputError
-from vamp_torch.io.readers import maps_from_array, scan_from_arrays
-from vamp_torch.pipeline.planes import read_planes
+from vamp_torch.io.readers import maps_from_array, scan_from_arrays, with_reference
+from vamp_torch.io.readers.reference import refuse_both
+from vamp_torch.pipeline.frames import read_planes
 from vamp_torch.pipeline.reconstructor import Reconstructor
 from vamp_torch.pipeline.settings import Settings
 from vamp_torch.pipeline.stream import solve_stream
@@ -41,6 +43,7 @@ def reconstruct(
     mask: np.ndarray | Tensor | None = None,
     *,
     maps: np.ndarray | Tensor | None = None,
+    reference: np.ndarray | Tensor | None = None,
     axes: str | None = None,
     solver: str = "dd-vamp++",
     preset: str = "quality",
@@ -57,10 +60,14 @@ def reconstruct(
     """Reconstruct centred k-space of (H, W), (slices, H, W) or (slices, coils, H, W).
 
     `mask` is (W,), (H, W) or (slices, H, W); without it, zeros are unsampled. `axes` names another order,
-    such as "chw". Coil `maps` are estimated unless given. The other keywords are the flags of
+    such as "chw". Coil `maps` are estimated unless given, from `reference` if there is a separate
+    calibration scan. The other keywords are the flags of
     `vamp-torch recon`, with `options` for `--set`.
     """
     scan = scan_from_arrays(_to_numpy(kspace), None if mask is None else _to_numpy(mask), axes=axes)
+    refuse_both(reference, maps)
+    if reference is not None:
+        scan = with_reference(scan, partial(scan_from_arrays, _to_numpy(reference)), axes)
     coil_maps = None if maps is None else maps_from_array(_to_numpy(maps), scan)
     chosen = Settings(
         solver=solver,

@@ -4,47 +4,21 @@ import json
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, Protocol
 
-import numpy as np
-
 from vamp_torch.errors import InputError
-from vamp_torch.io.paths import source_files
-from vamp_torch.io.readers import open_scan, read_coil_maps
-from vamp_torch.io.scan import Layout, Scan
+from vamp_torch.io.scan import Layout
 from vamp_torch.io.writers import Writer, check_output, open_writer, stored_settings
+from vamp_torch.pipeline.frames import read_planes
+from vamp_torch.pipeline.images import Images
 from vamp_torch.pipeline.jobs import Job, refuse_replacing_scan
-from vamp_torch.pipeline.planes import PlaneBatch, read_planes
-from vamp_torch.pipeline.reconstructor import Images, Reconstructor
+from vamp_torch.pipeline.planes import PlaneBatch
+from vamp_torch.pipeline.reading import Reading
+from vamp_torch.pipeline.reconstructor import Reconstructor
 from vamp_torch.pipeline.settings import Settings
 from vamp_torch.pipeline.stream import read_ahead, solve_stream
 
 _READ_AHEAD_ON_CPU, _READ_AHEAD_ON_ACCELERATOR = 4, 32  # planes
-
-
-@dataclass(frozen=True, kw_only=True)
-class Reading:
-    """How to read each input."""
-
-    axes: str | None = None
-    variable: str | None = None
-    mask: Path | None = None
-    maps: Path | None = None
-
-    def open(self, path: Path) -> tuple[Scan, np.ndarray | None]:
-        scan = open_scan(path, axes=self.axes, mask=self.mask, variable=self.variable)
-        return scan, None if self.maps is None else read_coil_maps(self.maps, scan)
-
-    def record(self, path: Path) -> dict[str, Any]:
-        """Enough to notice that an input has changed since its output was written."""
-        files = {"input": path, "mask": self.mask, "maps": self.maps}
-        stamps = {
-            role: [[half.stat().st_size, half.stat().st_mtime_ns] for half in source_files(file)]
-            for role, file in files.items()
-            if file is not None
-        }
-        return {"axes": self.axes, "variable": self.variable, "files": stamps}
 
 
 class Observer(Protocol):
@@ -149,7 +123,7 @@ class FileRun:
             )
         if plane.diverged.item():
             output.diverged.append(output.writer.written)
-        output.writer.write(plane.image.numpy(), plane.image.abs().numpy())
+        output.writer.write({name: array.numpy() for name, array in plane.arrays.items()})
         self.observer.advanced(output.job, output.layout.count)
         if output.writer.written == output.layout.count:
             output.closer.close()

@@ -1,17 +1,23 @@
-"""The unit of work: 2-D problems of one shape, which may come from different scans."""
+"""The unit of solving: 2-D problems of one shape, which may come from different scans."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from vamp_torch.calibration.oversampling import croppable_axes
-from vamp_torch.io.scan import Scan
+from vamp_torch.calibration.coil_model import CoilModel
+from vamp_torch.calibration.oversampling import crop_reference, croppable_axes, remove_oversampling
+from vamp_torch.operators.fft import crop_image
 
-_SAMPLES_PER_READ = 2**21
+
+@dataclass(eq=False)
+class Slice:
+    """The unit of calibration. Its first plane to be solved leaves the coil model here for the others."""
+
+    planes: int = 1  # its echoes, frames and repetitions
+    model: CoilModel | None = None
 
 
 @dataclass(frozen=True)
@@ -19,12 +25,20 @@ class PlaneBatch:
     """Every tensor has the plane as its first axis."""
 
     image_shape: tuple[int, int]
+    slices: tuple[Slice, ...]
     kspace: Tensor  # (planes, coils, H, W)
     mask: Tensor  # (planes, H, W)
-    calibration: Tensor | None = None
-    maps: Tensor | None = None
+    reference: Tensor | None = None  # like `kspace`: what to calibrate from instead, zero where not measured
+    maps: Tensor | None = None  # (planes, sets, coils, H, W)
     noise_covariance: Tensor | None = None
     probabilities: Tensor | None = None
+
+    @classmethod
+    def of(cls, kspace: Tensor, mask: Tensor) -> Self:
+        """Separate slices of (planes, H, W) or (planes, coils, H, W), under a mask that broadcasts."""
+        kspace = kspace if kspace.ndim == 4 else kspace[:, None]
+        mask = mask.expand(kspace[:, 0].shape)
+        return cls((mask.shape[1], mask.shape[2]), tuple(Slice() for _ in mask), kspace * mask[:, None], mask)
 
     def __len__(self) -> int:
         return len(self.kspace)
@@ -35,36 +49,35 @@ class PlaneBatch:
     def apply(self, function: Callable[[Tensor], Tensor]) -> Self:
         return replace(self, **{name: function(value) for name, value in self.tensors().items()})  # type: ignore[arg-type]
 
-    def __getitem__(self, planes: slice | Tensor) -> Self:
-        return self.apply(lambda tensor: tensor[planes])
+    def __getitem__(self, planes: slice | list[int]) -> Self:
+        chosen = range(len(self))[planes] if isinstance(planes, slice) else planes
+        if list(chosen) == list(range(len(self))):
+            return self
+        return replace(
+            self.apply(lambda tensor: tensor[planes]), slices=tuple(self.slices[i] for i in chosen)
+        )
 
     def kind(self) -> Hashable:
         """Batches of one kind can be joined without changing any plane's result."""
         shapes = tuple((name, value.shape[1:]) for name, value in self.tensors().items())
         return self.image_shape, shapes, croppable_axes(self.mask, self.image_shape)
 
+    def without_oversampling(self) -> Self:
+        kspace, mask = remove_oversampling(self.kspace, self.mask, self.image_shape)
+        grid = (kspace.shape[-2], kspace.shape[-1])
+        if grid == self.kspace.shape[-2:]:
+            return self
+        return replace(
+            self,
+            kspace=kspace,
+            mask=mask,
+            reference=None if self.reference is None else crop_reference(self.reference, grid),
+            maps=None if self.maps is None else crop_image(self.maps, grid),
+            probabilities=None if self.probabilities is None else crop_image(self.probabilities, grid),
+        )
+
 
 def join(batches: Sequence[PlaneBatch]) -> PlaneBatch:
     joined = {name: torch.cat([batch.tensors()[name] for batch in batches]) for name in batches[0].tensors()}
-    return PlaneBatch(batches[0].image_shape, **joined)
-
-
-def read_planes(scan: Scan, maps: np.ndarray | None = None) -> Iterator[PlaneBatch]:
-    """The scan's planes one by one, with only a few in memory. `maps` is (1 or planes, coils, H, W)."""
-    step = max(1, _SAMPLES_PER_READ // (scan.coils * scan.grid[0] * scan.grid[1]))
-    for start in range(0, scan.layout.count, step):
-        planes = scan.read(start, min(start + step, scan.layout.count))
-        for index in range(len(planes.kspace)):
-            yield PlaneBatch(
-                scan.layout.image_shape,
-                torch.tensor(planes.kspace[index : index + 1]),
-                torch.tensor(planes.mask[index : index + 1]),
-                calibration=_one(None if planes.calibration is None else planes.calibration[index]),
-                maps=_one(None if maps is None else maps[(start + index) % len(maps)]),
-                noise_covariance=_one(scan.noise_covariance),
-                probabilities=_one(scan.probabilities),
-            )
-
-
-def _one(array: np.ndarray | None) -> Tensor | None:
-    return None if array is None else torch.from_numpy(np.array(array[None]))
+    slices = tuple(each for batch in batches for each in batch.slices)
+    return PlaneBatch(batches[0].image_shape, slices, **joined)

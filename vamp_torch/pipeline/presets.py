@@ -9,7 +9,7 @@ class Preset:
     denoiser: str
     solvers: dict[str, dict[str, Any]]
     cg_steps: int
-    virtual_coils: int
+    lost_signal: float  # what coil compression may drop, in units of one coil's noise
 
 
 PRESETS = {
@@ -27,7 +27,7 @@ PRESETS = {
             }
         },
         cg_steps=4,
-        virtual_coils=12,
+        lost_signal=0.25,
     ),
     "fast": Preset(
         "unet",
@@ -42,7 +42,7 @@ PRESETS = {
             }
         },
         cg_steps=3,
-        virtual_coils=8,
+        lost_signal=1,
     ),
     # What `vamp-torch tune` chose on the 30 real tuning slices.
     "paper": Preset(
@@ -62,6 +62,6 @@ PRESETS = {
             "bm3d-amp-mri": {"iterations": 150},
         },
         cg_steps=10,
-        virtual_coils=12,
+        lost_signal=0.25,
     ),
 }

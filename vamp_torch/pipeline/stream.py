@@ -6,8 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 from vamp_torch.errors import InputError
+from vamp_torch.pipeline.images import Images
 from vamp_torch.pipeline.planes import PlaneBatch, join
-from vamp_torch.pipeline.reconstructor import Images, Reconstructor
+from vamp_torch.pipeline.reconstructor import Reconstructor
 
 Owner = TypeVar("Owner")
 Item = TypeVar("Item")
@@ -48,7 +49,7 @@ def _solve(
                 yield from _solve(reconstructor, [entry])
         return
     for index, (owner, _) in enumerate(batch):
-        yield owner, Images(images.image[index : index + 1], images.diverged[index : index + 1])
+        yield owner, images[index : index + 1]
 
 
 def read_ahead(items: Iterator[Item], depth: int) -> Generator[Item, None, None]:

@@ -4,7 +4,7 @@ import warnings
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -46,6 +46,8 @@ class Solver(nn.Module, Generic[StateT]):
     An item that diverges gets its zero-filled image, and a `DivergenceWarning` names it.
     """
 
+    fills_gaps: ClassVar[bool] = True  # whether it predicts the samples that were not taken
+
     def __init__(self, *, iterations: int, tolerance: float = 0) -> None:
         super().__init__()
         require(iterations >= 1, "iterations", iterations, "1 or more")
@@ -74,10 +76,18 @@ class Solver(nn.Module, Generic[StateT]):
         return last.image
 
     def iterate(
-        self, kspace: Tensor, operator: Operator, *, noise_variance: Level = None, scale: Level = None
+        self,
+        kspace: Tensor,
+        operator: Operator,
+        *,
+        noise_variance: Level = None,
+        scale: Level = None,
+        probabilities: Tensor | None = None,
     ) -> Iterator[StateT]:
-        """Yield the state after each step."""
-        problem = Problem(kspace, operator, noise_variance=noise_variance, scale=scale)
+        """Yield the state after each step. `probabilities` are those that the mask was drawn with."""
+        problem = Problem(
+            kspace, operator, noise_variance=noise_variance, scale=scale, probabilities=probabilities
+        )
         state = self.start(problem)
         empty = energy(problem.y) == 0
         diverged, running = torch.zeros_like(empty), ~empty

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from vamp_torch.batch import times
 from vamp_torch.denoisers.divergence import Denoiser
-from vamp_torch.denoisers.views import in_view
 from vamp_torch.errors import require
 from vamp_torch.solvers.base import Solver
+from vamp_torch.solvers.denoising import for_step, memory_of
 from vamp_torch.solvers.problem import Problem
 from vamp_torch.solvers.vamp_state import VAMPState
 
@@ -76,7 +76,8 @@ class DDVAMP(Solver[VAMPState]):
         gamma1 = problem.clamp_gamma(gamma2 * (1 - alpha2) / alpha2)
 
         # Denoising
-        x1, alpha1 = self._denoise(problem, r1, gamma1, state)
+        denoiser = for_step(self.denoiser, problem, state, r1 - x2, gamma1, self.cycle_views)
+        x1, alpha1 = self._denoise(denoiser, problem, r1, gamma1, state)
         r2_bar = _onsager(x1, r1, alpha1)
         gamma2_bar = problem.clamp_gamma(gamma1 * (1 - alpha1) / alpha1)
 
@@ -104,12 +105,12 @@ class DDVAMP(Solver[VAMPState]):
             alpha2=alpha2,
             gamma_w=gamma_w,
             correction=correction,
+            memory=memory_of(denoiser),
         )
 
     def _denoise(
-        self, problem: Problem, r1: Tensor, gamma1: Tensor, state: VAMPState
+        self, denoiser: Denoiser, problem: Problem, r1: Tensor, gamma1: Tensor, state: VAMPState
     ) -> tuple[Tensor, Tensor]:
-        denoiser = in_view(self.denoiser, state.iteration) if self.cycle_views else self.denoiser
         if state.iteration % self.probe_interval:
             return problem.f(denoiser, r1, gamma1), state.alpha1
         x1, alpha1_bar = problem.f_with_divergence(denoiser, r1, gamma1, self.probes)

@@ -10,7 +10,7 @@ from vamp_torch.batch import per_item, times
 from vamp_torch.denoisers.wavelets import Wavelets, soft_threshold
 from vamp_torch.errors import require
 from vamp_torch.solvers.base import Solver, State
-from vamp_torch.solvers.problem import Problem
+from vamp_torch.solvers.problem import Problem, as_planes, per_plane
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,16 +45,17 @@ class L1Wavelet(Solver[FISTAState]):
     def step(self, problem: Problem, state: FISTAState) -> FISTAState:
         length = _step_length(problem)
         r = state.z + times(length, problem.backprojection - problem.operator.normal(state.z))
-        x = self._shrink(r, length * self.weight * problem.scale, seed=state.iteration)
+        threshold = per_plane(length * self.weight * problem.scale, r)
+        x = self._shrink(as_planes(r), threshold, seed=state.iteration).view_as(r)
         momentum = state.iteration / (state.iteration + 3)
         return replace(state, image=x, z=x + momentum * (x - state.image))
 
     def _shrink(self, image: Tensor, threshold: Tensor, seed: int) -> Tensor:
         generator = random.Random(seed)
-        down, right = (generator.randrange(side) for side in image.shape[1:])
-        coefficients = self.wavelets.forward(image.roll((down, right), (1, 2)))
+        down, right = (generator.randrange(side) for side in image.shape[-2:])
+        coefficients = self.wavelets.forward(image.roll((down, right), (-2, -1)))
         shrunk = soft_threshold(coefficients, per_item(threshold, image))
-        return self.wavelets.inverse(shrunk).roll((-down, -right), (1, 2))
+        return self.wavelets.inverse(shrunk).roll((-down, -right), (-2, -1))
 
 
 def _step_length(problem: Problem) -> Tensor:

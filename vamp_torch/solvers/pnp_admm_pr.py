@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from vamp_torch.denoisers.divergence import Denoiser
-from vamp_torch.denoisers.views import in_view
 from vamp_torch.errors import require
 from vamp_torch.solvers.base import Solver
+from vamp_torch.solvers.denoising import for_step, memory_of
 from vamp_torch.solvers.problem import Problem
 from vamp_torch.solvers.vamp_state import VAMPState
 
@@ -49,9 +49,9 @@ class PnPADMMPR(Solver[VAMPState]):
 
     def step(self, problem: Problem, state: VAMPState) -> VAMPState:
         r2, gamma, gamma_w = state.r2, self._gamma(problem, state.iteration), state.gamma_w
-        denoiser = in_view(self.denoiser, state.iteration) if self.cycle_views else self.denoiser
         x2 = problem.g(r2, gamma, gamma_w, state.correction)
         r1 = 2 * x2 - r2
+        denoiser = for_step(self.denoiser, problem, state, r1 - x2, gamma, self.cycle_views)
         x1 = problem.f(denoiser, r1, gamma)
         if self.learn_noise and problem.noise_is_estimated:
             gamma_w = problem.learn_gamma_w(x2, gamma, gamma_w)
@@ -66,6 +66,7 @@ class PnPADMMPR(Solver[VAMPState]):
             gamma2=gamma,
             gamma_w=gamma_w,
             correction=x2 - r2,
+            memory=memory_of(denoiser),
         )
 
     def may_stop(self, state: VAMPState) -> bool:

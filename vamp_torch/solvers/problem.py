@@ -23,6 +23,16 @@ def clamp_alpha(alpha: Tensor) -> Tensor:
     return alpha.clamp(_ALPHA_MARGIN, 1 - _ALPHA_MARGIN)
 
 
+def as_planes(images: Tensor) -> Tensor:
+    """(batch, H, W) as it is, and (batch, sets, H, W) as a longer batch."""
+    return images.flatten(0, -3)
+
+
+def per_plane(scalars: Tensor, images: Tensor) -> Tensor:
+    """Each item's scalar, repeated to match `as_planes(images)`."""
+    return scalars if images.ndim == 3 else scalars[:, None].expand(images.shape[:2]).flatten()
+
+
 class Problem:
     """Everything is in the units of the data; only a denoiser sees images divided by `scale`.
 
@@ -30,9 +40,15 @@ class Problem:
     """
 
     def __init__(
-        self, kspace: Tensor, operator: Operator, *, noise_variance: Level = None, scale: Level = None
+        self,
+        kspace: Tensor,
+        operator: Operator,
+        *,
+        noise_variance: Level = None,
+        scale: Level = None,
+        probabilities: Tensor | None = None,
     ) -> None:
-        self.operator = operator.to(kspace.device)
+        self.operator, self.probabilities = operator.to(kspace.device), probabilities
         measured = operator.measured(kspace)
         self.y = torch.where(measured, kspace, 0)
         self.backprojection = operator.adjoint(self.y)
@@ -71,15 +87,15 @@ class Problem:
 
     def f(self, denoiser: Denoiser, r: Tensor, gamma: Tensor) -> Tensor:
         """The denoising stage."""
-        return times(self.scale, denoiser(*self._normalise(r, gamma)))
+        return times(self.scale, denoiser(*self._normalise(r, gamma)).reshape(r.shape))
 
     def f_with_divergence(
         self, denoiser: Denoiser, r: Tensor, gamma: Tensor, probes: int
     ) -> tuple[Tensor, Tensor]:
         if probes not in self._probes:
-            self._probes[probes] = random_signs(probes, r)
+            self._probes[probes] = random_signs(probes, as_planes(r))
         x, alpha = denoise_with_divergence(denoiser, *self._normalise(r, gamma), self._probes[probes])
-        return times(self.scale, x), clamp_alpha(alpha)
+        return times(self.scale, x.reshape(r.shape)), clamp_alpha(self._over_sets(alpha))
 
     def misfit(self, x: Tensor) -> Tensor:
         """|y - A x|^2."""
@@ -91,7 +107,10 @@ class Problem:
         return self._precision(safe_ratio(self.misfit(x2) + fitted / gamma_w, self.samples))
 
     def _normalise(self, r: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
-        return times(1 / self.scale, r), (2 * gamma).rsqrt() / self.scale
+        return as_planes(times(1 / self.scale, r)), per_plane((2 * gamma).rsqrt() / self.scale, r)
+
+    def _over_sets(self, values: Tensor) -> Tensor:
+        return values.view(len(self.y), -1).mean(1)
 
     def _precision(self, variance: Tensor) -> Tensor:
         return 1 / torch.maximum(variance, _LEAST_VARIANCE * self.scale.square())

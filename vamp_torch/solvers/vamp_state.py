@@ -24,6 +24,7 @@ class VAMPState(State):
     alpha2: Tensor
     gamma_w: Tensor
     correction: Tensor  # the linear stage's last move
+    memory: Tensor | None = None  # of a recurrent denoiser
 
     @classmethod
     def initial(cls, problem: Problem, r2: Tensor, gamma2: Tensor) -> Self:

@@ -72,7 +72,8 @@ class VDAMP(Solver[VDAMPState]):
                 f"VD-AMP needs k-space from a single coil, and this operator is {type(operator).__name__}. "
                 "Use dd-vamp++ or l1-wavelet."
             )
-        self._check_mask(operator.measured(problem.y))
+        given = self.probabilities if problem.probabilities is None else problem.probabilities
+        self._check_mask(operator.measured(problem.y), given)
         # With a real image, this weight is 1/2 where only one of a sample and its mirror image was taken.
         weight = operator.fft_mask.to(zero.real).expand(zero.shape)
         mask = (weight > 0).to(weight)
@@ -80,7 +81,7 @@ class VDAMP(Solver[VDAMPState]):
         sampling = _Sampling(
             mask=mask,
             y=safe_ratio(mask, weight) * fft.fft2(problem.backprojection, norm="ortho"),
-            compensation=safe_ratio(mask, self._probabilities(mask, operator.real)),
+            compensation=safe_ratio(mask, self._probabilities(mask, given, operator.real)),
             noise_variance=safe_ratio(mask, repeats) / per_item(problem.gamma_w, mask),
             spectra=self._subband_spectra(mask),
         )
@@ -112,9 +113,8 @@ class VDAMP(Solver[VDAMPState]):
         image = x + _to_image(_residual(sampling, x), like=x)
         return replace(state, image=image, r=r, tau=tau, w=wavelets.spread(c, r) * w)
 
-    def _check_mask(self, mask: Tensor) -> None:
+    def _check_mask(self, mask: Tensor, given: Tensor | None) -> None:
         """The solver's only transfers to the host, before its first step."""
-        given = self.probabilities
         if given is not None and given.shape not in (mask.shape, mask.shape[1:], (1, *mask.shape[1:])):
             raise InputError(
                 f"Probabilities of {tuple(given.shape)} do not fit k-space of {tuple(mask.shape)}. "
@@ -131,11 +131,11 @@ class VDAMP(Solver[VDAMPState]):
             message = "VD-AMP is made for point masks, and diverges on a line mask like this. Use dd-vamp++."
             warnings.warn(message, DivergenceWarning, 2)
 
-    def _probabilities(self, mask: Tensor, real: bool) -> Tensor:
+    def _probabilities(self, mask: Tensor, given: Tensor | None, real: bool) -> Tensor:
         """The chance that each frequency is known. Like `mask`, it is in the FFT's order."""
-        if self.probabilities is None:
+        if given is None:
             return fft.ifftshift(estimate_probabilities(fft.fftshift(mask, _PLANE)), _PLANE).to(mask)
-        p = fft.ifftshift(self.probabilities.to(mask), _PLANE)
+        p = fft.ifftshift(given.to(mask), _PLANE)
         if not real:
             return p
         index = torch.arange(mask[0].numel(), device=mask.device).view(mask.shape[1:])

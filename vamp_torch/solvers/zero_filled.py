@@ -10,6 +10,8 @@ from vamp_torch.solvers.problem import Problem
 class ZeroFilled(Solver[State]):
     """A^H y, in one step."""
 
+    fills_gaps = False
+
     def __init__(self) -> None:
         super().__init__(iterations=1)
 

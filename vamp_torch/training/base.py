@@ -9,7 +9,7 @@ from torch import Tensor
 
 from vamp_torch.batch import energy, times
 from vamp_torch.denoisers.checkpoint import Network
-from vamp_torch.evaluation.synthesis import log_uniform, white_noise
+from vamp_torch.simulation.synthesis import log_uniform, white_noise
 from vamp_torch.training.muon import Muon
 
 _WARM_UP_STEPS = 50

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from vamp_torch.batch import energy
 from vamp_torch.denoisers.dncnn import BinnedDnCNN
-from vamp_torch.evaluation.synthesis import log_uniform
+from vamp_torch.operators import SingleCoil
+from vamp_torch.simulation.synthesis import log_uniform
 from vamp_torch.solvers.dd_vamp_plus_plus import DDVAMPPlusPlus
 from vamp_torch.solvers.problem import Problem
 from vamp_torch.solvers.vamp_state import VAMPState
@@ -18,7 +19,8 @@ from vamp_torch.training.base import WHITE_NOISE_RANGE, DenoiserTraining, log_er
 from vamp_torch.training.random_problems import random_problem
 
 _WINDOW = 3  # iterations that a gradient reaches back through
-_ITERATIONS = (8, 24)
+_ITERATIONS_ONE_COIL, _ITERATIONS_SEVERAL = (6, 28), (5, 16)
+_UNHINTED_SHARE = 0.07  # AMP, PnP-ADMM and users' own solvers give a recurrent network no hints
 _WHITE_NOISE_WEIGHT = 0.3
 
 
@@ -55,7 +57,17 @@ class IterateTraining(DenoiserTraining):
     """
 
     STAGE = "iterates"
-    PATCH_SHAPES = ((64, 128), (128, 64), (96, 96), (48, 176), (176, 48), (64, 128), (128, 64))
+    PATCH_SHAPES = (
+        (64, 128),
+        (128, 64),
+        (96, 96),
+        (48, 176),
+        (176, 48),
+        (64, 128),
+        (128, 64),
+        (40, 240),
+        (240, 40),
+    )
     BATCH_SIZE = 2
 
     def __init__(self, *args: Any, **options: Any) -> None:
@@ -75,12 +87,19 @@ class IterateTraining(DenoiserTraining):
 
     def _start_solve(self, rng: Generator, truth: Tensor) -> _Solve:
         with torch.autocast(self.device.type, enabled=False):
-            problem = random_problem(rng, truth)
+            problem, truth = random_problem(rng, truth)
+        span = _ITERATIONS_ONE_COIL if isinstance(problem.operator, SingleCoil) else _ITERATIONS_SEVERAL
+        iterations = round(log_uniform(rng, *span))
+        switch = int(0.75 * iterations)
         solver = DDVAMPPlusPlus(
-            self.network,
-            iterations=round(log_uniform(rng, *_ITERATIONS)),
+            self.network.forward if rng.random() < _UNHINTED_SHARE else self.network,
+            iterations=iterations,
+            switch=switch,
+            relaxation=rng.uniform(0.75, 0.9),
             first_sigma=log_uniform(rng, 32, 50) / 255,
             sigma=log_uniform(rng, 9, 15) / 255,
             least_sigma=log_uniform(rng, 5, 9) / 255,
+            probe_interval=switch,
+            final_fit=True,
         )
         return _Solve(truth, problem, solver, solver.start(problem))

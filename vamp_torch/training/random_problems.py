@@ -1,55 +1,62 @@
 """Random scans of a batch of patches, over the masks, coils and noise levels that users bring."""
 
+import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from vamp_torch.evaluation.synthesis import add_noise, coil_maps, log_uniform
-from vamp_torch.operators import MultiCoil, Operator, SingleCoil, line_mask, point_mask
-from vamp_torch.operators.fft import radius
-from vamp_torch.operators.masks import LinePattern
+from vamp_torch.calibration.coils import unit_maps
+from vamp_torch.operators import MultiCoil, Operator, SingleCoil
+from vamp_torch.simulation.sampling import random_mask
+from vamp_torch.simulation.synthesis import add_noise, irregular_coil_maps, log_uniform, smooth_complex_fields
 from vamp_torch.solvers.problem import Problem
 
-_MULTI_COIL_SHARE = 0.2
-_LINE_PATTERNS: tuple[LinePattern, ...] = ("variable-density",) * 4 + ("random", "equispaced")
+_MULTI_COIL_SHARE = 0.58  # of the complex batches
+_FOLDED_SHARE = 0.12  # of those
 
 
-def random_problem(rng: Generator, truth: Tensor) -> Problem:
-    shape, real = (truth.shape[1], truth.shape[2]), not truth.is_complex()
+def random_problem(rng: Generator, patches: Tensor) -> tuple[Problem, Tensor]:
+    """The problem and its true solution, which has two sets where the patches fold."""
+    shape, real = (patches.shape[1], patches.shape[2]), not patches.is_complex()
     several_coils = not real and rng.random() < _MULTI_COIL_SHARE
-    mask = torch.stack([_random_mask(rng, shape, 0.4 if several_coils else 0.15) for _ in truth])
-    operator: Operator = SingleCoil(mask, real=real)
+    mask = torch.stack([random_mask(rng, shape, several_coils=several_coils) for _ in patches])
+    scanner: Operator = SingleCoil(mask, real=real)
+    model, truth, snr = scanner, patches, rng.triangular(10, 42, 52)
     if several_coils:
-        operator = MultiCoil(mask, coil_maps(rng, int(rng.integers(2, 9)), shape), cg_steps=3)
-    clean = operator.to(truth.device)(truth)
-    kspace, variance = add_noise(rng, clean, operator.measured(clean), rng.triangular(15, 42, 52))
-    estimated = Problem(kspace, operator)
+        coils = int(rng.integers(3, 9))
+        maps = torch.stack([irregular_coil_maps(rng, coils, shape) for _ in patches])
+        if rng.random() < _FOLDED_SHARE:
+            truth, maps = _folded(rng, patches, maps)
+        scanner, model = MultiCoil(mask, maps), MultiCoil(mask, _as_estimated(rng, maps), cg_steps=3)
+        snr = rng.triangular(8, 24, 46)
+    clean = scanner.to(truth.device)(truth)
+    kspace, variance = add_noise(rng, clean, scanner.measured(clean), snr)
+    estimated = Problem(kspace, model)
     # The solver's noise level lies somewhere between the truth and its first estimate.
-    trust = rng.uniform(0, 0.5) if several_coils else min(1, rng.uniform(0, 2))
+    trust = rng.uniform(0, 1) if several_coils else min(1, rng.uniform(0, 2))
     assumed = variance ** (1 - trust) * estimated.gamma_w**-trust
     # A patch is often dimmer than the brightest spot of its slice, which sets the scale in use.
-    return Problem(
-        kspace, operator, noise_variance=assumed, scale=estimated.scale * log_uniform(rng, 0.9, 1.5)
-    )
+    scale = estimated.scale * log_uniform(rng, 0.9, 1.6)
+    return Problem(kspace, model, noise_variance=assumed, scale=scale), truth
 
 
-def _random_mask(rng: Generator, shape: tuple[int, int], point_share: float) -> Tensor:
-    acceleration, seed = 2 ** rng.triangular(0.8, 2, 3.2), int(rng.integers(2**31))
-    if rng.random() < point_share:
-        fraction = rng.uniform(0.05, 0.16)
-        mask, _ = point_mask(
-            shape, acceleration, centre_fraction=fraction, decay=rng.uniform(2, 10), seed=seed
-        )
-        return mask & (radius(shape) < 1) if rng.random() < 0.3 else mask
-    along_rows = shape[0] > shape[1] or (shape[0] == shape[1] and rng.random() < 0.5)
-    lines = line_mask(
-        max(shape),
-        acceleration,
-        pattern=_LINE_PATTERNS[rng.integers(len(_LINE_PATTERNS))],
-        centre_fraction=rng.uniform(0.2, 0.5) / acceleration,
-        decay=rng.uniform(1, 4),
-        seed=seed,
-    )
-    if rng.random() < 0.06:  # partial Fourier
-        lines[: int(len(lines) * rng.uniform(0.1, 0.35))] = False
-    return (lines[:, None] if along_rows else lines).expand(shape)
+def _as_estimated(rng: Generator, maps: Tensor) -> Tensor:
+    errors = smooth_complex_fields(rng, maps.shape[-3], (maps.shape[-2], maps.shape[-1]), 24)
+    size = log_uniform(rng, 0.002, 0.03) / maps.shape[-3] ** 0.5
+    return unit_maps(maps + size * errors) * maps.norm(dim=-3, keepdim=True)
+
+
+def _folded(rng: Generator, patches: Tensor, maps: Tensor) -> tuple[Tensor, Tensor]:
+    """Other anatomy wraps in at the ends of the longer side, and needs a second, orthogonal set of maps."""
+    axis = -2 if patches.shape[1] > patches.shape[2] else -1
+    position = torch.linspace(-1, 1, patches.shape[axis]).abs()
+    position = position[:, None] if axis == -2 else position
+    reach = rng.uniform(0.1, 0.5)
+    weight = ((position - 1 + reach) / 0.1 + 1).clamp(0, 1)
+    others = maps.flip(axis)
+    overlap = (maps.conj() * others).sum(1, keepdim=True)
+    second = unit_maps(others - overlap * maps) * weight
+    taper = ((position - 1 + reach) / rng.uniform(0.02, 0.1)).clamp(0, 1).to(patches.device)
+    wrapped = patches.roll(1, 0).roll(patches.shape[axis] // 3, axis) * taper * rng.uniform(0.3, 1)
+    first = patches + wrapped * overlap[:, 0].to(patches.device)
+    return torch.stack([first, wrapped * np.exp(1j * rng.uniform(0, 7))], 1), torch.stack([maps, second], 1)

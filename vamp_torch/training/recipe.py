@@ -53,7 +53,7 @@ def build_module(
             bins or _SMALL_DNCNN_BINS,
             half_resolution=not full_resolution,
         )
-    on_iterates = stage == "iterates" if stage else isinstance(model, UNet)
+    on_iterates = stage == "iterates" if stage else not isinstance(model, BinnedDnCNN)
     return (IterateTraining if on_iterates else NoiseTraining)(
         model,
         steps=steps,

@@ -28,6 +28,16 @@ def open_nifti(path: Path) -> Iterator[Any]:
 
 
 def read_nifti(path: Path) -> list[np.ndarray]:
+    """A BIDS magnitude comes with the phase that lies beside it, and a phase alone is no image."""
+    if "part-phase" in path.name:
+        return []
+    phase = path.with_name(path.name.replace("part-mag", "part-phase"))
+    if phase == path or not phase.exists():
+        return _volumes(path)
+    return [as_volume(m * np.exp(1j * p)) for m, p in zip(_volumes(path), _volumes(phase), strict=True)]
+
+
+def _volumes(path: Path) -> list[np.ndarray]:
     """One volume for each index of the fourth and later axes."""
     with open_nifti(path) as image:
         check_size((*image.shape[2:], *image.shape[:2]))

@@ -12,11 +12,19 @@ from vamp_torch.io.readers.fastmri import open_fastmri
 from vamp_torch.io.readers.guards import parsing
 from vamp_torch.io.readers.mrd import read_mrd
 from vamp_torch.io.readers.recordings import recorded_scan
+from vamp_torch.io.readers.reference import with_reference
 from vamp_torch.io.readers.stored import in_memory
 from vamp_torch.io.readers.variables import blaming, open_variables, side_array
 from vamp_torch.io.scan import Scan
 
-__all__ = ["looks_like_scan", "maps_from_array", "open_scan", "read_coil_maps", "scan_from_arrays"]
+__all__ = [
+    "looks_like_scan",
+    "maps_from_array",
+    "open_scan",
+    "read_coil_maps",
+    "scan_from_arrays",
+    "with_reference",
+]
 
 
 def open_scan(

@@ -1,6 +1,6 @@
 """What a format provides."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Protocol
@@ -10,8 +10,9 @@ import numpy as np
 from vamp_torch.io.scan import Layout
 from vamp_torch.io.writers.record import Record
 
-# Takes the number of the first plane, then a batch's complex image and its magnitudes.
-Append = Callable[[int, np.ndarray, np.ndarray], None]
+# Each is (planes, h, w): the complex `image`, its magnitudes as `reconstruction`, and any others.
+Arrays = Mapping[str, np.ndarray]
+Append = Callable[[int, Arrays], None]  # takes the number of the first plane
 
 
 class Format(Protocol):

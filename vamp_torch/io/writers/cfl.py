@@ -12,7 +12,7 @@ from vamp_torch.errors import InputError
 from vamp_torch.io.images.checks import as_volume, check_size
 from vamp_torch.io.readers.guards import damaged
 from vamp_torch.io.scan import Layout
-from vamp_torch.io.writers.base import Append
+from vamp_torch.io.writers.base import Append, Arrays
 from vamp_torch.io.writers.record import SOFTWARE, Record, encode
 
 _RANK = 16
@@ -43,8 +43,10 @@ def writer(path: Path, layout: Layout, record: Record) -> Iterator[Append]:
     header_path(path).write_bytes(header.encode() + encode(record) + b"\n")
     with path.open("wb") as stream:
 
-        def append(start: int, image: np.ndarray, magnitudes: np.ndarray) -> None:
-            for number, plane in enumerate(image, start):  # BART's order of planes is not the stack's
+        def append(start: int, arrays: Arrays) -> None:
+            for number, plane in enumerate(
+                arrays["image"], start
+            ):  # BART's order of planes is not the stack's
                 stream.seek(np.dot(np.unravel_index(number, layout.stack), strides))
                 stream.write(plane.astype("<c8").tobytes("F"))
 

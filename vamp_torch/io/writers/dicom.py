@@ -14,7 +14,7 @@ import numpy as np
 from vamp_torch.errors import InputError
 from vamp_torch.io.images.dicom import read_frames
 from vamp_torch.io.scan import Layout
-from vamp_torch.io.writers.base import Append
+from vamp_torch.io.writers.base import Append, Arrays
 from vamp_torch.io.writers.geometry import patient_affine, spacing
 from vamp_torch.io.writers.record import SOFTWARE, Record, encode
 
@@ -88,7 +88,8 @@ def writer(path: Path, layout: Layout, record: Record) -> Iterator[Append]:
     peaks = np.zeros(layout.count // slices)
     with tempfile.TemporaryFile(dir=path.parent) as spool:  # a series' scale waits for its last slice
 
-        def append(start: int, image: np.ndarray, magnitudes: np.ndarray) -> None:
+        def append(start: int, arrays: Arrays) -> None:
+            magnitudes = arrays["reconstruction"]
             np.maximum.at(peaks, (start + np.arange(len(magnitudes))) // slices, magnitudes.max(axis=(1, 2)))
             spool.write(magnitudes.tobytes())
 

@@ -14,7 +14,7 @@ from vamp_torch.errors import InputError
 from vamp_torch.io.images.checks import as_volume, read_stored
 from vamp_torch.io.readers.hdf5 import datasets, open_hdf5
 from vamp_torch.io.scan import Layout
-from vamp_torch.io.writers.base import Append
+from vamp_torch.io.writers.base import Append, Arrays
 from vamp_torch.io.writers.record import Record
 
 
@@ -50,20 +50,18 @@ def writer(path: Path, layout: Layout, record: Record) -> Iterator[Append]:
     shape = (layout.count, *layout.image_shape)
     with _DeferringFile(path, "w+") as stream:
         with h5py.File(stream, "w") as file:
+
+            def append(start: int, arrays: Arrays) -> None:
+                for name, planes in arrays.items():
+                    file.require_dataset(name, shape, planes.dtype)[start : start + len(planes)] = planes
+                stream.check()
+
+            yield append
             file.attrs.update({**record, "settings": json.dumps(record["settings"])})
             if layout.spacing is not None:
                 file.attrs["spacing"] = layout.spacing
             if layout.affine is not None:
                 file.attrs["affine"] = layout.affine
-            images = file.create_dataset("image", shape, np.complex64)
-            reconstruction = file.create_dataset("reconstruction", shape, np.float32)
-
-            def append(start: int, image: np.ndarray, magnitudes: np.ndarray) -> None:
-                images[start : start + len(image)] = image
-                reconstruction[start : start + len(image)] = magnitudes
-                stream.check()
-
-            yield append
         stream.check()
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from vamp_torch.io.images.nifti import open_nifti, read_nifti
 from vamp_torch.io.scan import Layout
-from vamp_torch.io.writers.base import Append
+from vamp_torch.io.writers.base import Append, Arrays
 from vamp_torch.io.writers.geometry import patient_affine, spacing
 from vamp_torch.io.writers.record import SOFTWARE, Record, encode
 
@@ -53,8 +53,8 @@ def writer(path: Path, layout: Layout, record: Record) -> Iterator[Append]:
     with gzip.open(path, "wb", compresslevel=1) if _is_compressed(path) else path.open("wb") as stream:
         _header(layout, record).write_to(stream)
 
-        def append(start: int, image: np.ndarray, magnitudes: np.ndarray) -> None:
-            stream.write(magnitudes.transpose(0, 2, 1).tobytes())
+        def append(start: int, arrays: Arrays) -> None:
+            stream.write(arrays["reconstruction"].transpose(0, 2, 1).tobytes())
 
         yield append
 

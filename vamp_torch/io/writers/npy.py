@@ -9,7 +9,7 @@ import numpy as np
 
 from vamp_torch.io.images.npy import read_npy
 from vamp_torch.io.scan import Layout
-from vamp_torch.io.writers.base import Append
+from vamp_torch.io.writers.base import Append, Arrays
 from vamp_torch.io.writers.record import SOFTWARE, Record, encode
 
 _MARK = f"\n{SOFTWARE} ".encode()
@@ -22,8 +22,8 @@ def writer(path: Path, layout: Layout, record: Record) -> Iterator[Append]:
         header = {"descr": np.dtype(np.complex64).str, "fortran_order": False, "shape": shape}
         np.lib.format.write_array_header_1_0(stream, header)
 
-        def append(start: int, image: np.ndarray, magnitudes: np.ndarray) -> None:
-            stream.write(image.tobytes())
+        def append(start: int, arrays: Arrays) -> None:
+            stream.write(arrays["image"].tobytes())
 
         yield append
         stream.write(_MARK + encode(record))

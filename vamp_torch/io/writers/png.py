@@ -10,7 +10,7 @@ import numpy as np
 
 from vamp_torch.errors import InputError
 from vamp_torch.io.scan import Layout
-from vamp_torch.io.writers.base import Append
+from vamp_torch.io.writers.base import Append, Arrays
 from vamp_torch.io.writers.geometry import spacing
 from vamp_torch.io.writers.record import SOFTWARE, Record, encode
 
@@ -32,7 +32,8 @@ def writer(path: Path, layout: Layout, record: Record) -> Iterator[Append]:
     height, width = (max(1, round(side)) for side in extent)
     montage = np.zeros((rows, height, columns, width), np.float32)
 
-    def append(start: int, image: np.ndarray, magnitudes: np.ndarray) -> None:
+    def append(start: int, arrays: Arrays) -> None:
+        magnitudes = arrays["reconstruction"]
         for tile, plane in enumerate(shown - start):
             if 0 <= plane < len(magnitudes):
                 resized = Image.fromarray(magnitudes[plane]).resize(

@@ -10,7 +10,7 @@ import numpy as np
 from vamp_torch.atomic import staged, write_errors
 from vamp_torch.errors import InputError
 from vamp_torch.io.scan import Layout
-from vamp_torch.io.writers.base import Append
+from vamp_torch.io.writers.base import Append, Arrays
 from vamp_torch.io.writers.formats import check_output, format_of, parts
 from vamp_torch.io.writers.record import make_record
 
@@ -22,19 +22,21 @@ class Writer:
         self._path, self._layout, self._append = path, layout, append
         self.written = 0
 
-    def write(self, image: np.ndarray, magnitudes: np.ndarray) -> None:
-        """Add the next planes: a complex image and its magnitudes, each (planes, h, w)."""
-        image, magnitudes = np.asarray(image, np.complex64), np.asarray(magnitudes, np.float32)
+    def write(self, arrays: Arrays) -> None:
+        """Add the next planes."""
+        arrays = {
+            name: np.asarray(array, np.complex64 if name == "image" else np.float32)
+            for name, array in arrays.items()
+        }
+        shapes, count = {array.shape for array in arrays.values()}, len(arrays["image"])
         room, shape = self._layout.count - self.written, tuple(self._layout.image_shape)
-        if image.shape != magnitudes.shape or image.shape[1:] != shape or len(image) > room:
-            raise ValueError(
-                f"Expected up to {room} planes of {shape}, got {image.shape} and {magnitudes.shape}."
-            )
-        if not (np.isfinite(image).all() and np.isfinite(magnitudes).all()):
+        if shapes != {(count, *shape)} or count > room:
+            raise ValueError(f"Expected up to {room} planes of {shape}, got {shapes}.")
+        if not all(np.isfinite(array).all() for array in arrays.values()):
             raise InputError(f"Not writing {self._path}: the result is NaN or infinite. Try another solver.")
         with write_errors(self._path):
-            self._append(self.written, image, magnitudes)
-        self.written += len(image)
+            self._append(self.written, arrays)
+        self.written += count
 
 
 @contextmanager

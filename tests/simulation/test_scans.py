@@ -4,7 +4,7 @@ import torch
 
 from tests.cli.test_recon import read
 from tests.io.builders import centred_fft
-from vamp_torch.evaluation.simulation import simulate
+from vamp_torch.simulation.scans import simulate
 
 
 @pytest.mark.parametrize("pattern", ["variable-density", "random", "equispaced", "points"])

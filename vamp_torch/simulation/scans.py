@@ -14,10 +14,10 @@ from torch import Tensor
 
 from vamp_torch.atomic import atomic_path
 from vamp_torch.errors import InputError, require
-from vamp_torch.evaluation.synthesis import add_noise, coil_maps, random_phase
 from vamp_torch.operators import MultiCoil, SingleCoil, line_mask, point_mask
 from vamp_torch.operators.fft import centre_crop, crop_image, to_image, to_kspace
 from vamp_torch.operators.masks import LinePattern
+from vamp_torch.simulation.synthesis import add_noise, coil_maps, random_phase
 
 FORMAT_VERSION = 1
 _MOST_COILS = 128

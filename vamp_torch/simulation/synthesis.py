@@ -26,6 +26,11 @@ def smooth_field(rng: Generator, shape: tuple[int, int], wavelength: float) -> T
     return functional.interpolate(coarse, shape, mode="bicubic", align_corners=True)[0, 0]
 
 
+def smooth_complex_fields(rng: Generator, count: int, shape: tuple[int, int], wavelength: float) -> Tensor:
+    parts = torch.stack([smooth_field(rng, shape, wavelength) for _ in range(2 * count)])
+    return torch.complex(*parts.chunk(2)) / 2**0.5
+
+
 def random_phase(rng: Generator, magnitudes: Tensor, strength: float, pixel: float = 1) -> Tensor:
     """Phase with a ramp, slow and fast variation and a part that follows the tissue, in radians.
 
@@ -48,6 +53,31 @@ def coil_maps(rng: Generator, coils: int, shape: tuple[int, int]) -> Tensor:
     offsets = position - centres[:, None, None]
     phases = offsets.angle() + torch.from_numpy(rng.uniform(0, 2 * np.pi, (coils, 1, 1))).float()
     maps = torch.polar(offsets.abs() ** -rng.uniform(1.5, 2.5), phases)
+    return maps / maps.abs().square().sum(0).sqrt()
+
+
+def irregular_coil_maps(rng: Generator, coils: int, shape: tuple[int, int]) -> Tensor:
+    """As `coil_maps`, for arrays that encode less well: uneven, often off the slice, and never ideal loops.
+
+    The longer side spans the array, and the shorter one only a strip of it.
+    """
+    rows, columns = (
+        torch.linspace(-1, 1, size) * size / max(shape) + rng.uniform(-1, 1) * (1 - size / max(shape)) * 0.7
+        for size in shape
+    )
+    turns = rng.uniform() + rng.choice([1, 1, 0.6]) * (np.arange(coils) + rng.normal(0, 0.25, coils)) / coils
+    centres = rng.uniform(1.15, 1.9) * rng.uniform(0.9, 1.1, coils) * np.exp(2j * np.pi * turns)
+    offsets = columns + 1j * rows[:, None] - torch.from_numpy(centres).to(torch.complex64)[:, None, None]
+    heights = torch.from_numpy(rng.uniform(0.3, rng.uniform(0.4, 1.5), (coils, 1, 1))).float()
+    gains = (offsets.abs().square() + heights.square()) ** -rng.uniform(0.6, 1.5)
+    maps = torch.polar(
+        gains,
+        rng.uniform(0.3, 1)
+        * (offsets * torch.from_numpy(-centres.conj()).to(offsets)[:, None, None]).angle(),
+    )
+    maps = maps * torch.exp(
+        rng.uniform(0.05, 0.3) * smooth_complex_fields(rng, coils, shape, max(shape) / 1.5)
+    )
     return maps / maps.abs().square().sum(0).sqrt()
 
 

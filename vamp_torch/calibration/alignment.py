@@ -1,0 +1,102 @@
+"""Two shifts that lose nothing: the echo to the centre of k-space, and the object to the middle of the frame.
+
+Both follow the data, so a scan that was shifted by whole samples or pixels is solved as the same problem.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from vamp_torch.calibration.coils import coil_power
+from vamp_torch.operators.fft import to_image
+
+# The darkest line is a gap between the object's ends if it has less than this share of the mean energy.
+_GAP = 0.1
+_SHARP_WIDTH, _BROAD_WIDTH = 1 / 100, 1 / 10  # of the field of view
+_LOW_PASS = 8  # samples
+
+
+class Alignment(NamedTuple):
+    """Each item's `echo`, in samples from the centre, and `offset`, in pixels. Both are (batch, 2)."""
+
+    echo: Tensor
+    offset: Tensor
+
+    def of_mask(self, mask: Tensor) -> Tensor:
+        return roll(mask, -self.echo)
+
+    def of_kspace(self, kspace: Tensor) -> Tensor:
+        return roll(kspace, -self.echo) * _ramp(self.offset, kspace)
+
+    def of_maps(self, maps: Tensor) -> Tensor:
+        return roll(maps, -self.offset)
+
+    def undo(self, images: Tensor) -> Tensor:
+        return roll(images, self.offset) * _ramp(self.echo, images)
+
+
+def find_alignment(kspace: Tensor, allowed: Tensor) -> Alignment:
+    """For (batch, coils, H, W) k-space, whose echo is sought under the (batch, H, W) mask `allowed`."""
+    echo = find_echo(kspace, allowed)
+    rows, columns = (torch.exp(-((_indices(size, kspace) / _LOW_PASS) ** 2) / 2) for size in kspace.shape[2:])
+    centred = roll(kspace, -echo)
+    # Each profile is blurred along its own axis, which suppresses aliasing, and summed over the other.
+    profiles = (
+        coil_power(to_image(centred * rows[:, None] * columns, (-2,))).sum(2),
+        coil_power(to_image(centred * rows[:, None] * columns, (-1,))).sum(1),
+    )
+    return Alignment(echo, torch.stack([_gap(profile) for profile in profiles], 1))
+
+
+def find_echo(kspace: Tensor, allowed: Tensor) -> Tensor:
+    """The peak of k-space, or its centre if nothing is allowed. A spike lacks bright neighbours."""
+    power = coil_power(kspace)
+    neighbours = sum(power.roll(step, axis) for step in (-1, 1) for axis in (1, 2))
+    merit, place = (power * neighbours * allowed).flatten(1).max(1)
+    rows, columns = power.shape[1:]
+    return (
+        torch.stack([place // columns - rows // 2, place % columns - columns // 2], 1) * (merit > 0)[:, None]
+    )
+
+
+def roll(array: Tensor, shifts: Tensor) -> Tensor:
+    """`torch.roll` of the last two axes, with (batch, 2) shifts."""
+    for axis in (-2, -1):
+        size = array.shape[axis]
+        sources = (torch.arange(size, device=array.device) - shifts[:, axis, None]) % size
+        array = array.gather(axis, _along(sources, axis, array).expand(array.shape))
+    return array
+
+
+def _gap(profile: Tensor) -> Tensor:
+    """The middle of the widest, darkest stretch of (batch, size) energies, or 0 if there is none."""
+    relative = profile / profile.mean(1, keepdim=True).clamp(min=torch.finfo(profile.dtype).tiny)
+    darkest = (_blurred(relative, _SHARP_WIDTH) + _GAP * _blurred(relative, _BROAD_WIDTH)).argmin(1)
+    return darkest * (relative.gather(1, darkest[:, None])[:, 0] < _GAP)
+
+
+def _blurred(profile: Tensor, width: float) -> Tensor:
+    frequencies = torch.arange(profile.shape[1] // 2 + 1, device=profile.device)
+    window = torch.exp(-2 * (torch.pi * width * frequencies) ** 2)
+    return torch.fft.irfft(torch.fft.rfft(profile) * window, profile.shape[1])
+
+
+def _ramp(shifts: Tensor, like: Tensor) -> Tensor:
+    """The phase that stands for `shifts` in the other domain."""
+    rows, columns = (
+        _along((shifts[:, axis, None] * _indices(size, like)) % size / size, axis, like)
+        for axis, size in zip((-2, -1), like.shape[-2:], strict=True)
+    )
+    return torch.exp(2j * torch.pi * rows) * torch.exp(2j * torch.pi * columns)
+
+
+def _indices(size: int, like: Tensor) -> Tensor:
+    return torch.arange(size, device=like.device) - size // 2
+
+
+def _along(values: Tensor, axis: int, like: Tensor) -> Tensor:
+    """(batch, size) values, viewed so that they broadcast along `axis` of `like`."""
+    shape = [len(values)] + [1] * (like.ndim - 1)
+    shape[axis] = -1
+    return values.view(shape)

@@ -1,0 +1,37 @@
+"""Coil maps on a small grid, and k-space cut to such a grid. Calibration then costs the same for any scan."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from vamp_torch.calibration.coils import unit_maps
+from vamp_torch.operators.fft import centre_crop
+
+# The maps widen the image's spectrum, which would wrap around onto the small grid's outermost samples.
+_MARGIN = 2
+
+
+def small_grid(kspace: Tensor, measured: Tensor, side: int) -> tuple[Tensor, Tensor]:
+    """Central samples and their mask, shifted so that the large pixels tile the same field of view."""
+    shape = (min(measured.shape[1], side), min(measured.shape[2], side))
+    ramps, inside = [], []
+    for size, small in zip(measured.shape[1:], shape, strict=True):
+        frequencies = torch.arange(small, device=kspace.device) - small // 2
+        shift = (small // 2 + 0.5) / small - (size // 2 + 0.5) / size
+        ramps.append(torch.exp(2j * torch.pi * shift * frequencies))
+        inside.append((frequencies.abs() <= small // 2 - _MARGIN) | (size == small))
+    measured = centre_crop(measured, shape) & inside[0][:, None] & inside[1]
+    samples = torch.where(measured[:, None], centre_crop(kspace, shape), 0)
+    return samples * (ramps[0][:, None] * ramps[1]), measured
+
+
+def pack_maps(maps: Tensor, phase: Tensor, weight: Tensor) -> Tensor:
+    """(..., coils, h, w) unit maps, with each pixel's phase and weight, as planes that interpolate well."""
+    return torch.cat([maps.real, maps.imag, phase.unsqueeze(-3), weight.unsqueeze(-3)], -3)
+
+
+def unpack_maps(packed: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """(batch, sets, coils, H, W) maps of any `shape`."""
+    planes = functional.interpolate(packed.flatten(0, 1), shape, mode="bilinear")
+    maps = unit_maps(torch.complex(*planes[:, :-2].chunk(2, 1)))
+    return (maps * torch.polar(planes[:, -1:], planes[:, -2:-1])).unflatten(0, packed.shape[:2])

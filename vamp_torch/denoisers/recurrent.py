@@ -1,0 +1,61 @@
+"""A U-Net that a solver can tell what it knows, and that remembers its own earlier steps."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from vamp_torch.batch import per_item
+from vamp_torch.denoisers.channels import from_channels, pad_to_multiple, to_channels
+from vamp_torch.denoisers.unet import UNetLayers, split_blurred
+
+_INPUTS, _OUTPUTS = 6, 2  # channels at full resolution
+_MEMORY = 40  # channels at half resolution
+
+
+class Hints(NamedTuple):
+    """What a solver knows about the error in a denoiser's input. Tensors have the batch as first axis."""
+
+    dual: Tensor  # the input less the linear stage's image, in the input's units
+    weight: Tensor  # the variance of the samples' noise over that of the input's
+    step: int
+    memory: Tensor | None  # what the network returned at the step before
+
+
+class RecurrentUNet(UNetLayers):
+    """`UNet` with `recur`, which also takes `Hints`. Without them it is a plain denoiser.
+
+    Each step sees the image turned by a further quarter, so that errors of orientation average out.
+    """
+
+    def __init__(self, widths: Sequence[int] = (64, 96, 160), depth: int = 1) -> None:
+        super().__init__(widths, depth, 4 * _INPUTS + _MEMORY, 4 * _OUTPUTS + _MEMORY)
+        self.architecture = {"kind": "recurrent-unet", "widths": list(widths), "depth": depth}
+        with torch.no_grad():  # a memory that starts empty would get no gradient
+            self.tail.weight[4 * _OUTPUTS :].normal_(0, 0.5 / (9 * widths[0]) ** 0.5)
+
+    def forward(self, noisy: Tensor, sigma: Tensor) -> Tensor:
+        return self.recur(noisy, sigma, Hints(torch.zeros_like(noisy), torch.ones_like(sigma), 0, None))[0]
+
+    def recur(self, noisy: Tensor, sigma: Tensor, hints: Hints) -> tuple[Tensor, Tensor]:
+        """The denoised image, and the memory for the next step."""
+        sigma = per_item(sigma, noisy)
+        image = noisy * (1 / sigma)
+        phase, brightness = split_blurred(image.detach() if self.training else image)
+        detail, dual = image * phase.conj() - brightness, hints.dual * (phase.conj() / sigma)
+        trust = per_item(hints.weight.clamp(1e-4, 1).log() / 4, noisy).expand_as(brightness)
+        levels = torch.stack([brightness.asinh(), trust], 1)
+        channels = torch.cat([to_channels(detail), to_channels(dual), levels], 1) / 2
+        channels = pad_to_multiple(channels, self.multiple).rot90(hints.step, (2, 3))
+        channels = functional.pixel_unshuffle(channels, 2)
+        if hints.memory is None:
+            channels = functional.pad(channels, (0, 0, 0, 0, 0, _MEMORY))
+        else:
+            memory = hints.memory.rot90(hints.step, (2, 3))
+            channels = torch.cat([channels.to(memory.dtype), memory], 1)
+        outputs = self.convolve(channels.to(self.head.weight.dtype, memory_format=torch.channels_last))
+        correction = functional.pixel_shuffle(outputs[:, : 4 * _OUTPUTS], 2).rot90(-hints.step, (2, 3))
+        memory = outputs[:, 4 * _OUTPUTS :].tanh().rot90(-hints.step, (2, 3))
+        return noisy + sigma * phase * from_channels(correction, noisy), memory

@@ -1,0 +1,1 @@
+"""Scans of known images, which training and evaluation share."""

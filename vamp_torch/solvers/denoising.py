@@ -1,0 +1,46 @@
+"""The denoising stage of the ADMM-PR and VAMP solvers, which can tell a denoiser more than sigma."""
+
+from typing import Any
+
+from torch import Tensor
+
+from vamp_torch.batch import times
+from vamp_torch.denoisers.divergence import Denoiser
+from vamp_torch.denoisers.recurrent import Hints
+from vamp_torch.denoisers.views import in_view
+from vamp_torch.solvers.problem import Problem, as_planes, per_plane
+from vamp_torch.solvers.vamp_state import VAMPState
+
+
+class _Hinted:
+    """A recurrent network as a plain denoiser for one step. A probe's later calls leave no memory."""
+
+    def __init__(self, network: Any, hints: Hints, items: int) -> None:
+        self.network, self.hints, self.items = network, hints, items
+        self.memory: Tensor | None = None
+
+    def __call__(self, noisy: Tensor, sigma: Tensor) -> Tensor:
+        denoised, memory = self.network.recur(noisy, sigma, self.hints)
+        if self.memory is None:
+            self.memory = memory.unflatten(0, (self.items, -1))
+        return denoised
+
+
+def for_step(
+    denoiser: Denoiser, problem: Problem, state: VAMPState, dual: Tensor, gamma1: Tensor, cycle_views: bool
+) -> Denoiser:
+    """The denoiser as the step after `state` calls it. `dual` is r1 - x2."""
+    if not hasattr(denoiser, "recur"):
+        return in_view(denoiser, state.iteration) if cycle_views else denoiser
+    hints = Hints(
+        dual=as_planes(times(1 / problem.scale, dual)),
+        weight=per_plane(gamma1 / state.gamma_w, dual),
+        step=state.iteration,
+        memory=None if state.memory is None else state.memory.flatten(0, 1),
+    )
+    return _Hinted(denoiser, hints, len(dual))
+
+
+def memory_of(denoiser: Denoiser) -> Tensor | None:
+    """What a denoiser from `for_step` wants to be told at the next step."""
+    return denoiser.memory if isinstance(denoiser, _Hinted) else None
