@@ -12,6 +12,7 @@ test: .venv/installed
 lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # The peers that benchmarks/ compares with. BART comes from Debian or Ubuntu.
 bench-install: .venv/installed

@@ -11,10 +11,7 @@ from support import Case, header, parser_with_data, row
 from torch import Tensor
 
 from vamp_torch.batch import power_of_two, times
-from vamp_torch.calibration.alignment import roll
-from vamp_torch.calibration.coarse import unpack_maps
 from vamp_torch.calibration.coil_model import fit_coil_models
-from vamp_torch.calibration.coils import mix_coils, unit_maps
 from vamp_torch.operators import MultiCoil, line_mask
 from vamp_torch.operators.fft import to_kspace
 from vamp_torch.simulation.synthesis import add_noise, coil_maps
@@ -40,8 +37,7 @@ def our_maps(kspace: Tensor, mask: Tensor) -> Tensor:
     """The first set, in the scanner's own coils."""
     kspace = times(1 / power_of_two(kspace[None]), kspace[None])
     (model,) = fit_coil_models(kspace, mask[None], None, None, with_maps=[True], lost_signal=0)
-    virtual = roll(unpack_maps(model.maps[None], mask.shape)[:, 0], model.offset[None])
-    return unit_maps(mix_coils(model.restoring, virtual))[0]
+    return model.scanners_maps()[0]
 
 
 def agreement(first: Tensor, second: Tensor | None, inside: Tensor) -> str:

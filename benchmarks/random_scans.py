@@ -8,8 +8,9 @@ import torch
 from support import Case
 from torch import Tensor
 
-from vamp_torch.io.images import find_images, read_images
+from vamp_torch.io.readers import find_files
 from vamp_torch.operators.fft import crop_image
+from vamp_torch.pipeline.truths import read_images
 from vamp_torch.simulation.scans import simulate, square_at_resolution
 
 HELD_OUT = (Path(__file__).parents[1] / "train" / "held_out.txt").read_text().split()
@@ -19,9 +20,7 @@ SMALLEST = 96
 
 
 def unseen_images(data: Path) -> dict[str, Tensor]:
-    paths = [
-        path for path in find_images(data / "train") if any(name in path.as_posix() for name in HELD_OUT)
-    ]
+    paths = [path for path in find_files(data / "train") if any(name in path.as_posix() for name in HELD_OUT)]
     volumes = {path.name.split(".")[0]: torch.tensor(next(read_images([path]))) for path in paths}
     return volumes | {name: Case.read(data, name).truth for name in ("tune_real", "tune_complex")}
 

@@ -21,8 +21,8 @@ from vamp_torch.atomic import atomic_path
 from vamp_torch.cli import run
 from vamp_torch.evaluation.metrics import nmse_db
 from vamp_torch.evaluation.tuning import KnownProblems, trace
+from vamp_torch.pipeline.engine import Engine
 from vamp_torch.pipeline.planes import PlaneBatch
-from vamp_torch.pipeline.reconstructor import Reconstructor
 from vamp_torch.pipeline.settings import Settings
 
 RESULTS = Path("results")
@@ -62,7 +62,7 @@ class Case:
 
 def runner(case: Case, **settings: Any) -> Callable[[], Tensor]:
     """The whole pipeline on a case, with the denoiser already loaded."""
-    engine = Reconstructor(Settings(**settings))
+    engine = Engine(Settings(**settings))
 
     def solve() -> Tensor:
         planes = PlaneBatch.of(case.kspace, case.mask)  # new slices, so that each call calibrates

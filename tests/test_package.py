@@ -1,6 +1,5 @@
-"""The wheel, the public names and the direction of imports."""
+"""The wheel and the public names."""
 
-import ast
 import inspect
 import json
 import os
@@ -16,17 +15,6 @@ from hatchling.builders.wheel import WheelBuilder
 from vamp_torch.cli import commands
 
 ROOT = Path(__file__).parents[1]
-LAYERS = [
-    {"_version", "errors"},
-    {"atomic", "batch", "devices"},
-    {"operators", "denoisers"},
-    {"calibration", "io", "simulation"},
-    {"solvers"},
-    {"pipeline"},
-    {"evaluation"},
-    {"training"},
-    {"cli"},
-]
 
 
 def test_the_wheel_holds_one_package_and_runs_from_anywhere(tmp_path):
@@ -42,16 +30,6 @@ def test_the_wheel_holds_one_package_and_runs_from_anywhere(tmp_path):
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=environment, text=True)
     assert printed.startswith(str(tmp_path / "site"))
-
-
-def test_imports_point_one_way():
-    level = {name: index for index, names in enumerate(LAYERS) for name in names}
-    for path in (ROOT / "vamp_torch").rglob("*.py"):
-        home = path.relative_to(ROOT / "vamp_torch").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            if home in level and isinstance(node, ast.ImportFrom) and node.module.startswith("vamp_torch"):
-                for target in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert target == home or level[target] < level[home], f"{path} imports {target}"
 
 
 def public_surface():

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from vamp_torch import load_denoiser
-from vamp_torch.io.writers import read_reconstruction, stored_settings
+from vamp_torch.io.outputs import read_reconstruction, stored_settings
 
 VERSION_1 = Path(__file__).parent / "stored" / "1"
 

@@ -8,33 +8,47 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from vamp_torch._version import __version__
-from vamp_torch.errors import DivergenceWarning, InputError
+from vamp_torch.errors import DivergenceWarning, InputError, ScanWarning
+from vamp_torch.flags import Flag
 
 if TYPE_CHECKING:
+    from vamp_torch.api.files import Contents, read
+    from vamp_torch.api.parts import estimate_maps, estimate_noise_variance, load_solver
+    from vamp_torch.api.reconstruction import Reconstructor, reconstruct
+    from vamp_torch.api.result import Result
     from vamp_torch.denoisers import load_denoiser
-    from vamp_torch.operators import MultiCoil, SingleCoil
-    from vamp_torch.pipeline.arrays import Result, reconstruct
+    from vamp_torch.operators import MultiCoil, NonCartesian, SingleCoil
     from vamp_torch.solvers import DDVAMPPlusPlus
 
 __all__ = [
+    "Contents",
     "DDVAMPPlusPlus",
     "DivergenceWarning",
+    "Flag",
     "InputError",
     "MultiCoil",
+    "NonCartesian",
+    "Reconstructor",
     "Result",
+    "ScanWarning",
     "SingleCoil",
     "__version__",
+    "estimate_maps",
+    "estimate_noise_variance",
     "load_denoiser",
+    "load_solver",
+    "read",
     "reconstruct",
 ]
 
 _HOMES = {
+    **dict.fromkeys(("Contents", "read"), "api.files"),
+    **dict.fromkeys(("estimate_maps", "estimate_noise_variance", "load_solver"), "api.parts"),
+    **dict.fromkeys(("Reconstructor", "reconstruct"), "api.reconstruction"),
+    **dict.fromkeys(("MultiCoil", "NonCartesian", "SingleCoil"), "operators"),
+    "Result": "api.result",
     "DDVAMPPlusPlus": "solvers",
-    "MultiCoil": "operators",
-    "Result": "pipeline.arrays",
-    "SingleCoil": "operators",
     "load_denoiser": "denoisers",
-    "reconstruct": "pipeline.arrays",
 }
 
 

@@ -49,10 +49,11 @@ def check_target(target: Path, *, folder: bool = False) -> None:
 
 
 @contextmanager
-def staged(targets: Sequence[Path]) -> Iterator[Path]:
+def staged(targets: Sequence[Path], obsolete: Sequence[Path] = ()) -> Iterator[Path]:
     """Yield a hidden folder in which to build `targets` under their own names, then move them into place.
 
-    The targets share a parent. Whatever else the folder holds is discarded. The body's errors pass unchanged.
+    The targets share a parent with the `obsolete` files, which go as they come. Whatever else the folder
+    holds is discarded. The body's errors pass unchanged.
     """
     first = targets[0]
     # Shortened, so that the longest name that the file system allows still has a staging folder.
@@ -67,7 +68,7 @@ def staged(targets: Sequence[Path]) -> Iterator[Path]:
             private = Path(tempfile.mkdtemp(dir=staging))
         yield private
         with write_errors(first):
-            _publish(private, targets)
+            _publish(private, targets, obsolete)
     finally:
         if private:
             shutil.rmtree(private, ignore_errors=True)
@@ -76,18 +77,19 @@ def staged(targets: Sequence[Path]) -> Iterator[Path]:
                 leftover.rmdir()
 
 
-def _publish(folder: Path, targets: Sequence[Path]) -> None:
+def _publish(folder: Path, targets: Sequence[Path], obsolete: Sequence[Path]) -> None:
     moves = [(folder / target.name, target) for target in targets]
     for source, _ in moves:
         for file in source.iterdir() if source.is_dir() else [source]:
             with file.open("r+b") as stream:
                 os.fsync(stream.fileno())  # network disks may report that they are full only now
-    if len(moves) == 1 and moves[0][0].is_file():
+    if len(moves) == 1 and moves[0][0].is_file() and not obsolete:
         moves[0][0].replace(targets[0])
         return
     # No single rename replaces a folder or a pair. Setting the old ones aside first never mixes old and new.
     aside = Path(tempfile.mkdtemp(dir=folder))
-    moves = [(target, aside / target.name) for target in targets if os.path.lexists(target)] + moves
+    # The first target goes first and comes last, so it is never there without the others.
+    moves = [(old, aside / old.name) for old in (*targets, *obsolete) if os.path.lexists(old)] + moves[::-1]
     done = []
     try:
         for source, destination in moves:

@@ -26,7 +26,7 @@ def energy(array: Tensor) -> Tensor:
 
 def power_of_two(array: Tensor) -> Tensor:
     """A unit near each complex item's largest part. Dividing by it is exact, and keeps squares finite."""
-    largest = torch.view_as_real(array).abs().flatten(1).amax(1)
+    largest = torch.view_as_real(array.resolve_conj()).abs().flatten(1).amax(1)
     return torch.exp2(torch.frexp(largest).exponent.clamp(-126, 126).float())
 
 

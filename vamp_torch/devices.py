@@ -1,26 +1,67 @@
 """Choosing a device, and the precision that it is fast at."""
 
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
 import torch
 
 from vamp_torch.errors import InputError
 
 _DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
+# CUDA's libraries and driver allocate outside torch's pool, and a CPU has no error type of its own.
+_OUT_OF_MEMORY = ("out of memory", "ALLOC_FAILED", "DefaultCPUAllocator", "bad_alloc")
 
 
 def choose_device(name: str | torch.device = "auto", local_rank: int = 0) -> torch.device:
     """The named device. A GPU with no index is shared out by `local_rank`."""
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
+    if name != "auto":
+        return _usable(name, local_rank, "Use --device auto or cpu.")
+    try:
+        return _usable("cuda" if torch.cuda.is_available() else "cpu", local_rank, "The CPU is used instead.")
+    except InputError as error:
+        warnings.warn(str(error), stacklevel=2)
+        return torch.device("cpu")
+
+
+def _usable(name: str | torch.device, local_rank: int, way_on: str) -> torch.device:
     try:
         device = torch.device(name)
         if device.type == "cuda" and device.index is None and local_rank:
             device = torch.device("cuda", local_rank % torch.cuda.device_count())
         torch.zeros(1, dtype=torch.complex64, device=device).cpu()
-    except (RuntimeError, AssertionError, ImportError, ZeroDivisionError) as error:
-        raise InputError(
-            f"There is no usable device {str(name)!r} here. Use --device auto or cpu."
-        ) from error
+    except (RuntimeError, AssertionError, ImportError, ZeroDivisionError, TypeError) as error:
+        cause = "".join(str(error).splitlines()[:1])[:120]
+        raise InputError(f"There is no usable device {str(name)!r} here ({cause}). {way_on}") from error
     return device
+
+
+@contextmanager
+def single_precision(device: torch.device) -> Iterator[None]:
+    """Sets aside the caller's autocast and default type, which calibration and FFTs cannot follow."""
+    default = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    try:
+        with torch.autocast(device.type, enabled=False):
+            yield
+    finally:
+        torch.set_default_dtype(default)
+
+
+def free_memory(device: torch.device) -> int:
+    """In bytes. On the host it is the machine's whole memory, or its container's, since caches give way."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    limits = [sys.maxsize]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
 
 
 def choose_dtype(precision: str, device: torch.device) -> torch.dtype:
@@ -40,5 +81,6 @@ def _is_fast_at_bfloat16(device: torch.device) -> bool:
 
 
 def is_out_of_memory(error: Exception) -> bool:
-    """On a CPU, torch has no type of its own for this."""
-    return isinstance(error, torch.OutOfMemoryError | MemoryError) or "DefaultCPUAllocator" in str(error)
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(
+        words in str(error) for words in _OUT_OF_MEMORY
+    )

@@ -5,9 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from vamp_torch.batch import power_of_two, times
-from vamp_torch.calibration.alignment import roll
 from vamp_torch.calibration.centre import calibration_shape
-from vamp_torch.calibration.coarse import unpack_maps
 from vamp_torch.calibration.coil_model import fit_coil_models
 from vamp_torch.calibration.coils import mix_coils, unit_maps
 from vamp_torch.calibration.phase import smooth_phase
@@ -36,14 +34,9 @@ def models_of(kspace, masks, covariance=None):
     return fit_coil_models(kspace, masks, None, covariance, with_maps=[True] * len(masks), lost_signal=0.25)
 
 
-def sets_of(model, shape):
-    """(sets, coils, H, W), in the scanner's coils and frame."""
-    return mix_coils(model.restoring, roll(unpack_maps(model.maps[None], shape), model.offset[None])[0])
-
-
 def maps_of(kspace, mask):
     """The only set: an object that does not fold pays for no second one."""
-    (maps,) = sets_of(models_of(kspace[None], mask[None])[0], mask.shape)
+    (maps,) = models_of(kspace[None], mask[None])[0].scanners_maps()
     return unit_maps(maps)
 
 
@@ -86,7 +79,7 @@ def test_an_object_that_folds_gets_two_sets_that_span_it(width, axis):
     mask = lines(24, 3, (75, width))
     coil_images, mask = coil_images.transpose(2, axis), mask.transpose(1, axis - 1)
     kspace = (to_kspace(coil_images) + 0.003 * white_noise(np.random.default_rng(1), coil_images)) * mask
-    first, second = sets_of(models_of(kspace[None], mask[None])[0], mask.shape)
+    first, second = models_of(kspace[None], mask[None])[0].scanners_maps()
     basis = torch.linalg.qr(torch.stack([first, second], -1).movedim(0, 2)).Q
     pixels = coil_images.movedim(0, 2)[..., None]
     assert decibels(pixels - basis @ (basis.mH @ pixels), pixels) < -30
@@ -120,7 +113,7 @@ def test_maps_too_rough_for_the_smooth_fit_come_from_espirit():
     wave = torch.exp(2j * torch.pi * torch.arange(64) / 64)
     _, (image,) = scan(mask, coils=1)
     coil_images = image * torch.stack([wave**-2 * wave[:, None] ** 2, wave**2 * wave[:, None] ** -2])
-    maps = sets_of(models_of(to_kspace(coil_images)[None], mask[None])[0], mask.shape)[0]
+    maps = models_of(to_kspace(coil_images)[None], mask[None])[0].scanners_maps()[0]
     assert unexplained(unit_maps(maps), coil_images) < -25
 
 
@@ -154,7 +147,7 @@ def test_maps_ignore_units_and_the_batch():
     models = models_of(batch, torch.stack([mask, mask, torch.zeros_like(mask), mask]))
     alone, magnitude = maps_of(kspace, mask), coil_images.norm(dim=0)
     for model in (models[0], models[3]):
-        assert decibels((unit_maps(sets_of(model, SHAPE)[0]) - alone) * magnitude, magnitude) < -45
+        assert decibels((unit_maps(model.scanners_maps()[0]) - alone) * magnitude, magnitude) < -45
 
 
 def test_noise_alone_and_a_single_sample_give_finite_maps():

@@ -13,7 +13,7 @@ from tests.cli.test_recon import read
 from tests.io.builders import mrd_header, random_complex, write_hdf5
 from tests.solvers.phantoms import nmse_db
 from vamp_torch.io.writers import Writer
-from vamp_torch.pipeline.reconstructor import Reconstructor
+from vamp_torch.pipeline.engine import Engine
 from vamp_torch.simulation.scans import simulate
 
 QUICK = ["--iterations", "3"]
@@ -60,10 +60,8 @@ def test_other_settings_or_a_changed_input_redo_an_output(cli, head, scans, tmp_
 
 
 def test_batches_fill_across_files_and_change_nothing(cli, scans, tmp_path, monkeypatch):
-    sizes, original = [], Reconstructor.reconstruct
-    monkeypatch.setattr(
-        Reconstructor, "reconstruct", lambda self, p: (sizes.append(len(p)), original(self, p))[1]
-    )
+    sizes, original = [], Engine.reconstruct
+    monkeypatch.setattr(Engine, "reconstruct", lambda self, p: (sizes.append(len(p)), original(self, p))[1])
     cli("recon", scans, "-o", tmp_path / "out", *QUICK, "--batch-size", 3)
     assert sizes == [3, 1]
     for name in NAMES:
@@ -155,7 +153,7 @@ def test_evaluate_scores_a_folder_and_keeps_names_as_text(cli, scans, tmp_path):
 
 def test_k_space_that_is_not_an_input_is_kept_too(cli, scans):
     before = (scans / "b.h5").read_bytes()
-    assert "holds k-space" in cli("recon", scans / NAMES[0], "-o", scans / "b.h5").err
+    assert "may hold a scan" in cli("recon", scans / NAMES[0], "-o", scans / "b.h5").err
     assert (scans / "b.h5").read_bytes() == before
 
 

@@ -6,6 +6,11 @@ import struct
 import h5py
 import numpy as np
 
+from vamp_torch.api.inputs import array_scan
+from vamp_torch.io.arrays.maps import coil_maps, map_readings
+from vamp_torch.io.arrays.scans import Conventions
+from vamp_torch.io.arrays.stored import in_memory
+
 
 def random_complex(*shape, seed=0):
     parts = np.random.default_rng(seed).standard_normal((2, *shape))
@@ -57,6 +62,8 @@ def mrd_header(
     trajectory="cartesian",
     mode=None,
     bandwidth=None,
+    vendor=None,
+    extra="",
 ):
     """The XML of MRD and fastMRI files. Sizes are (x, y, z), and `lines` is (centre, maximum)."""
     from ismrmrd import xsd
@@ -85,25 +92,27 @@ def mrd_header(
     header = xsd.ismrmrdHeader(
         experimentalConditions=xsd.experimentalConditionsType(H1resonanceFrequency_Hz=63_500_000),
         acquisitionSystemInformation=xsd.acquisitionSystemInformationType(
-            relativeReceiverNoiseBandwidth=bandwidth
+            relativeReceiverNoiseBandwidth=bandwidth, systemVendor=vendor
         ),
         encoding=[encoding],
     )
-    return xsd.ToXML(header).encode()
+    return xsd.ToXML(header).replace("</ismrmrdHeader>", extra + "</ismrmrdHeader>").encode()
 
 
-def acquisition(samples, line=0, *, flags=(), partition=0, **fields):
+def acquisition(samples, line=0, *, flags=(), partition=0, points=None, **fields):
     """One MRD record of (coils, samples). `fields` are those of its head, or its counters."""
     import ismrmrd
 
-    record = ismrmrd.Acquisition.from_array(np.ascontiguousarray(samples, np.complex64))
+    record = ismrmrd.Acquisition.from_array(
+        np.ascontiguousarray(samples, np.complex64), None if points is None else np.float32(points)
+    )
     record.idx.kspace_encode_step_1, record.idx.kspace_encode_step_2 = line, partition
     record.center_sample = samples.shape[1] // 2
     for flag in flags:
         record.set_flag(flag)
     for name, value in fields.items():
         if isinstance(value, tuple):
-            getattr(record, name)[:] = value
+            getattr(record.idx if name == "user" else record, name)[:] = value
         else:
             setattr(record.idx if hasattr(record.idx, name) else record, name, value)
     return record
@@ -147,11 +156,12 @@ def twix_block(samples, *, flags=(), vb=False, centre_line=0, centre_partition=0
     return coils if vb else bytes(header) + coils
 
 
-def write_twix(path, settings, *measurements, vb=False):
+def write_twix(path, settings, *measurements, vb=False, **fields):
     """Each measurement is a list of blocks, and `settings` is their protocol."""
     text = "".join(f"{name}\t = \t{value}\n" for name, value in settings.items())
     text = f"### ASCCONV BEGIN ###\n{text}### ASCCONV END ###".encode()
-    protocol = b"MeasYaps\0" + struct.pack("<I", len(text)) + text
+    protocol = "".join(f'<ParamString."{name}"> {{ "{value}" }}' for name, value in fields.items()).encode()
+    protocol += b"MeasYaps\0" + struct.pack("<I", len(text)) + text
     protocol = struct.pack("<II", len(protocol) + 8, 1) + protocol
     end = twix_block(np.zeros((1, 16)), flags=["ACQEND"], vb=vb)
     bodies = [protocol + b"".join(blocks) + end for blocks in measurements]
@@ -164,6 +174,14 @@ def write_twix(path, settings, *measurements, vb=False):
         content += body + bytes(-len(body) % 512)
     path.write_bytes(table.ljust(10240, b"\0") + content)
     return path
+
+
+def scan_from_arrays(kspace, mask=None, trajectory=None, **conventions):
+    return array_scan(kspace, mask, trajectory, Conventions(**conventions))
+
+
+def maps_from_array(maps, scan):
+    return coil_maps(map_readings(in_memory(maps).joined()), scan)
 
 
 def read_all(scan):

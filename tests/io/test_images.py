@@ -10,7 +10,8 @@ import pytest
 from PIL import Image
 
 from vamp_torch.errors import InputError
-from vamp_torch.io.images import find_images, read_images
+from vamp_torch.io.readers import find_files
+from vamp_torch.pipeline.truths import read_images
 
 VALUES = np.arange(4 * 5 * 3 * 2, dtype=np.float32).reshape(4, 5, 3, 2)
 HEADER = """<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD"><encoding>
@@ -21,7 +22,7 @@ HEADER = """<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD"><encoding>
 
 
 def read(path):
-    return list(read_images(find_images(path)))
+    return list(read_images([path]))
 
 
 def save_hdf5(path, **datasets):
@@ -48,11 +49,11 @@ def test_a_folder_is_searched_in_order_through_links_and_past_other_files(tmp_pa
     for path in (*images, tmp_path / "set/._a.nii"):
         path.write_bytes(bytes(128) + b"DICM")
     (tmp_path / "set/README").write_text("no image")
-    assert find_images(tmp_path / "set") == images
+    assert find_files(tmp_path / "set") == images
     (tmp_path / "empty").mkdir()
     for name in ("empty", "missing", "set/README"):
         with pytest.raises(InputError, match=name):
-            find_images(tmp_path / name)
+            find_files(tmp_path / name)
 
 
 @pytest.mark.parametrize("kind", [nibabel.Nifti1Image, nibabel.Nifti2Image])
@@ -99,8 +100,10 @@ def test_fastmri_files_give_their_cropped_inverse_transform(tmp_path, coils):
     left, right = (np.exp(2j * np.pi * np.outer(k, k) / len(k)) / len(k) ** 0.5 for k in (rows, columns))
     truth = (left @ kspace @ right)[..., 3:9, 1:8]
     (volume,) = read(save_hdf5(tmp_path / "a.h5", kspace=kspace, ismrmrd_header=HEADER))
-    assert volume.dtype == (np.float32 if coils else np.complex64)
-    np.testing.assert_allclose(volume, np.sqrt((abs(truth) ** 2).sum(1)) if coils else truth, atol=1e-5)
+    assert volume.dtype == np.complex64
+    np.testing.assert_allclose(
+        abs(volume) if coils else volume, np.sqrt((abs(truth) ** 2).sum(1)) if coils else truth, atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("mask", [np.arange(10) != 3, abs(np.arange(10) - 5) < 2])
@@ -118,7 +121,7 @@ def test_bad_files_are_refused_by_name(tmp_path):
     np.save(tmp_path / "overflow.npy", np.full((3, 3), 1e300))
     np.save(tmp_path / "line.npy", np.ones(5))
     np.save(tmp_path / "pickle.npy", np.full((3, 3), None))
-    save_hdf5(tmp_path / "other.h5", weights=np.ones((3, 3)))
+    save_hdf5(tmp_path / "other.h5", weights=np.ones(3))
     save_hdf5(tmp_path / "linked.h5", image=h5py.ExternalLink(tmp_path / "other.h5", "weights"))
     packed = gzip.compress(nibabel.Nifti1Image(np.ones((99, 99)), np.eye(4)).to_bytes(), compresslevel=0)
     (tmp_path / "flipped.nii.gz").write_bytes(packed[:-32] + b"\1" + packed[-31:])

@@ -4,14 +4,14 @@ import pytest
 from pydicom import Dataset, uid
 
 from vamp_torch.errors import InputError
-from vamp_torch.io.images import find_images, read_images
+from vamp_torch.pipeline.truths import read_images
 
 PIXELS = np.arange(3 * 4 * 5, dtype=np.uint16).reshape(3, 4, 5)
 SAGITTAL = [0, 1, 0, 0, 0, -1]  # its normal points along -x
 
 
 def read(path):
-    return list(read_images(find_images(path)))
+    return list(read_images([path]))
 
 
 def item(**values):
@@ -90,7 +90,7 @@ def test_every_truncation_is_refused_by_name(tmp_path):
     for length in range(0, len(whole), 7):
         (tmp_path / "a.dcm").write_bytes(whole[:length])
         with pytest.raises(InputError, match=r"a\.dcm"):
-            read(tmp_path)
+            read(tmp_path / "a.dcm")
 
 
 def test_a_missing_decoder_is_named(tmp_path):
@@ -98,7 +98,7 @@ def test_a_missing_decoder_is_named(tmp_path):
     dataset.file_meta.TransferSyntaxUID = uid.JPEGLosslessSV1
     dataset.save_as(tmp_path / "a.dcm")
     with pytest.raises(InputError, match="python-gdcm"):
-        read(tmp_path)
+        read(tmp_path / "a.dcm")
 
 
 @pytest.mark.parametrize(

@@ -4,9 +4,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tests.io.builders import centred_fft, centred_ifft, random_complex, read_all
+from tests.io.builders import (
+    centred_fft,
+    centred_ifft,
+    maps_from_array,
+    random_complex,
+    read_all,
+    scan_from_arrays,
+)
 from vamp_torch.errors import InputError
-from vamp_torch.io.readers import maps_from_array, scan_from_arrays
 
 
 def planes(kspace, mask=None, axes=None):

@@ -160,6 +160,29 @@ def test_images(tmp_path, content):
 
 def test_files_without_cartesian_kspace(tmp_path):
     refused(tmp_path / "missing.h5", "no such file")
-    refused(write_hdf5(tmp_path / "a.h5", image=PLANE), "no k-space")
-    np.savez(tmp_path / "a.npz", y=PLANE, traj=np.ones((4, 6, 2)))
-    refused(tmp_path / "a.npz", "not Cartesian")
+    refused(write_hdf5(tmp_path / "a.h5", image=PLANE), "no complex k-space")
+    np.savez(tmp_path / "a.npz", y=PLANE, traj=np.ones((5, 7, 2)))
+    refused(tmp_path / "a.npz", "trajectory of shape")
+
+
+@pytest.mark.parametrize(
+    ("names", "way_on"),
+    [
+        (["fid", "acqp"], "Bruker.*brukerapi"),
+        (["rawdata.job0", "acqp"], "Bruker"),
+        (["fid", "procpar"], "Agilent.*nmrglue"),
+        (["P01536.7"], "GE.*ge_to_ismrmrd"),
+        (["scan.data", "scan.list"], "Philips"),
+        (["scan.raw", "scan.lab"], "philips_to_ismrmrd"),
+    ],
+)
+def test_other_vendors_formats_are_named(tmp_path, names, way_on):
+    for name in names:
+        (tmp_path / name).write_bytes(bytes(range(256)))
+    refused(tmp_path / names[0], way_on)
+
+
+def test_archives_and_streams_are_named(tmp_path):
+    refused(write_hdf5(tmp_path / "ScanArchive_1.h5", Data=np.ones(3)), "GE")
+    (tmp_path / "a.mrd").write_bytes(b"yardl\1\0\0\0")
+    refused(tmp_path / "a.mrd", "MRD version 2")

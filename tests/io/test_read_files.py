@@ -22,8 +22,9 @@ from tests.io.builders import (
     write_mat73,
 )
 from vamp_torch.errors import InputError
-from vamp_torch.io.readers import looks_like_scan, open_scan, read_coil_maps
-from vamp_torch.io.readers.mat5 import mat5_arrays
+from vamp_torch.io.detect import looks_like_scan
+from vamp_torch.io.formats.mat5 import mat5_arrays
+from vamp_torch.io.readers import open_scan, read_coil_maps
 
 
 def write(path, kind, **arrays):

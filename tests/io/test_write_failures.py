@@ -9,15 +9,9 @@ import pytest
 
 from tests.io.builders import named
 from vamp_torch.errors import InputError
+from vamp_torch.io.outputs import SUFFIXES, check_output, output_files, read_reconstruction, stored_settings
 from vamp_torch.io.scan import Layout
-from vamp_torch.io.writers import (
-    SUFFIXES,
-    check_output,
-    open_writer,
-    output_files,
-    read_reconstruction,
-    stored_settings,
-)
+from vamp_torch.io.writers import open_writer
 
 LAYOUT = Layout((2,), ("slice",), (6, 5))
 ONE = np.ones((1, 6, 5))
@@ -68,7 +62,8 @@ FULL_DISK = """
 import resource, sys, pathlib, numpy as np
 from vamp_torch.errors import InputError
 from vamp_torch.io.scan import Layout
-from vamp_torch.io.writers import SUFFIXES, open_writer
+from vamp_torch.io.outputs import SUFFIXES
+from vamp_torch.io.writers import open_writer
 noise = np.random.default_rng(0).random((4, 64, 64))
 layout = Layout((4,), ("slice",), (64, 64))
 for limit in (0, 100, 3000, 12000):
@@ -83,7 +78,8 @@ for limit in (0, 100, 3000, 12000):
 KILLED = """
 import contextlib, os, sys, pathlib, numpy as np
 from vamp_torch.io.scan import Layout
-from vamp_torch.io.writers import SUFFIXES, open_writer
+from vamp_torch.io.outputs import SUFFIXES
+from vamp_torch.io.writers import open_writer
 stack = contextlib.ExitStack()
 for suffix in SUFFIXES:
     writer = open_writer(pathlib.Path(sys.argv[1], "a" + suffix), Layout((2,), ("slice",), (6, 5)), {})

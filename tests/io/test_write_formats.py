@@ -19,8 +19,9 @@ from scipy.spatial.transform import Rotation
 from tests.io.builders import named
 from vamp_torch._version import __version__
 from vamp_torch.errors import InputError
+from vamp_torch.io.outputs import is_finished, read_reconstruction, stored_settings
 from vamp_torch.io.scan import Layout
-from vamp_torch.io.writers import open_writer, read_reconstruction, stored_settings
+from vamp_torch.io.writers import open_writer
 
 SETTINGS = {"solver": "dd-vamp++", "denoiser": 'é\\"\n# Dimensions\n9 9', "noise": None, "long": [0.1] * 3000}
 AFFINE = np.eye(4)
@@ -87,11 +88,12 @@ def test_dicom_gives_true_values_and_positions(tmp_path, scale):
     files = [pydicom.dcmread(file) for file in sorted((tmp_path / "a.dcm").iterdir())]
     uids = ("StudyInstanceUID", "FrameOfReferenceUID", "SeriesInstanceUID", "SOPInstanceUID")
     assert [len({file[uid].value for file in files}) for uid in uids] == [1, 1, 4, 12]
-    assert len({(file.SeriesInstanceUID, file.RescaleSlope) for file in files}) == 4
+    assert len({(file.SeriesInstanceUID, file.WindowWidth) for file in files}) == 4
     assert files[3].SeriesDescription == "vamp-torch repetition 1 contrast 2"
     for file in files:
         series, index = truth[file.SeriesNumber - 1], file.InstanceNumber - 1
-        values = pydicom.pixels.apply_rescale(file.pixel_array, file)
+        assert "RescaleSlope" not in file and file.WindowWidth > 2**15
+        values = file.pixel_array * file.RealWorldValueMappingSequence[0].RealWorldValueSlope
         np.testing.assert_allclose(values, series[index], rtol=0, atol=series.max() / 130_000)
         across, down = np.array(file.ImageOrientationPatient, float).reshape(2, 3)
         offset = 3 * file.PixelSpacing[0] * down + 6 * file.PixelSpacing[1] * across
@@ -159,7 +161,7 @@ def test_a_newer_format_is_refused_and_other_tools_results_are_not(tmp_path):
         file.attrs["format_version"] = 2
     with pytest.raises(InputError, match="Upgrade"):
         read_reconstruction(path)
-    assert stored_settings(path) is None
+    assert not is_finished(path, stored_settings(path))
     with h5py.File(path, "w") as file:
         file["reconstruction"] = np.ones((4, 5))
     image, magnitudes = read_reconstruction(path)

@@ -12,8 +12,8 @@ from tests.solvers.test_devices import HostTransfers
 from vamp_torch import InputError, reconstruct
 from vamp_torch.evaluation.demo import head_slice
 from vamp_torch.operators.fft import centre_crop, to_kspace
+from vamp_torch.pipeline.engine import Engine
 from vamp_torch.pipeline.planes import PlaneBatch
-from vamp_torch.pipeline.reconstructor import Reconstructor
 from vamp_torch.pipeline.settings import Settings
 from vamp_torch.simulation.scans import square_at_resolution
 from vamp_torch.simulation.synthesis import coil_maps, white_noise
@@ -195,7 +195,7 @@ def test_one_more_slice_adds_few_operations_and_no_wait():
             self.launches += not function.is_view
             return super().__torch_dispatch__(function, types, args, kwargs)
 
-    engine, counters = Reconstructor(Settings(iterations=2, device="cpu")), []
+    engine, counters = Engine(Settings(iterations=2, device="cpu")), []
     for slices in (1, 2, 5):  # the first call prepares the weights
         planes = PlaneBatch.of(measure(MAPS * HEAD).expand(slices, -1, -1, -1), regular(2, 16))
         with Launches() as counter:

@@ -55,7 +55,7 @@ def test_bm3d_amp_mri_beats_zero_filling(real, coils):
 def test_standard_beta_diverges_on_a_line_mask_and_says_so(real):
     operator = SingleCoil(line_mask(32, 4), real=real)
     kspace = measure(operator, phantom((32, 32), real=real), 1e-4)
-    with pytest.warns(DivergenceWarning, match="DAMP diverged.*dd-vamp"):
+    with pytest.warns(DivergenceWarning, match="DAMP diverged.*DDVAMPPlusPlus"):
         image = DAMP(SoftThreshold())(kspace, operator)
     torch.testing.assert_close(image, operator.adjoint(kspace))
 

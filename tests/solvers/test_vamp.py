@@ -176,7 +176,7 @@ def test_a_diverging_item_is_reported_and_spares_the_others(factor):
     def faulty(noisy, sigma):
         return smoothing(noisy, sigma) * torch.tensor([1, factor])[:, None, None]
 
-    with pytest.warns(DivergenceWarning, match="items 1, .*dd-vamp"):
+    with pytest.warns(DivergenceWarning, match="items 1, .*DDVAMPPlusPlus"):
         images = PnPADMM(faulty)(kspace, operator)
     torch.testing.assert_close(images[0], PnPADMM(smoothing)(kspace, operator)[0])
     torch.testing.assert_close(images[1], operator.adjoint(kspace)[1])

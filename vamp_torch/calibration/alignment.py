@@ -51,7 +51,10 @@ def find_alignment(kspace: Tensor, allowed: Tensor) -> Alignment:
 
 def find_echo(kspace: Tensor, allowed: Tensor) -> Tensor:
     """The peak of k-space, or its centre if nothing is allowed. A spike lacks bright neighbours."""
-    power = coil_power(kspace)
+    return find_peak(coil_power(kspace), allowed)
+
+
+def find_peak(power: Tensor, allowed: Tensor) -> Tensor:
     neighbours = sum(power.roll(step, axis) for step in (-1, 1) for axis in (1, 2))
     merit, place = (power * neighbours * allowed).flatten(1).max(1)
     rows, columns = power.shape[1:]

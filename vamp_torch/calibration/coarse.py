@@ -17,12 +17,16 @@ def small_grid(kspace: Tensor, measured: Tensor, side: int) -> tuple[Tensor, Ten
     ramps, inside = [], []
     for size, small in zip(measured.shape[1:], shape, strict=True):
         frequencies = torch.arange(small, device=kspace.device) - small // 2
-        shift = (small // 2 + 0.5) / small - (size // 2 + 0.5) / size
-        ramps.append(torch.exp(2j * torch.pi * shift * frequencies))
+        ramps.append(torch.exp(2j * torch.pi * small_shift(size, small) * frequencies))
         inside.append((frequencies.abs() <= small // 2 - _MARGIN) | (size == small))
     measured = centre_crop(measured, shape) & inside[0][:, None] & inside[1]
     samples = torch.where(measured[:, None], centre_crop(kspace, shape), 0)
     return samples * (ramps[0][:, None] * ramps[1]), measured
+
+
+def small_shift(size: int, small: int) -> float:
+    """As a share of the field of view."""
+    return (small // 2 + 0.5) / small - (size // 2 + 0.5) / size
 
 
 def pack_maps(maps: Tensor, phase: Tensor, weight: Tensor) -> Tensor:

@@ -10,8 +10,8 @@ from torch import Tensor
 from vamp_torch.batch import power_of_two, times
 from vamp_torch.calibration.alignment import find_alignment, find_echo, roll
 from vamp_torch.calibration.centre import calibration_shape, in_full_blocks
-from vamp_torch.calibration.coarse import small_grid
-from vamp_torch.calibration.coils import coil_power, mix_coils, principal_coils, whitening_matrix
+from vamp_torch.calibration.coarse import small_grid, unpack_maps
+from vamp_torch.calibration.coils import coil_power, mix_coils, principal_coils, unit_maps, whitening_matrix
 from vamp_torch.calibration.levels import estimate_noise_covariance, estimate_noise_variance
 from vamp_torch.calibration.maps import estimate_maps
 from vamp_torch.calibration.subspace import kernel_side
@@ -31,6 +31,14 @@ class CoilModel:
     offset: Tensor  # (2,): of the object from the middle of the frame
     maps: Tensor | None  # (sets, planes, h, w), packed, in virtual coils and with the object in the middle
     centre: tuple[int, int]  # the full block that the maps come from
+    shape: tuple[int, int]  # of the images
+
+    def scanners_maps(self) -> Tensor | None:
+        """(sets, coils, H, W), for the scanner's own coils and frame."""
+        if self.maps is None:
+            return None
+        virtual = roll(unpack_maps(self.maps[None], self.shape), self.offset[None])[0]
+        return unit_maps(mix_coils(self.restoring, virtual)) * coil_power(virtual).sqrt()[:, None]
 
 
 @torch.no_grad()
@@ -73,7 +81,7 @@ def fit_coil_models(
     compression, energies = principal_coils(central)
     # Noise alone gives eigenvalues up to the edge of the Marchenko-Pastur law.
     noise_edge = noise * (central_mask.sum((1, 2)).sqrt() + kspace.shape[1] ** 0.5).square()
-    counts = _coils_to_keep(energies - noise_edge[:, None], lost_signal * noise * samples)
+    counts = coils_to_keep(energies - noise_edge[:, None], lost_signal * noise * samples)
     sizes = torch.cat([counts[:, None], calibration_shape(measured) * has_centre[:, None]], 1).tolist()
 
     groups = defaultdict(list)
@@ -95,6 +103,7 @@ def fit_coil_models(
             alignment.offset[item],
             maps.get(item),
             (rows, columns),
+            (kspace.shape[2], kspace.shape[3]),
         )
         for item, (count, rows, columns) in enumerate(sizes)
     ]
@@ -105,7 +114,7 @@ def _third_largest(power: Tensor) -> Tensor:
     return power.flatten(1).topk(min(3, power[0].numel())).values[:, -1]
 
 
-def _coils_to_keep(signals: Tensor, tolerated: Tensor) -> Tensor:
+def coils_to_keep(signals: Tensor, tolerated: Tensor) -> Tensor:
     """The fewest of the (batch, coils) principal coils that leave out no more signal than is tolerated."""
     from_here_on = signals.clamp(min=0).flip(1).cumsum(1).flip(1)
     total = from_here_on[:, 0]

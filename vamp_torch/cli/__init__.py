@@ -26,7 +26,7 @@ from vamp_torch.errors import InputError
 @click.version_option(__version__)
 @click.pass_context
 def commands(context: click.Context) -> None:
-    """Reconstruct undersampled Cartesian MRI with DD-VAMP++. Research software, not a medical device."""
+    """Reconstruct undersampled MRI with DD-VAMP++. Research software, not a medical device."""
     if context.invoked_subcommand is None:
         click.echo(context.get_help())
 

@@ -21,9 +21,12 @@ def evaluate(result: Path, truth: Path, table: Path | None) -> int:
     """
     from vamp_torch.evaluation.scoring import mean_scores, pair_files, score_files, write_csv
     from vamp_torch.io.paths import refuse_replacing
+    from vamp_torch.io.replacing import check_replaceable
 
     pairs, scores = pair_files(result, truth), {}
     refuse_replacing([table] if table else [], [path for pair in pairs.values() for path in pair])
+    if table:
+        check_replaceable(table)
     for name in progress_bar("files", iterable=pairs):
         try:
             scores[name] = score_files(*pairs[name])

@@ -13,15 +13,20 @@ from vamp_torch.errors import InputError
 
 @click.command()
 @click.argument("file", required=False, type=options.PATH)
+@click.option("--solver", help="List this solver's options, as the default preset sets them.")
 @options.reading
-def info(file: Path | None, **how: Any) -> None:
+def info(file: Path | None, solver: str | None, **how: Any) -> None:
     """Say what a file holds, and what recon would do with it.
 
-    With no file, say what this machine would use.
+    With no file, say what this machine would use, and list the solver's options.
     """
     from vamp_torch.pipeline.describe import describe_file, describe_machine
     from vamp_torch.pipeline.reading import Reading
+    from vamp_torch.pipeline.settings import SOLVERS, Settings
 
+    if file and str(file) in SOLVERS and not file.exists():
+        file, solver = None, str(file)
+    settings = Settings(solver=solver) if solver else Settings()
     try:
         facts = (
             describe_file(file, Reading(**how)) if file else {"vamp-torch": __version__, **describe_machine()}
@@ -30,3 +35,7 @@ def info(file: Path | None, **how: Any) -> None:
         raise InputError(f"{file}: {error}") from error
     for name, value in facts.items():
         say(f"{name + ':':<14}{value}")
+    if solver or not file:
+        say(f"{'solver:':<14}{settings.solver}, whose options for --set are")
+        for name, value in (settings.describe_options() or {"none": ""}).items():
+            say(f"  {name:<16}{value}")

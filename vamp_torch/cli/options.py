@@ -1,7 +1,8 @@
 """Options that several commands share."""
 
-import json
+import re
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,14 +25,22 @@ def together(*options: Decorator) -> Decorator:
 
 
 def parse_value(text: str) -> Any:
-    """A JSON value, a ratio such as 25/255, or else the text itself."""
+    """A number, a ratio such as 25/255, true, false or none, or else the text itself."""
+    words = {"true": True, "false": False, "none": None, "null": None}
     numerator, slash, denominator = text.partition("/")
+    for kind in (int, float):
+        with suppress(ValueError, ZeroDivisionError):
+            return kind(numerator) / kind(denominator) if slash else kind(text)
+    return words.get(text.strip().lower(), text)
+
+
+def whole_numbers(_: click.Context, __: click.Parameter, text: str | None) -> list[int] | None:
     try:
-        if slash:
-            return float(numerator) / float(denominator)
-        return None if text.lower() == "none" else json.loads(text.lower())
-    except (ValueError, ZeroDivisionError):
-        return text
+        return None if text is None else [int(part) for part in re.split("[,xX]", text)]
+    except ValueError as error:
+        raise click.BadParameter(
+            f"{text!r} is not whole numbers with commas between, such as 64,96."
+        ) from error
 
 
 def parse_assignments(assignments: tuple[str, ...]) -> dict[str, str]:
@@ -57,16 +66,51 @@ machine = together(
     ),
 )
 
-reading = together(
+layout = together(
     click.option(
-        "--mask", type=PATH, help="A mask that replaces the file's own. Without any, zeros are unsampled."
-    ),
-    click.option("--maps", type=PATH, help="Coil maps, in one set or two, instead of estimating them."),
-    click.option("--reference", type=PATH, help="A separate calibration scan to estimate the maps from."),
-    click.option(
-        "--axes", help="A bare array's axes, such as chw: s slices, c coils, h, w, d a 3-D readout."
+        "--axes",
+        help="A bare array's axes, such as hwcst: s slices, c coils, h, w, t frames, e echoes, d a 3-D readout.",
     ),
     click.option("--variable", help="The array or MRD group to read, in a file with several."),
+    click.option("--corner-origin", is_flag=True, help="The array's image has its origin in the corner."),
+    click.option(
+        "--partial-fourier", is_flag=True, help="The array is partial Fourier, stored without padding."
+    ),
+)
+
+reading = together(
+    click.option(
+        "--mask",
+        type=PATH,
+        metavar="FILE[:NAME]",
+        help="A mask that replaces the file's own. Without any, zeros are unsampled.",
+    ),
+    click.option(
+        "--maps",
+        type=PATH,
+        metavar="FILE[:NAME]",
+        help="Coil maps, in one set or two, instead of estimating them.",
+    ),
+    click.option(
+        "--reference",
+        type=PATH,
+        metavar="FILE[:NAME]",
+        help="A separate calibration scan to estimate the maps from.",
+    ),
+    click.option("--trajectory", type=PATH, metavar="FILE[:NAME]", help="Of a radial or spiral scan."),
+    click.option(
+        "--matrix", callback=whole_numbers, metavar="H[,W]", help="The image's size, with a trajectory."
+    ),
+    click.option(
+        "--trajectory-units",
+        type=click.Choice(["fov", "pixel", "radians"]),
+        help="Cycles per field of view, cycles per pixel or radians per pixel. They are inferred by default.",
+    ),
+    layout,
+)
+
+exclude = click.option(
+    "--exclude", multiple=True, metavar="PATTERN", help="Pass over files or folders that match. Repeatable."
 )
 
 solver = click.option(

@@ -2,57 +2,13 @@
 
 from contextlib import closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from vamp_torch.cli import options
-from vamp_torch.cli.console import complain, progress_bar, say
+from vamp_torch.cli.console import complain
 from vamp_torch.errors import InputError
-
-if TYPE_CHECKING:
-    from vamp_torch.pipeline.jobs import Job
-
-
-class _Report:
-    """Prints each job's outcome, under a bar that counts files and fractions of them."""
-
-    def __init__(self, jobs: int, solver: str) -> None:
-        self.solver, self.failures = solver, 0
-        self.bar = progress_bar(
-            "files", total=jobs, bar_format="{l_bar}{bar}| {n:.1f}/{total} files [{elapsed}<{remaining}]"
-        )
-        self.shown: dict[Job, float] = {}
-
-    def advanced(self, job: "Job", planes: int) -> None:
-        self.shown[job] = self.shown.get(job, 0) + 1 / planes
-        self._move_bar(1 / planes)
-
-    def finished(self, job: "Job", diverged: list[int]) -> None:
-        from vamp_torch.solvers.base import divergence_message
-
-        self._complete(job)
-        if diverged:
-            complain(f"warning: {job.source}: {divergence_message(self.solver, 'slices', diverged)}")
-        say(f"wrote {job.target}")
-
-    def skipped(self, job: "Job") -> None:
-        self._complete(job)
-        say(f"skipped {job.target}: already finished with the same settings")
-
-    def failed(self, job: "Job", error: InputError) -> None:
-        self._complete(job)
-        self.failures += 1
-        complain(f"error: {job.source}: {error}")
-
-    def close(self) -> None:
-        self.bar.close()
-
-    def _complete(self, job: "Job") -> None:
-        self._move_bar(1 - self.shown.pop(job, 0))
-
-    def _move_bar(self, files: float) -> None:
-        self.bar.update(min(files, self.bar.total - self.bar.n))  # rounding must not push it past the end
 
 
 @click.command()
@@ -68,16 +24,19 @@ class _Report:
 @options.method("quality")
 @click.option("--settings", type=options.PATH, help="A file that `tune` wrote.")
 @click.option("--noise-variance", type=float, help="Of one complex sample. It is estimated by default.")
+@click.option("--error-map", is_flag=True, help="Also predict each pixel's error.")
+@click.option("--strict", is_flag=True, help="A flagged slice fails the exit status.")
+@click.option(
+    "--patient-details", is_flag=True, help="Carry the header's patient and study fields into DICOM."
+)
+@options.exclude
 @options.reading
 def recon(
     inputs: tuple[Path, ...],
     output: Path,
     suffix: str | None,
-    mask: Path | None,
-    maps: Path | None,
-    reference: Path | None,
-    axes: str | None,
-    variable: str | None,
+    strict: bool,
+    exclude: tuple[str, ...],
     **choices: Any,
 ) -> int:
     """Reconstruct k-space files, or folders of them.
@@ -85,18 +44,25 @@ def recon(
     For one file, the output's suffix sets its format: .h5, .nii, .nii.gz, .dcm, .cfl, .npy or .png. For
     several, the output is a folder, and what is already finished there is skipped.
     """
+    from vamp_torch.cli.report import Report, show_summary
     from vamp_torch.pipeline.files import FileRun
     from vamp_torch.pipeline.jobs import is_folder_run, plan_jobs
-    from vamp_torch.pipeline.ranks import my_share
+    from vamp_torch.pipeline.ranks import gathered, my_share
     from vamp_torch.pipeline.reading import Reading
     from vamp_torch.pipeline.settings import Settings
 
-    settings = Settings(**choices)
-    reading = Reading(axes=axes, variable=variable, mask=mask, maps=maps, reference=reference)
-    every_job = plan_jobs(inputs, output, suffix and f".{suffix}", list(reading.side_files().values()))
-    skip_finished = is_folder_run(inputs, output)
-    with my_share() as share, closing(_Report(len(jobs := every_job[share]), settings.solver)) as report:
-        FileRun(settings, reading, report, skip_finished=skip_finished).run(jobs)
+    reading = Reading.take_from(choices)
+    settings, is_folder = Settings(**choices), is_folder_run(inputs, output)
+    every_job = plan_jobs(
+        inputs, output, suffix and f".{suffix}", list(reading.side_files().values()), exclude
+    )
+    with my_share() as share:
+        with closing(Report(len(jobs := every_job[share]))) as report:
+            FileRun(settings, reading, report, skip_finished=is_folder).run(jobs)
+        if is_folder and (rows := gathered(report.rows)) is not None:
+            show_summary(rows, output)
+    if report.others == len(every_job):
+        raise InputError("No file holds k-space. Check the path.")
     if report.failures and len(jobs) > 1:
         complain(f"{report.failures} of {len(jobs)} files failed. The same command retries only those.")
-    return int(report.failures > 0)
+    return int(report.failures > 0 or (strict and any(row.flags for row in report.rows)))

@@ -15,7 +15,7 @@ from vamp_torch.cli.console import say
 @click.option("--acceleration", type=float, default=4, help="Pixels per sample, R.")
 @click.option(
     "--pattern",
-    type=click.Choice(["variable-density", "random", "equispaced", "points"]),
+    type=click.Choice(["variable-density", "random", "equispaced", "points", "radial", "spiral"]),
     default="variable-density",
     help="The first three sample whole columns.",
 )
@@ -28,24 +28,28 @@ from vamp_torch.cli.console import say
 @click.option("--size", type=options.COUNT, help="Take the central square, at this many pixels a side.")
 @click.option("--middle-slice", is_flag=True, help="Take one slice from each volume.")
 @click.option("--seed", type=options.SEED, default=0, help="Of the mask and the noise.")
+@options.layout
 def simulate(
     images: tuple[Path, ...], output: Path, size: int | None, middle_slice: bool, **scan: Any
 ) -> None:
     """Make an undersampled HDF5 scan, with its truth, from images.
 
-    IMAGES are NIfTI, DICOM, PNG or fully sampled fastMRI files, or folders. The default is the demo's head.
+    IMAGES are files of images or of fully sampled k-space, or folders. The default is the demo's head.
     """
     from vamp_torch.evaluation.demo import head_slice
-    from vamp_torch.io.images import find_images, read_images
     from vamp_torch.io.paths import refuse_replacing
+    from vamp_torch.io.readers import find_files
+    from vamp_torch.io.replacing import check_replaceable
+    from vamp_torch.pipeline.reading import Reading
+    from vamp_torch.pipeline.truths import read_images
     from vamp_torch.simulation import scans as simulation
 
     if output.suffix.lower() not in (".h5", ".hdf5"):
         raise click.BadParameter(f"{output} must end in .h5.", param_hint="--output")
-    paths = [path for source in images for path in find_images(source)]
-    refuse_replacing([output], paths)
-    volumes = read_images(paths) if paths else [head_slice().numpy()]
-    simulation.simulate(simulation.gather_slices(volumes, size=size, middle_only=middle_slice), **scan).save(
-        output
-    )
+    refuse_replacing([output], [path for source in images for path in find_files(source)])
+    check_replaceable(output, simulation.is_simulated)
+    how = Reading.take_from(scan).scan_options()
+    volumes = read_images(images, **how) if images else [head_slice().numpy()]
+    slices = simulation.gather_slices(volumes, size=size, middle_only=middle_slice)
+    simulation.simulate(slices, **scan).save(output)
     say(f"wrote {output}")

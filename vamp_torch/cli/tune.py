@@ -43,6 +43,8 @@ def tune(
         for name, values in options.parse_assignments(grid).items()
     }
     grids = {solver: {**tuning.GRIDS.get(solver, {}), **given} for solver in solvers or tuning.GRIDS}
+    if "zeta" in choices["options"] and "zeta" not in given:
+        grids = {solver: {k: v for k, v in values.items() if k != "zeta"} for solver, values in grids.items()}
     if empty := [solver for solver, values in grids.items() if not values]:
         raise InputError(f"There is no usual grid for {empty[0]!r}. Give one with --grid.")
     try:

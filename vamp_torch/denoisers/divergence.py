@@ -6,12 +6,23 @@ import torch
 from torch import Tensor
 
 from vamp_torch.batch import energy, inner, per_item
+from vamp_torch.errors import InputError
 
 Denoiser = Callable[[Tensor, Tensor], Tensor]
 """`denoiser(noisy, sigma)`: (batch, H, W) images, complex or real, and each one's deviation per real part."""
 
 # A much smaller step drowns in bfloat16's rounding.
 _STEP_IN_SIGMAS = 0.1
+
+
+def checked(denoiser: Denoiser, noisy: Tensor, sigma: Tensor) -> Tensor:
+    denoised = denoiser(noisy, sigma)
+    if not isinstance(denoised, Tensor) or denoised.shape != noisy.shape:
+        got = tuple(denoised.shape) if isinstance(denoised, Tensor) else "no tensor"
+        raise InputError(
+            f"Given {tuple(noisy.shape)}, the denoiser returned {got}. Return a tensor of that shape."
+        )
+    return denoised
 
 
 def denoise_with_divergence(
@@ -27,7 +38,7 @@ def denoise_with_divergence(
     if hasattr(denoiser, "forward_perturbed"):
         denoised, responses = denoiser.forward_perturbed(noisy, perturbed, sigma)
     else:
-        denoised = denoiser(noisy, sigma)
+        denoised = checked(denoiser, noisy, sigma)
         with torch.no_grad():
             responses = [denoiser(images, sigma) for images in perturbed]
     slopes = [inner(q, f - denoised) / (eps * energy(q)) for q, f in zip(probes, responses, strict=True)]

@@ -1,5 +1,6 @@
 """Denoisers by name or path, made ready for fast inference."""
 
+import functools
 import hashlib
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
@@ -72,22 +73,35 @@ def find_network(name: str | Path) -> Network:
     return import_toolbox(path) if path.is_dir() else load_network(path)
 
 
+def file_stamp(name: str | Path) -> tuple[tuple[Path, int, int], ...]:
+    """The denoiser's files, with enough to notice that one has changed."""
+    if name == "bm3d":
+        return ()
+    path = _locate(name).resolve()
+    files = toolbox_files(path).values() if path.is_dir() else [path]
+    return tuple((file, file.stat().st_size, file.stat().st_mtime_ns) for file in files)
+
+
 def fingerprint(name: str | Path) -> str:
     """A label that changes whenever the denoiser's weights do."""
-    if name == "bm3d":
-        return "bm3d"
-    path, digest = _locate(name), hashlib.sha256()
-    for file in toolbox_files(path).values() if path.is_dir() else [path]:
-        digest.update(file.read_bytes())
-    return f"{path.resolve().stem}@{digest.hexdigest()[:12]}"
+    return "bm3d" if name == "bm3d" else f"{_locate(name).resolve().stem}@{_digest(file_stamp(name))}"
+
+
+@functools.lru_cache(maxsize=16)
+def _digest(stamp: tuple[tuple[Path, int, int], ...]) -> str:
+    return hashlib.sha256(b"".join(file.read_bytes() for file, *_ in stamp)).hexdigest()[:12]
+
+
+def shipped_path(name: str) -> Path:
+    # A wheel carries the weights inside the package; a checkout keeps them beside it.
+    here = Path(__file__).resolve().parent
+    folder = here / "weights" if (here / "weights").is_dir() else here.parents[1] / "denoisers"
+    return folder / f"{name}.safetensors"
 
 
 def _locate(name: str | Path) -> Path:
     if name in SHIPPED:
-        # A wheel carries the weights inside the package; a checkout keeps them beside it.
-        here = Path(__file__).resolve().parent
-        folder = here / "weights" if (here / "weights").is_dir() else here.parents[1] / "denoisers"
-        return folder / f"{name}.safetensors"
+        return shipped_path(str(name))
     if not Path(name).exists():
         raise InputError(
             f"There is no denoiser {str(name)!r}. Use unet, dncnn, bm3d, a checkpoint or a toolbox folder."

@@ -3,6 +3,7 @@
 import gzip
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import matplotlib
@@ -11,18 +12,19 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from vamp_torch.atomic import check_target
-from vamp_torch.errors import DivergenceWarning, InputError
+from vamp_torch.errors import InputError, ScanWarning
 from vamp_torch.evaluation.figures import save_figure, show_curves, show_image
 from vamp_torch.evaluation.metrics import Scores, nmse_db, score
+from vamp_torch.flags import planes_by_flag
+from vamp_torch.io.replacing import check_replaceable
 from vamp_torch.operators.fft import to_image
+from vamp_torch.pipeline.checks import flag_messages
+from vamp_torch.pipeline.engine import Engine
 from vamp_torch.pipeline.planes import PlaneBatch
-from vamp_torch.pipeline.reconstructor import Reconstructor
 from vamp_torch.pipeline.settings import Settings
 from vamp_torch.simulation.scans import simulate
-from vamp_torch.solvers.base import divergence_message
 
-_ERROR_GAIN = 5
+_ERROR_GAIN = 8
 
 
 def head_slice() -> Tensor:
@@ -36,8 +38,9 @@ def run_demo(picture: Path, settings: Settings, on_step: Callable[[int], None]) 
     """Scores of the zero-filled image and the result. `on_step` is told the number of steps in all."""
     if picture.suffix.lower() != ".png":
         raise InputError(f"The demo draws a PNG picture. Give a name that ends in .png, not {picture}.")
-    check_target(picture)
-    scan, engine, curve = simulate(head_slice()), Reconstructor(settings), []
+    check_replaceable(picture)
+    scan, engine, curve = simulate(head_slice()), Engine(replace(settings, error_map=True)), []
+    assert scan.mask is not None
     planes = PlaneBatch.of(scan.kspace, scan.mask)
 
     def watch(_: list[int], image: Tensor) -> None:
@@ -45,18 +48,23 @@ def run_demo(picture: Path, settings: Settings, on_step: Callable[[int], None]) 
         on_step(engine.solver.iterations)
 
     solved = engine.reconstruct(planes, watch)
-    if solved.diverged.any():
-        warnings.warn(divergence_message(settings.solver, "slices", [0]), DivergenceWarning, 2)
+    for message in flag_messages(planes_by_flag(solved.flags.tolist()), settings.record()):
+        warnings.warn(message, ScanWarning, 2)
     result, zero_filled = solved.image, to_image(scan.kspace)
     images = {"zero-filled": zero_filled, settings.solver: result}
     scores = {name: score(image.numpy(), scan.image.numpy()) for name, image in images.items()}
 
-    figure = Figure(figsize=(15, 3.3), layout="constrained")
-    truth_panel, *panels, error_panel, curve_panel = figure.subplots(1, 3 + len(images))
+    figure = Figure(figsize=(18, 3.3), layout="constrained")
+    truth_panel, *panels, error_panel, predicted_panel, curve_panel = figure.subplots(1, 4 + len(images))
     show_image(truth_panel, scan.image[0], "truth", 1)
     for panel, (name, image) in zip(panels, images.items(), strict=True):
         show_image(panel, image[0], f"{name}: {scores[name].median_nmse_db:.1f} dB", 1)
-    show_image(error_panel, (result - scan.image)[0], f"error x {_ERROR_GAIN}", 1 / _ERROR_GAIN)
+    show_image(
+        error_panel, (result.abs() - scan.image.abs())[0], f"true error x {_ERROR_GAIN}", 1 / _ERROR_GAIN
+    )
+    show_image(
+        predicted_panel, solved.arrays["error"][0], f"predicted error x {_ERROR_GAIN}", 1 / _ERROR_GAIN
+    )
     show_curves(curve_panel, {settings.solver: curve}, "a quarter of the k-space lines")
     save_figure(figure, picture)
     return scores

@@ -1,25 +1,24 @@
 """Scores of files and folders, and their CSV table."""
 
-import csv
 from collections.abc import Mapping
 from dataclasses import astuple, fields
 from pathlib import Path
 
-import h5py
 import numpy as np
 
-from vamp_torch.atomic import atomic_path
 from vamp_torch.errors import InputError
 from vamp_torch.evaluation.metrics import Scores, score
-from vamp_torch.io.images import read_images
-from vamp_torch.io.images.checks import as_volume, read_stored, reading
+from vamp_torch.io.arrays.pictures import as_volume, read_stored
+from vamp_torch.io.detect import Format, detect
+from vamp_torch.io.guards import blaming
+from vamp_torch.io.listing import list_arrays
+from vamp_torch.io.outputs import SUFFIXES, is_output, read_reconstruction, stored_record
 from vamp_torch.io.paths import files_below
-from vamp_torch.io.readers.hdf5 import datasets
-from vamp_torch.io.writers import SUFFIXES, read_reconstruction
+from vamp_torch.io.readers import TARGETS
+from vamp_torch.io.tables import write_table
+from vamp_torch.pipeline.truths import read_images
 
-# Single-coil fastMRI files hold the first two, and are scored against the first.
-_TARGETS = ("reconstruction_esc", "reconstruction_rss", "reconstruction")
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+TITLES = ("file", *(field.name for field in fields(Scores)))
 
 
 def pair_files(results: Path, truths: Path) -> dict[str, tuple[Path, Path]]:
@@ -29,7 +28,10 @@ def pair_files(results: Path, truths: Path) -> dict[str, tuple[Path, Path]]:
     if not truths.is_dir():
         raise InputError(f"{results} is a folder but {truths} is not. Give two files or two folders.")
     pairs = {}
-    for truth in files_below(truths, _is_scorable, leave_out=results):
+    files = files_below(truths, _is_scorable, leave_out=results)
+    # Outputs are truths only where there is nothing else, as after reconstructing fully sampled scans.
+    others = [file for file in files if not is_output(file) and not is_output(file.parent)]
+    for truth in others or [file for file in files if "holds" not in stored_record(file)]:
         name = truth.relative_to(truths)
         stem = str(name)[: -len(next(s for s in SUFFIXES if name.name.lower().endswith(s)))]
         candidates = [
@@ -49,17 +51,14 @@ def score_files(result: Path, truth: Path) -> Scores:
 
 def read_truth(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """The true image, complex if the file has its phase, and the magnitudes that fastMRI scores against."""
-    with reading(path):
-        path.stat()
-        arrays = datasets(path) if path.is_file() and h5py.is_hdf5(path) else {}
-        names = [name for name in ("image", *_TARGETS) if name in arrays]
-        volumes = [as_volume(read_stored(arrays[name])) for name in names[:2]]
-    if "image" not in names:
-        volumes = volumes[:1]
-    if not volumes and path.suffix.lower() == ".cfl":
-        image, magnitudes = read_reconstruction(path)
-        return magnitudes if image is None else image, magnitudes
-    volumes = volumes or [next(read_images([path]))]
+    if path.is_dir() and is_output(path):
+        return (magnitudes := read_reconstruction(path)[1]), magnitudes
+    with blaming(path):
+        arrays = list_arrays(path, Format.HDF5) if not path.is_dir() and detect(path) is Format.HDF5 else {}
+        names = [name for name in ("image", *TARGETS) if name in arrays]
+        volumes = [as_volume(read_stored(arrays[name])) for name in names[: 1 + ("image" in names)]]
+    if not (volumes := volumes or [np.concatenate(list(read_images([path])) or [np.empty(0)])])[0].size:
+        raise InputError(f"{path} holds no true images. Check the path.")
     return volumes[0], np.abs(volumes[-1])
 
 
@@ -68,18 +67,7 @@ def mean_scores(scores: Mapping[str, Scores]) -> Scores:
 
 
 def write_csv(path: Path, scores: Mapping[str, Scores]) -> None:
-    with (
-        atomic_path(path) as staged,
-        staged.open("w", newline="", encoding="utf-8", errors="replace") as file,
-    ):
-        writer = csv.writer(file)
-        writer.writerow(["file", *(field.name for field in fields(Scores))])
-        writer.writerows([_as_text(name), *astuple(entry)] for name, entry in scores.items())
-
-
-def _as_text(name: str) -> str:
-    """An apostrophe stops a spreadsheet from running a name as a formula."""
-    return f"'{name}" if name.lstrip(" ").startswith(_FORMULA_STARTS) else name
+    write_table(path, TITLES, ([name, *astuple(entry)] for name, entry in scores.items()))
 
 
 def _is_scorable(path: Path) -> bool:

@@ -16,8 +16,8 @@ from vamp_torch.errors import InputError, require
 from vamp_torch.evaluation.metrics import nmse_db
 from vamp_torch.evaluation.scoring import read_truth
 from vamp_torch.io.readers import open_scan
+from vamp_torch.pipeline.engine import Engine
 from vamp_torch.pipeline.planes import PlaneBatch
-from vamp_torch.pipeline.reconstructor import Reconstructor
 from vamp_torch.pipeline.settings import Settings
 from vamp_torch.pipeline.settings_file import read_settings_file, write_settings_file
 
@@ -34,8 +34,8 @@ def _sigmas(*levels: int) -> list[float]:
 GRIDS: dict[str, Grid] = {
     "pnp-admm": {"sigma": _sigmas(5, 10, 15, 25, 50)},
     "pnp-admm-pr": {"sigma": _sigmas(5, 10, 15, 25, 50)},
-    "dd-vamp": {"sigma": _sigmas(25, 50, 100)},
-    "dd-vamp++": {"sigma": _sigmas(15, 25, 50), "switch": [10, 20, 30]},
+    "dd-vamp": {"sigma": _sigmas(25, 50, 100), "zeta": [0.15, 0.3, "stable"]},
+    "dd-vamp++": {"sigma": _sigmas(15, 25, 50), "switch": [10, 20, 30], "zeta": [0.15, 0.3, "stable"]},
 }
 
 
@@ -51,8 +51,10 @@ class KnownProblems:
     def read(cls, path: Path) -> Self:
         scan = open_scan(path)
         planes, truth = scan.read(0, scan.layout.count), read_truth(path)[0]
-        if scan.coils > 1 or truth.shape != planes.mask.shape or not truth.any():
-            raise InputError("Tuning needs one coil and a true image of its shape, as `simulate` writes.")
+        if scan.coils > 1 or scan.matrix or truth.shape != planes.mask.shape or not truth.any():
+            raise InputError(
+                "Tuning needs one coil, a grid and a true image of its shape, as `simulate` writes."
+            )
         filled = truth.any((1, 2))
         return cls(*(torch.tensor(array[filled]) for array in (planes.kspace[:, 0], planes.mask, truth)))
 
@@ -66,7 +68,7 @@ class KnownProblems:
 
 def trace(problems: KnownProblems, settings: Settings) -> tuple[Tensor, Tensor]:
     """Each slice's NMSE in dB after each iteration, (slices, iterations), and the final images."""
-    engine, planes = Reconstructor(settings), PlaneBatch.of(problems.kspace, problems.mask)
+    engine, planes = Engine(settings), PlaneBatch.of(problems.kspace, problems.mask)
     truth = problems.truth.to(engine.device, torch.complex64)
     curves: list[list[Tensor]] = [[] for _ in truth]
 

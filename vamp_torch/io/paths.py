@@ -2,10 +2,12 @@
 
 import os
 from collections.abc import Callable, Iterable
+from fnmatch import fnmatch
 from pathlib import Path
 
 from vamp_torch.errors import InputError
-from vamp_torch.io.readers.cfl import cfl_half
+from vamp_torch.io.formats.cfl import cfl_half
+from vamp_torch.io.listing import split_variable
 
 
 def files_below(folder: Path, wanted: Callable[[Path], bool], *, leave_out: Path | None = None) -> list[Path]:
@@ -23,6 +25,12 @@ def files_below(folder: Path, wanted: Callable[[Path], bool], *, leave_out: Path
     return sorted(found)
 
 
+def is_excluded(path: Path, patterns: Iterable[str]) -> bool:
+    """Whether a shell pattern matches the relative path, a folder on it, or its name."""
+    forms = [*path.parts, *(each.as_posix() for each in (path, *path.parents[:-1]))]
+    return any(fnmatch(form, pattern.rstrip("/")) for form in forms for pattern in patterns)
+
+
 def _refuse_unreadable(error: OSError) -> None:
     raise InputError(f"Cannot list {error.filename}: {error.strerror}. Check its permissions.")
 
@@ -37,6 +45,7 @@ def refuse_replacing(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
 
 def source_files(path: Path) -> list[Path]:
     """The files that reading `path` touches: itself, or both halves of a cfl pair."""
+    path = split_variable(path)[0]
     is_pair = path.suffix.lower() in (".cfl", ".hdr") or not path.exists()
     halves = [cfl_half(path, ".cfl"), cfl_half(path, ".hdr")] if is_pair else [path]
     return [half for half in halves if half and half.exists()]

@@ -1,10 +1,27 @@
-"""The one type that every reader returns and every writer takes its layout from."""
+"""The one type that every reader of k-space returns and every writer takes its layout from."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
+
+# Along these axes the coils see other anatomy. Along any other they see a slice again.
+_SEPARATE_SLICES = ("slice", "slab", "batch")
+
+
+@dataclass(frozen=True)
+class Acquisition:
+    """What a header says of the measurement. Times are in milliseconds."""
+
+    thickness: float | None = None  # of a 2-D slice, in millimetres
+    echo_times: tuple[float, ...] = ()
+    repetition_time: float | None = None
+    flip_angle: float | None = None
+    patient_position: str = ""  # such as HFS
+    manufacturer: str = ""
+    is_3d: bool | None = None
+    personal: Mapping[str, str] = field(default_factory=dict)  # patient and study fields, by DICOM keyword
 
 
 @dataclass(frozen=True)
@@ -19,30 +36,64 @@ class Layout:
     image_shape: tuple[int, int]  # rows and columns after the centre crop that the file asks for
     spacing: tuple[float, float, float] | None = None  # millimetres between slices, rows and columns
     affine: np.ndarray | None = None  # 4 x 4, from (slice, row, column, 1) to LPS millimetres
+    acquisition: Acquisition = field(default_factory=Acquisition)
 
     @property
     def count(self) -> int:
         return math.prod(self.stack)
 
+    def frames_of(self, plane: int) -> np.ndarray:
+        """The planes that show the same slice, with an axis for each of the stack's."""
+        places = np.unravel_index(plane, self.stack)
+        picks = [
+            [place] if name.startswith(_SEPARATE_SLICES) else range(size)
+            for place, name, size in zip(places, self.stack_axes, self.stack, strict=True)
+        ]
+        return np.asarray(np.ravel_multi_index(np.ix_(*picks), self.stack))
+
+    def patient_affine(self) -> np.ndarray:
+        """The scan's own, or else one that is axial and centred."""
+        if self.affine is not None:
+            return np.asarray(self.affine, float)
+        affine = np.eye(4)
+        affine[:3, :3] = np.diag(self.spacing or (1, 1, 1))[::-1]
+        affine[:3, 3] = -affine[:3, :3] @ (np.array([self.stack[-1], *self.image_shape]) // 2)
+        return affine
+
+    def steps(self) -> np.ndarray:
+        """Millimetres between slices, rows and columns, or ones if the scan does not say."""
+        return np.linalg.norm(self.patient_affine()[:3, :3], axis=0)
+
 
 @dataclass(frozen=True)
 class Planes:
-    """Consecutive 2-D problems of a scan. All values are finite, and zero where not measured."""
+    """Consecutive 2-D problems of a scan. All values are finite, and zero where not measured.
+
+    Off the grid, H and W count the shots and the samples of each.
+    """
 
     kspace: np.ndarray  # (planes, coils, H, W) complex64, centred on (H // 2, W // 2)
     mask: np.ndarray  # (planes, H, W) bool
     calibration: np.ndarray | None = None  # like `kspace`: the file's reference lines, for coil maps
+    trajectory: np.ndarray | None = None  # (planes, H, W, 2) float32, in cycles per field of view
 
 
 @dataclass(frozen=True)
 class Scan:
-    """A Cartesian scan whose samples stay on disk until `read(start, stop)` asks for them."""
+    """A scan whose samples stay on disk until `read(start, stop)` asks for them."""
 
     format: str
     layout: Layout
     coils: int
     grid: tuple[int, int]  # (H, W) of k-space
     read: Callable[[int, int], Planes]
+    matrix: tuple[int, int] | None = None  # with a trajectory: the image's rows and columns before any crop
     noise_covariance: np.ndarray | None = None  # (coils, coils), of one k-space sample, from noise records
     probabilities: np.ndarray | None = None  # (H, W): the chance with which each point was sampled
     notes: tuple[str, ...] = ()  # what `info` should tell the user, such as "partial Fourier 6/8"
+    doubts: tuple[str, ...] = ()  # signs that the file is being misread, each with its remedy
+    array_axes: tuple[tuple[str, ...], ...] = ()  # how a Cartesian array's axes were named, and its mask's
+
+    def middle(self) -> Planes:
+        """The middle slice of the first volume."""
+        return self.read(self.layout.stack[-1] // 2, self.layout.stack[-1] // 2 + 1)

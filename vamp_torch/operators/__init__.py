@@ -4,6 +4,16 @@ from vamp_torch.operators.base import Operator, Spectrum
 from vamp_torch.operators.dense import DenseMatrix
 from vamp_torch.operators.masks import line_mask, point_mask
 from vamp_torch.operators.multi_coil import MultiCoil
+from vamp_torch.operators.non_cartesian import NonCartesian
 from vamp_torch.operators.single_coil import SingleCoil
 
-__all__ = ["DenseMatrix", "MultiCoil", "Operator", "SingleCoil", "Spectrum", "line_mask", "point_mask"]
+__all__ = [
+    "DenseMatrix",
+    "MultiCoil",
+    "NonCartesian",
+    "Operator",
+    "SingleCoil",
+    "Spectrum",
+    "line_mask",
+    "point_mask",
+]

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from vamp_torch.batch import random_signs, times
+from vamp_torch.batch import energy, inner, random_signs, safe_ratio, times
 from vamp_torch.errors import InputError
+from vamp_torch.operators.fft import radius
 from vamp_torch.operators.krylov import conjugate_gradients, lanczos_quadrature
-
-_LANCZOS_STEPS = 20
 
 
 class Spectrum(NamedTuple):
@@ -31,8 +30,10 @@ class Operator(nn.Module):
     """A linear map A from (batch, H, W) images to measurements.
 
     A subclass defines `forward` and `adjoint`; the rest has iterative defaults that it may replace with
-    closed forms. An operator on real images returns a real tensor from `adjoint`.
+    closed forms. An operator on real images returns a real tensor from `adjoint`. Its norm may be anything.
     """
+
+    lanczos_steps = 20
 
     def __init__(self, *, cg_steps: int = 10, cg_tolerance: float = 1e-4) -> None:
         super().__init__()
@@ -51,6 +52,24 @@ class Operator(nn.Module):
     def measured(self, data: Tensor) -> Tensor:
         """Which entries of `data` are measurements."""
         return torch.ones_like(data, dtype=torch.bool)
+
+    def distances(self, data: Tensor) -> Tensor | None:
+        """How far from the centre of k-space each entry of `data` lies, if that is known. The edge is at 1."""
+        return None
+
+    def balanced(self, data: Tensor) -> tuple["Operator", Tensor | None]:
+        """The operator W^1/2 A that solvers should use in place of this one, and the weights W, if any."""
+        return self, None
+
+    def gain(self, backprojection: Tensor) -> Tensor:
+        """The factor by which A^H A brightens each item's image."""
+        with torch.no_grad():
+            unit = times(
+                safe_ratio(backprojection.real.new_ones(()), backprojection.abs().flatten(1).amax(1)),
+                backprojection,
+            )
+            gain = safe_ratio(inner(unit, self.normal(unit)), energy(unit))
+        return torch.where(gain > 0, gain, 1)
 
     def linear_stage(
         self, r: Tensor, weight: Tensor, backprojection: Tensor, guess: Tensor | None = None
@@ -72,7 +91,7 @@ class Operator(nn.Module):
         """The spectrum on images such as `like`. It does not depend on gamma, so one run serves a solve."""
         probe = random_signs(1, like)[0].expand_as(like)
         with torch.no_grad():
-            return Spectrum(*lanczos_quadrature(self.normal, probe, _LANCZOS_STEPS))
+            return Spectrum(*lanczos_quadrature(self.normal, probe, self.lanczos_steps))
 
 
 class CartesianOperator(Operator):
@@ -102,6 +121,9 @@ class CartesianOperator(Operator):
 
     def measured(self, data: Tensor) -> Tensor:
         return self._mask_for(data).expand(data.shape)
+
+    def distances(self, data: Tensor) -> Tensor:
+        return radius((data.shape[-2], data.shape[-1]), data.device)
 
     def _sample(self, kspace: Tensor) -> Tensor:
         return torch.where(self._mask_for(kspace), kspace, 0)

@@ -28,13 +28,7 @@ class MultiCoil(CartesianOperator):
         cg_tolerance: float = 1e-4,
     ) -> None:
         super().__init__(mask, real=real, cg_steps=cg_steps, cg_tolerance=cg_tolerance)
-        maps = torch.as_tensor(maps)
-        if maps.ndim not in (3, 4, 5):
-            raise InputError(
-                f"The maps are {tuple(maps.shape)}. "
-                "Give (coils, H, W), (batch, coils, H, W) or (batch, sets, coils, H, W)."
-            )
-        self.register_buffer("maps", (maps[None] if maps.ndim == 3 else maps).contiguous())
+        self.register_buffer("maps", as_maps(maps))
 
     def forward(self, image: Tensor) -> Tensor:
         return self._sample(to_kspace(coil_views(self.maps, image)))
@@ -50,6 +44,24 @@ class MultiCoil(CartesianOperator):
     def normal(self, image: Tensor) -> Tensor:
         kspace = torch.fft.fft2(coil_views(self.maps, image))
         return self._to_domain(combine_views(self.maps, torch.fft.ifft2(self.fft_mask[:, None] * kspace)))
+
+    def gain(self, backprojection: Tensor) -> Tensor:
+        return peak_power(self.maps).to(backprojection.real).expand(len(backprojection))
+
+
+def peak_power(maps: Tensor) -> Tensor:
+    power = torch.view_as_real(maps.detach() + 0j).square().sum(-4).sum(-1).flatten(1).amax(1)
+    return torch.where(power > 0, power, 1)
+
+
+def as_maps(maps: Tensor) -> Tensor:
+    maps = torch.as_tensor(maps)
+    if maps.ndim not in (3, 4, 5):
+        raise InputError(
+            f"The maps are {tuple(maps.shape)}. "
+            "Give (coils, H, W), (batch, coils, H, W) or (batch, sets, coils, H, W)."
+        )
+    return (maps[None] if maps.ndim == 3 else maps).resolve_conj().contiguous()
 
 
 def coil_views(maps: Tensor, image: Tensor) -> Tensor:

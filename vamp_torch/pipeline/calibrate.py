@@ -8,102 +8,152 @@ import torch
 from torch import Tensor
 
 from vamp_torch.batch import power_of_two, times
-from vamp_torch.calibration.coil_model import fit_coil_models
+from vamp_torch.calibration.coil_model import CoilModel, fit_coil_models
+from vamp_torch.calibration.delays import with_even_phase
+from vamp_torch.calibration.spikes import find_spikes
 from vamp_torch.errors import InputError
 from vamp_torch.operators.fft import crop_image
-from vamp_torch.pipeline.encoding import Encoding, coil_encoding, one_coil_encoding, plain_encoding
+from vamp_torch.pipeline import off_grid
+from vamp_torch.pipeline.encoding import (
+    Encoding,
+    coil_encoding,
+    is_fully_sampled,
+    one_coil_encoding,
+    plain_encoding,
+)
 from vamp_torch.pipeline.planes import PlaneBatch
 from vamp_torch.pipeline.presets import PRESETS
 from vamp_torch.pipeline.settings import SOLVERS, Settings
 
+Encodings = Iterator[tuple[list[int], Encoding]]
 
-def calibrate(planes: PlaneBatch, settings: Settings) -> Iterator[tuple[list[int], Encoding]]:
+
+def calibrate(planes: PlaneBatch, settings: Settings) -> Encodings:
     """Encodings, each with the indices of its planes. Planes of another kind or size get their own."""
-    unit = power_of_two(planes.kspace)
-    planes = replace(planes, kspace=times(1 / unit, planes.kspace))
+    planes, unit = _near_one(planes)
+    spikes = find_spikes(planes.kspace, planes.mask)
+    planes = replace(planes, kspace=planes.kspace * ~spikes[:, None])
     if planes.reference is not None:
-        planes = replace(planes, reference=times(1 / unit, planes.reference))
-    if planes.maps is not None:
-        planes = replace(planes, maps=times(1 / power_of_two(planes.maps), planes.maps))
-    planes = planes.without_oversampling()
-    fills_gaps = SOLVERS[settings.solver].fills_gaps
-    aliased = (~is_fully_sampled(planes.mask) & planes.kspace.flatten(1).any(1) & fills_gaps).tolist()
-    has_coils = planes.kspace.shape[1] > 1 or planes.maps is not None
-    if has_coils:
-        _fit_new_slices(planes, aliased, settings)
-    given_sets = [0] * len(planes) if planes.maps is None else _sets_in_use(planes.maps)
+        found = find_spikes(planes.reference, planes.reference.ne(0).any(1))
+        # Zero would mean not measured, and open a hole in the centre.
+        planes = replace(planes, reference=planes.reference * torch.where(found, 1e-6, 1)[:, None])
+    variance, has_spikes = settings.noise_variance, spikes.flatten(1).any(1)
+    for indices, encoding in (_off_grid if planes.matrix else _on_grid)(planes, spikes, settings):
+        yield (
+            indices,
+            _for_the_user(encoding, unit[indices], planes.image_shape, variance, has_spikes[indices]),
+        )
 
+
+def _near_one(planes: PlaneBatch) -> tuple[PlaneBatch, Tensor]:
+    unit = power_of_two(planes.kspace)
+    reference = None if planes.reference is None else times(1 / unit, planes.reference)
+    maps = None if planes.maps is None else times(1 / power_of_two(planes.maps), planes.maps)
+    return replace(planes, kspace=times(1 / unit, planes.kspace), reference=reference, maps=maps), unit
+
+
+def _for_the_user(
+    encoding: Encoding, unit: Tensor, shape: tuple[int, int], variance: float | None, has_spikes: Tensor
+) -> Encoding:
+    """The encoding with the user's noise level in its units, and its images in the user's units and crop."""
+    return replace(
+        encoding,
+        to_frame=lambda image: times(unit, crop_image(encoding.to_frame(image), shape)),
+        noise_variance=None if variance is None else (variance**0.5 / unit).square(),
+        unit=unit,
+        has_spikes=has_spikes,
+    )
+
+
+def _on_grid(planes: PlaneBatch, spikes: Tensor, settings: Settings) -> Encodings:
+    planes, preset = planes.without_oversampling(), PRESETS[settings.preset]
+    has_gaps = ~is_fully_sampled(planes.mask) & planes.kspace.flatten(1).any(1)
+    if spikes.shape == planes.mask.shape:  # otherwise they stay zero, since a crop has spread them
+        planes = replace(planes, mask=planes.mask & ~(spikes & has_gaps[:, None, None]))
+    aliased = (has_gaps & SOLVERS[settings.solver].fills_gaps).tolist()
+    if _has_coils(planes) and (indices := _first_planes(planes, "model")):
+        new = planes[indices]
+        wanted = [aliased[i] or planes.slices[i].needs_maps or new.reference is not None for i in indices]
+        models = fit_coil_models(
+            new.kspace,
+            new.mask,
+            new.reference,
+            new.noise_covariance,
+            with_maps=[want and _may_estimate_maps(planes, settings) for want in wanted],
+            lost_signal=preset.lost_signal,
+            centre_echo=not settings.real,
+        )
+        for each, model in zip(new.slices, models, strict=True):
+            each.model = model
+    for indices, group, models in _groups(planes, aliased):
+        if not aliased[indices[0]]:
+            yield indices, plain_encoding(group, models or None)
+        elif not models:
+            yield indices, one_coil_encoding(group, real=settings.real)
+        elif group.maps is None and models[0].maps is None:
+            raise InputError(
+                "The centre of k-space has no fully sampled block to estimate coil maps from. "
+                "Give a calibration scan with --reference FILE, or the maps with --maps FILE."
+            )
+        else:
+            yield indices, coil_encoding(group, models, real=settings.real, preset=preset)
+
+
+def _off_grid(planes: PlaneBatch, spikes: Tensor, settings: Settings) -> Encodings:
+    planes, preset = replace(planes, mask=planes.mask & ~spikes), PRESETS[settings.preset]
+    if indices := _first_planes(planes, "delays"):
+        with_maps = _may_estimate_maps(planes, settings)
+        off_grid.fit_slices(
+            planes[indices], has_coils=_has_coils(planes), with_maps=with_maps, lost_signal=preset.lost_signal
+        )
+    sampling, fills_gaps = (
+        off_grid.sampling_of(planes, real=settings.real, preset=preset),
+        SOLVERS[settings.solver].fills_gaps,
+    )
+    planes = replace(planes, kspace=with_even_phase(planes.kspace, sampling.trajectory, planes.mask))
+    aliased = ((off_grid.covered_share(sampling) < 1) & planes.kspace.flatten(1).any(1) & fills_gaps).tolist()
+    for indices, group, models in _groups(planes, aliased):
+        own = sampling.of_items(indices)
+        yield (
+            indices,
+            off_grid.off_grid_encoding(
+                group, models, own, is_aliased=aliased[indices[0]], fills_gaps=fills_gaps
+            ),
+        )
+
+
+def _has_coils(planes: PlaneBatch) -> bool:
+    return planes.kspace.shape[1] > 1 or planes.maps is not None
+
+
+def _may_estimate_maps(planes: PlaneBatch, settings: Settings) -> bool:
+    return planes.maps is None and SOLVERS[settings.solver].fills_gaps
+
+
+def _first_planes(planes: PlaneBatch, missing: str) -> list[int]:
+    """One of each slice that has yet to be calibrated."""
+    slices = reversed(list(enumerate(planes.slices)))
+    return sorted({each: index for index, each in slices if getattr(each, missing) is None}.values())
+
+
+def _groups(
+    planes: PlaneBatch, aliased: list[bool]
+) -> Iterator[tuple[list[int], PlaneBatch, list[CoilModel]]]:
+    """Planes that can be solved together."""
+    given_sets = [0] * len(planes) if planes.maps is None else _sets_in_use(planes.maps)
     groups = defaultdict(list)
     for index, each in enumerate(planes.slices):
         model = each.model
         sizes = model and (model.mixing.shape, None if model.maps is None else model.maps.shape)
         groups[aliased[index], given_sets[index], sizes].append(index)
-    for (is_aliased, sets, _), indices in groups.items():
+    for (_, sets, _), indices in groups.items():
         group = planes[indices]
         if group.maps is not None:
             group = replace(group, maps=group.maps[:, :sets])
-        encoding = _encode(group, is_aliased, settings)
-        yield indices, _for_the_user(encoding, unit[indices], planes.image_shape, settings.noise_variance)
-
-
-def _for_the_user(
-    encoding: Encoding, unit: Tensor, shape: tuple[int, int], variance: float | None
-) -> Encoding:
-    """The encoding with the user's noise level in its units, and its images in the user's units and crop."""
-    return replace(
-        encoding,
-        noise_variance=None if variance is None else (variance**0.5 / unit).square(),
-        to_image=lambda solution: times(unit, crop_image(encoding.to_image(solution), shape)),
-    )
-
-
-def _encode(planes: PlaneBatch, is_aliased: bool, settings: Settings) -> Encoding:
-    models = [each.model for each in planes.slices if each.model]
-    if not is_aliased:
-        return plain_encoding(planes, models or None)
-    if not models:
-        return one_coil_encoding(planes, real=settings.real)
-    if planes.maps is None and models[0].maps is None:
-        raise InputError(
-            "The centre of k-space has no fully sampled block to estimate coil maps from. "
-            "Give a calibration scan with --reference FILE, or the maps with --maps FILE."
-        )
-    return coil_encoding(planes, models, real=settings.real, cg_steps=PRESETS[settings.preset].cg_steps)
-
-
-def _fit_new_slices(planes: PlaneBatch, aliased: list[bool], settings: Settings) -> None:
-    firsts = {each: index for index, each in reversed(list(enumerate(planes.slices))) if each.model is None}
-    if not firsts:
-        return
-    indices = sorted(firsts.values())
-    new = planes[indices]
-    # A full plane needs no maps for itself, but its phase must match that of the slice's other planes.
-    may_estimate = new.maps is None and SOLVERS[settings.solver].fills_gaps
-    wanted = [aliased[i] or planes.slices[i].planes > 1 or new.reference is not None for i in indices]
-    models = fit_coil_models(
-        new.kspace,
-        new.mask,
-        new.reference,
-        new.noise_covariance,
-        with_maps=[may_estimate and want for want in wanted],
-        lost_signal=PRESETS[settings.preset].lost_signal,
-        centre_echo=not settings.real,
-    )
-    for each, model in zip(new.slices, models, strict=True):
-        each.model = model
+        yield indices, group, [each.model for each in group.slices if each.model]
 
 
 def _sets_in_use(maps: Tensor) -> list[int]:
     """Of each plane: a last set that is zero everywhere need not be solved for."""
     numbers = torch.arange(1, maps.shape[1] + 1, device=maps.device)
     return (maps.flatten(2).any(2) * numbers).amax(1).clamp(min=1).tolist()
-
-
-def is_fully_sampled(mask: Tensor) -> Tensor:
-    """Whether the samples fill the grid, but for an even margin of zero padding."""
-    solid = (mask == (mask.any(2, keepdim=True) & mask.any(1, keepdim=True))).flatten(1).all(1)
-    for lines in (mask.any(2), mask.any(1)):
-        size, count = lines.shape[1], lines.sum(1)
-        before, after = lines.int().argmax(1), lines.flip(1).int().argmax(1)
-        solid &= (before + count + after == size) & ((before - after).abs() <= 2) & (2 * count > size)
-    return solid

@@ -8,8 +8,12 @@ import torch
 from vamp_torch.denoisers.checkpoint import load_network
 from vamp_torch.devices import choose_device, choose_dtype
 from vamp_torch.errors import InputError
-from vamp_torch.io.writers import stored_settings
+from vamp_torch.io.guards import NotKspaceError
+from vamp_torch.io.outputs import stored_record
+from vamp_torch.io.readers import open_files
+from vamp_torch.io.record import Record
 from vamp_torch.pipeline.calibrate import calibrate
+from vamp_torch.pipeline.checks import flag_messages
 from vamp_torch.pipeline.frames import read_planes
 from vamp_torch.pipeline.planes import PlaneBatch
 from vamp_torch.pipeline.reading import Reading
@@ -28,9 +32,12 @@ def describe_machine() -> dict[str, str]:
 def describe_file(path: Path, reading: Reading) -> dict[str, str]:
     if path.suffix.lower() == ".safetensors":
         return {"format": "vamp-torch denoiser", "architecture": json.dumps(load_network(path).architecture)}
-    if (settings := stored_settings(path)) is not None:
-        return {"format": "vamp-torch reconstruction", "settings": json.dumps(settings)}
-    scan, maps = reading.open(path)
+    if record := stored_record(path):
+        return _describe_output(record)
+    try:
+        scan, maps = reading.open(path)
+    except NotKspaceError as refusal:
+        return _describe_other(path, refusal)
     layout = scan.layout
     plane = next(read_planes(scan, maps, first=layout.stack[-1] // 2))
     facts = {
@@ -40,14 +47,36 @@ def describe_file(path: Path, reading: Reading) -> dict[str, str]:
             for size, name in zip(layout.stack, layout.stack_axes, strict=True)
         ),
         "coils": str(scan.coils),
-        "k-space": _by(scan.grid),
-        "sampling": _sampling(plane.mask[0]),
+        "k-space": "{} shots of {} samples".format(*scan.grid) if scan.matrix else _by(scan.grid),
+        "sampling": "along a trajectory" if scan.matrix else _sampling(plane.mask[0]),
         "notes": "; ".join(scan.notes),
+        "doubts": " ".join(scan.doubts),
         "output": _by(layout.image_shape),
         "spacing": f"{_by(layout.spacing)} mm (slices, rows, columns)" if layout.spacing else "",
-        "recon would": _plan(plane),
+        **_plan(plane),
     }
     return {name: value for name, value in facts.items() if value}
+
+
+def _describe_output(record: Record) -> dict[str, str]:
+    kind = "error map" if record.get("holds") == "error" else "reconstruction"
+    facts = {"format": f"vamp-torch {kind}", "settings": json.dumps(record["settings"])}
+    if "flags" in record:
+        facts["flags"] = " ".join(flag_messages(record["flags"], record["settings"])) or "none"
+    if "worst_planes" in record:
+        facts["worst slice"] = (
+            f"{record['worst_planes'][0]}, with a predicted NMSE of {record['worst_nmse_db'][0]} dB"
+        )
+    return facts
+
+
+def _describe_other(path: Path, refusal: NotKspaceError) -> dict[str, str]:
+    facts = {"holds": refusal.holds}
+    if refusal.holds == "images":
+        ((_, content),) = open_files([path])
+        if isinstance(content, list):
+            facts["images"] = f"{len(content)} x {_by(content[0].shape)} (volumes, slices, rows, columns)"
+    return facts | {"recon would": f"refuse it. {refusal}"}
 
 
 def _by(sizes: tuple[float, ...]) -> str:
@@ -61,12 +90,24 @@ def _sampling(mask: torch.Tensor) -> str:
     return f"{pattern}, R = {mask.numel() / int(mask.sum()):.2f}"
 
 
-def _plan(plane: PlaneBatch) -> str:
+def _plan(plane: PlaneBatch) -> dict[str, str]:
     """What calibration makes of the plane, with the default settings."""
     settings = Settings()
     try:
         ((_, encoding),) = calibrate(plane, settings)
     except InputError as error:
-        return f"refuse it. {error}"
+        return {"recon would": f"refuse it. {error}"}
     solving = f"run {settings.solver_options()['iterations']} iterations of {settings.solver}"
-    return ", ".join([*encoding.steps, *[solving] * (not encoding.is_complete)])
+    steps = (
+        ["leave out spikes"] * bool(encoding.has_spikes)
+        + [*encoding.steps]
+        + [solving] * (not encoding.is_direct)
+    )
+    facts = {}
+    if (delays := plane.slices[0].delays) is not None:
+        facts["sampling"] = f"along a trajectory, R = {1 / encoding.share.clamp(min=1e-6).item():.2f}"
+        if delays.any():
+            facts["delays"] = "{:.3f}, {:.3f} and {:.3f} samples (rows' axis, columns', between)".format(
+                *delays.tolist()
+            )
+    return facts | {"recon would": ", ".join(steps)}

@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from vamp_torch.calibration.alignment import Alignment, find_alignment, find_echo
+from vamp_torch.calibration.alignment import Alignment, find_alignment, find_echo, roll
 from vamp_torch.calibration.coarse import unpack_maps
 from vamp_torch.calibration.coil_model import CoilModel
 from vamp_torch.calibration.coils import coil_power, mix_coils, unit_maps
@@ -15,6 +15,12 @@ from vamp_torch.operators import MultiCoil, Operator, SingleCoil
 from vamp_torch.operators.fft import to_image, to_kspace
 from vamp_torch.operators.multi_coil import coil_views, combine_views
 from vamp_torch.pipeline.planes import PlaneBatch
+from vamp_torch.pipeline.presets import Preset
+from vamp_torch.solvers import Problem
+
+
+def _as_complex(image: Tensor) -> Tensor:
+    return image.to(torch.complex64)
 
 
 @dataclass(frozen=True)
@@ -25,33 +31,67 @@ class Encoding:
     operator: Operator
     to_image: Callable[[Tensor], Tensor]  # from solutions to (planes, H, W) complex images
     steps: tuple[str, ...]  # how it was made, in the user's words
+    share: Tensor  # (planes,): of k-space that was sampled
+    to_frame: Callable[[Tensor], Tensor] = _as_complex  # from the solver's frame to the user's
     probabilities: Tensor | None = None
+    model_error: float = 10 ** (
+        -19 / 10
+    )  # the share of the samples' energy that a sound scan may leave unexplained
+    is_direct: bool = False  # A^H y is the solution
+    # The rest is filled in by `calibrate`.
     noise_variance: Tensor | None = None  # None leaves it to the solver
-    is_complete: bool = False  # no samples are missing, so A^H y is the solution
+    unit: Tensor | None = None  # (planes,): what 1 stands for, in the user's units
+    has_spikes: Tensor | None = None
+
+    def problem(self) -> Problem:
+        return Problem(
+            self.kspace, self.operator, noise_variance=self.noise_variance, probabilities=self.probabilities
+        )
+
+    def users_variance(self, problem: Problem) -> Tensor:
+        assert self.unit is not None
+        return problem.noise_variance * self.unit.double().square()
+
+    def users_image(self, solution: Tensor) -> Tensor:
+        return self.to_frame(self.to_image(solution))
+
+
+def sampled_share(mask: Tensor) -> Tensor:
+    return torch.where(is_fully_sampled(mask), 1, mask.float().mean((1, 2)))
+
+
+def is_fully_sampled(mask: Tensor) -> Tensor:
+    """Whether the samples fill the grid, but for an even margin of zero padding."""
+    solid = (mask == (mask.any(2, keepdim=True) & mask.any(1, keepdim=True))).flatten(1).all(1)
+    for lines in (mask.any(2), mask.any(1)):
+        size, count = lines.shape[1], lines.sum(1)
+        before, after = lines.int().argmax(1), lines.flip(1).int().argmax(1)
+        solid &= (before + count + after == size) & ((before - after).abs() <= 2) & (3 * count > size)
+    return solid
 
 
 def plain_encoding(planes: PlaneBatch, models: list[CoilModel] | None) -> Encoding:
     """The inverse FFT. Several coils give their root sum of squares, with the phase that their maps see."""
-    everywhere = SingleCoil(planes.mask.new_ones(1))
+    operator, share, steps = SingleCoil(planes.mask), sampled_share(planes.mask), ("take the inverse FFT",)
     if models is None:
-        return Encoding(
-            planes.kspace[:, 0], everywhere, _as_complex, ("take the inverse FFT",), is_complete=True
-        )
-    coil_images, mixing = to_image(planes.kspace), torch.stack([model.mixing for model in models])
+        return Encoding(planes.kspace[:, 0], operator, _as_complex, steps, share, is_direct=True)
+    image = combined(to_image(planes.kspace), planes, models)
+    first_coil = mix_coils(torch.stack([model.mixing[:1] for model in models]), planes.kspace)[:, 0]
+    return Encoding(
+        first_coil, operator, lambda _: image, (*steps, "then the root sum of squares"), share, is_direct=True
+    )
+
+
+def combined(coil_images: Tensor, planes: PlaneBatch, models: list[CoilModel]) -> Tensor:
+    """The root sum of squares, with the phase that the maps see, or else the first virtual coil's."""
+    mixing = torch.stack([model.mixing for model in models])
     if planes.maps is None and models[0].maps is None:
-        combined = mix_coils(mixing[:, :1], coil_images)[:, 0]
+        phased = mix_coils(mixing[:, :1], coil_images)[:, 0]
     else:
         alignment = Alignment(_offsets(models) * 0, _offsets(models))
         virtual = alignment.of_maps(mix_coils(mixing, coil_images))
-        combined = alignment.undo(combine_views(_maps(planes, models, mixing, alignment)[:, 0], virtual))
-    magnitudes = coil_power(coil_images).sqrt()
-    return Encoding(
-        to_kspace(combined),
-        everywhere,
-        lambda image: torch.polar(magnitudes, image.angle()),
-        ("take the inverse FFT", "then the root sum of squares"),
-        is_complete=True,
-    )
+        phased = alignment.undo(combine_views(virtual_maps(planes, models)[:, 0], virtual))
+    return torch.polar(coil_power(coil_images).sqrt(), phased.angle())
 
 
 def one_coil_encoding(planes: PlaneBatch, *, real: bool) -> Encoding:
@@ -60,58 +100,65 @@ def one_coil_encoding(planes: PlaneBatch, *, real: bool) -> Encoding:
     return Encoding(
         alignment.of_kspace(planes.kspace)[:, 0],
         SingleCoil(alignment.of_mask(planes.mask), real=real),
-        lambda image: alignment.undo(_as_complex(image)),
+        _as_complex,
         (),
+        sampled_share(planes.mask),
+        alignment.undo,
         None if planes.probabilities is None else alignment.of_mask(planes.probabilities),
     )
 
 
-def coil_encoding(planes: PlaneBatch, models: list[CoilModel], *, real: bool, cg_steps: int) -> Encoding:
+def coil_encoding(planes: PlaneBatch, models: list[CoilModel], *, real: bool, preset: Preset) -> Encoding:
     """The models must agree in their numbers of virtual coils and of sets."""
     alignment = Alignment(find_echo(planes.kspace, planes.mask & (not real)), _offsets(models))
     kspace, mask = alignment.of_kspace(planes.kspace), alignment.of_mask(planes.mask)
     mixing = torch.stack([model.mixing for model in models])
-    maps = _maps(planes, models, mixing, alignment)
+    maps = virtual_maps(planes, models)
     sets = "two sets of maps" if maps.shape[1] == 2 else "maps"
-    steps = [
+    steps = coil_steps(
+        planes, mixing, "estimate {} from a full centre of {} x {}".format(sets, *models[0].centre)
+    )
+    operator = MultiCoil(mask, maps.squeeze(1), real=real, cg_steps=preset.cg_steps)
+    operator.lanczos_steps = preset.lanczos_steps
+    restoring = torch.stack([model.restoring for model in models])
+    to_image = partial(_with_measured_samples, kspace, operator, restoring)
+    return Encoding(mix_coils(mixing, kspace), operator, to_image, steps, sampled_share(mask), alignment.undo)
+
+
+def coil_steps(planes: PlaneBatch, mixing: Tensor, estimating: str) -> tuple[str, ...]:
+    return (
         "whiten the noise" + " by its records" * (planes.noise_covariance is not None),
         f"keep {mixing.shape[1]} virtual coils",
-        "use the given maps"
-        if planes.maps is not None
-        else "estimate {} from a full centre of {} x {}".format(sets, *models[0].centre),
-    ]
-    operator = MultiCoil(mask, maps.squeeze(1), real=real, cg_steps=cg_steps)
-    restoring = torch.stack([model.restoring for model in models])
-    to_users_image = partial(_with_measured_samples, kspace, operator, restoring, alignment)
-    return Encoding(mix_coils(mixing, kspace), operator, to_users_image, tuple(steps))
-
-
-def _with_measured_samples(
-    kspace: Tensor, operator: MultiCoil, restoring: Tensor, alignment: Alignment, solution: Tensor
-) -> Tensor:
-    """The root sum of squares of the coil images with the samples put back, and the first set's phase."""
-    predicted = mix_coils(restoring, to_kspace(coil_views(operator.maps, solution)))
-    magnitudes = coil_power(to_image(torch.where(operator.mask[:, None], kspace, predicted))).sqrt()
-    return alignment.undo(
-        torch.polar(magnitudes, (solution if solution.ndim == 3 else solution[:, 0]).angle())
+        estimating if planes.maps is None else "use the given maps",
     )
 
 
-def _maps(planes: PlaneBatch, models: list[CoilModel], mixing: Tensor, alignment: Alignment) -> Tensor:
-    """(planes, sets, virtual coils, H, W), aligned."""
+def _with_measured_samples(
+    kspace: Tensor, operator: MultiCoil, restoring: Tensor, solution: Tensor
+) -> Tensor:
+    predicted = mix_coils(restoring, to_kspace(coil_views(operator.maps, solution)))
+    return with_phase_of(solution, to_image(torch.where(operator.mask[:, None], kspace, predicted)))
+
+
+def with_phase_of(solution: Tensor, coil_images: Tensor) -> Tensor:
+    """The root sum of squares, with the first set's phase."""
+    return torch.polar(
+        coil_power(coil_images).sqrt(), (solution if solution.ndim == 3 else solution[:, 0]).angle()
+    )
+
+
+def virtual_maps(planes: PlaneBatch, models: list[CoilModel]) -> Tensor:
+    """(planes, sets, virtual coils, H, W), with the object in the middle."""
     if planes.maps is None:
         packed = torch.stack([model.maps for model in models if model.maps is not None])
-        return unpack_maps(packed, planes.mask.shape[1:])
+        return unpack_maps(packed, planes.matrix or planes.mask.shape[1:])
+    mixing = torch.stack([model.mixing for model in models])
     mixed = torch.stack([mix_coils(mixing, given) for given in planes.maps.unbind(1)], 1)
     # The strongest set gets a norm of one. Where the user's maps are zero, there is no object.
     norms = coil_power(planes.maps).sqrt()
     weights = (norms / norms.amax(1, keepdim=True)).nan_to_num(0)
-    return alignment.of_maps(unit_maps(mixed) * weights[:, :, None])
+    return roll(unit_maps(mixed) * weights[:, :, None], -_offsets(models))
 
 
 def _offsets(models: list[CoilModel]) -> Tensor:
     return torch.stack([model.offset for model in models])
-
-
-def _as_complex(image: Tensor) -> Tensor:
-    return image.to(torch.complex64)

@@ -1,33 +1,42 @@
-"""Runs jobs: reads ahead, solves in batches across files, and writes each output whole or not at all."""
+"""Runs jobs: reading, solving in batches across files and writing overlap. An output is whole or absent."""
 
 import json
+from collections import deque
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from vamp_torch.errors import InputError
-from vamp_torch.io.scan import Layout
-from vamp_torch.io.writers import Writer, check_output, open_writer, stored_settings
+from vamp_torch.io.guards import NotKspaceError
+from vamp_torch.io.outputs import check_output, error_path, is_finished, is_output, stored_record
+from vamp_torch.io.record import Record
+from vamp_torch.io.scan import Scan
+from vamp_torch.io.writers import Writer, open_writer
+from vamp_torch.pipeline.engine import Engine
 from vamp_torch.pipeline.frames import read_planes
 from vamp_torch.pipeline.images import Images
-from vamp_torch.pipeline.jobs import Job, refuse_replacing_scan
+from vamp_torch.pipeline.jobs import Job
 from vamp_torch.pipeline.planes import PlaneBatch
 from vamp_torch.pipeline.reading import Reading
-from vamp_torch.pipeline.reconstructor import Reconstructor
 from vamp_torch.pipeline.settings import Settings
 from vamp_torch.pipeline.stream import read_ahead, solve_stream
 
-_READ_AHEAD_ON_CPU, _READ_AHEAD_ON_ACCELERATOR = 4, 32  # planes
+_WAITING_ON_CPU, _WAITING_ON_ACCELERATOR = 4, 64  # planes before the solver, and after it
 
 
 class Observer(Protocol):
+    """Is called from the writing thread. A `record` is what the output says of itself."""
+
     def advanced(self, job: Job, planes: int) -> None:
         """One more of the job's `planes` is written."""
 
-    def finished(self, job: Job, diverged: list[int]) -> None: ...
+    def finished(self, job: Job, record: Record, doubts: Sequence[str]) -> None: ...
 
-    def skipped(self, job: Job) -> None: ...
+    def skipped(self, job: Job, record: Record) -> None: ...
+
+    def passed_over(self, job: Job, holds: str) -> None: ...
 
     def failed(self, job: Job, error: InputError) -> None: ...
 
@@ -37,10 +46,9 @@ class _Output:
     """A job under way."""
 
     job: Job
-    record: dict[str, Any] = field(default_factory=dict)
-    layout: Layout | None = None
+    settings: dict[str, Any] = field(default_factory=dict)
+    scan: Scan | None = None
     failed: bool = False
-    diverged: list[int] = field(default_factory=list)
     writer: Writer | None = None
     closer: ExitStack = field(default_factory=ExitStack)
 
@@ -50,82 +58,107 @@ class _Output:
             raise InputError("abandoned")  # an error is what makes a writer drop its file
 
 
+Item = PlaneBatch | InputError | None  # None for a job that is already done
+
+
 class FileRun:
     def __init__(
         self, settings: Settings, reading: Reading, observer: Observer, *, skip_finished: bool
     ) -> None:
-        self.reconstructor, self.record = Reconstructor(settings), settings.record()
+        self.engine, self.record, self.with_error = Engine(settings), settings.record(), settings.error_map
         self.reading, self.observer, self.skip_finished = reading, observer, skip_finished
+        self._depth = _WAITING_ON_CPU if self.engine.device.type == "cpu" else _WAITING_ON_ACCELERATOR
         self._unfinished: set[_Output] = set()
+        self._writing, self._handed_over = ThreadPoolExecutor(1), deque[Future[None]]()
 
     def run(self, jobs: Sequence[Job]) -> None:
         """A job that fails is reported to the observer, and the others go on."""
-        depth = _READ_AHEAD_ON_CPU if self.reconstructor.device.type == "cpu" else _READ_AHEAD_ON_ACCELERATOR
         try:
-            with closing(read_ahead(self._read(jobs), depth)) as read:
-                for output, plane in solve_stream(self.reconstructor, self._only_planes(read)):
-                    self._accept(output, plane)
+            with closing(read_ahead(self._read(jobs), self._depth)) as read:
+                for output, plane in solve_stream(self.engine, self._only_planes(read)):
+                    self._hand_over(output, plane)
+            for future in self._handed_over:
+                future.result()
         finally:
+            self._writing.shutdown(cancel_futures=True)
             for output in self._unfinished:
                 output.discard()
 
-    def _read(self, jobs: Sequence[Job]) -> Iterator[tuple[_Output, PlaneBatch | InputError | None]]:
-        """In the reading thread: each job's planes, its error, or None if it is already done."""
+    def _read(self, jobs: Sequence[Job]) -> Iterator[tuple[_Output, Item]]:
+        """In the reading thread."""
         for job in jobs:
             output = _Output(job)
             try:
-                output.record = json.loads(json.dumps(self.record | self.reading.record(job.source)))
-                if self.skip_finished and stored_settings(job.target) == output.record:
+                output.settings = json.loads(json.dumps(self.record | self.reading.record(job.source)))
+                beside = error_path(job.target) if self.with_error else None
+                if (
+                    self.skip_finished
+                    and is_finished(job.target, output.settings)
+                    and (not beside or is_output(beside))
+                ):
                     yield output, None
                     continue
-                check_output(job.target)
-                refuse_replacing_scan(job.target)
-                scan, maps = self.reading.open(job.source)
-                output.layout = scan.layout
-                for plane in read_planes(scan, maps):
+                output.scan, maps = self.reading.open(job.source)
+                for target in filter(None, (job.target, beside)):
+                    check_output(target)
+                for plane in read_planes(output.scan, maps):
                     if output.failed:
                         break
                     yield output, plane
             except InputError as error:
                 yield output, error
-            except (OSError, MemoryError) as error:
-                yield output, InputError(f"Cannot read it ({error!r}). Check the file and the free memory.")
+            except OSError as error:
+                yield output, InputError(f"Cannot read it ({error.strerror}). Check the file.")
+            except MemoryError:
+                yield (
+                    output,
+                    InputError("There is too little memory to read it. Free some, or split the scan."),
+                )
 
-    def _only_planes(
-        self, read: Iterator[tuple[_Output, PlaneBatch | InputError | None]]
-    ) -> Iterator[tuple[_Output, PlaneBatch]]:
+    def _only_planes(self, read: Iterator[tuple[_Output, Item]]) -> Iterator[tuple[_Output, PlaneBatch]]:
         for output, item in read:
-            if item is None:
-                self.observer.skipped(output.job)
-            elif isinstance(item, InputError):
-                self._accept(output, item)
+            if not isinstance(item, PlaneBatch):
+                self._hand_over(output, item)
             elif not output.failed:
                 yield output, item
 
-    def _accept(self, output: _Output, plane: Images | InputError) -> None:
+    def _hand_over(self, output: _Output, item: Images | InputError | None) -> None:
+        self._handed_over.append(self._writing.submit(self._accept, output, item))
+        while len(self._handed_over) > self._depth:
+            self._handed_over.popleft().result()
+
+    def _accept(self, output: _Output, item: Images | InputError | None) -> None:
+        """In the writing thread."""
         if output.failed:
             return
         try:
-            if isinstance(plane, InputError):
-                raise plane
-            self._write(output, plane)
+            if item is None:
+                self.observer.skipped(output.job, stored_record(output.job.target))
+            elif isinstance(item, NotKspaceError) and output.job.is_found:
+                self.observer.passed_over(output.job, item.holds)
+            elif isinstance(item, InputError):
+                raise item
+            else:
+                self._write(output, item)
         except InputError as error:
             output.discard()
             self._unfinished.discard(output)
             self.observer.failed(output.job, error)
 
     def _write(self, output: _Output, plane: Images) -> None:
-        assert output.layout is not None
+        assert output.scan is not None
+        layout = output.scan.layout
         if output.writer is None:
             self._unfinished.add(output)
-            output.writer = output.closer.enter_context(
-                open_writer(output.job.target, output.layout, output.record)
-            )
-        if plane.diverged.item():
-            output.diverged.append(output.writer.written)
-        output.writer.write({name: array.numpy() for name, array in plane.arrays.items()})
-        self.observer.advanced(output.job, output.layout.count)
-        if output.writer.written == output.layout.count:
+            opened = open_writer(output.job.target, layout, output.settings, with_error=self.with_error)
+            output.writer = output.closer.enter_context(opened)
+        output.writer.write(
+            {name: array.numpy() for name, array in plane.arrays.items()}, plane.flags.tolist()
+        )
+        self.observer.advanced(output.job, layout.count)
+        if output.writer.written == layout.count:
             output.closer.close()
             self._unfinished.remove(output)
-            self.observer.finished(output.job, output.diverged)
+            self.observer.finished(
+                output.job, {"settings": output.settings, **output.writer.report()}, output.scan.doubts
+            )

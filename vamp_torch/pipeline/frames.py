@@ -1,6 +1,6 @@
 """A scan's planes in order, each tied to its slice. The first one brings the calibrating samples."""
 
-import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,38 +13,46 @@ from vamp_torch.pipeline.planes import PlaneBatch, Slice
 
 _SAMPLES_PER_READ, _SAMPLES_PER_POOL = 2**21, 2**24
 _AMPLE_SIDE = 12  # with such a centre, a frame is better alone than blended with others
+_AMPLE_SHOTS = 96
 _UNLIKE_FRAMES = ("contrast", "set")  # axes along which phase and contrast change most
 
 
-def read_planes(scan: Scan, maps: np.ndarray | None = None, first: int = 0) -> Iterator[PlaneBatch]:
+def read_planes(
+    scan: Scan, maps: np.ndarray | None = None, first: int = 0, *, needs_maps: bool = False
+) -> Iterator[PlaneBatch]:
     """The planes from `first` on, one by one, with only a few in memory.
 
     `maps` is (1 or slices or planes, sets, coils, H, W).
     """
-    count, depth = scan.layout.count, scan.layout.stack[-1]
-    shares_maps = count > depth and scan.coils > 1 and maps is None
+    count, step = scan.layout.count, _planes_in(_SAMPLES_PER_READ, scan)
     slices: dict[int, Slice] = {}
     pooled: dict[int, np.ndarray] = {}
-    step = _planes_in(_SAMPLES_PER_READ, scan)
     for start in range(first, count, step):
         planes = scan.read(start, min(start + step, count))
         for index, number in enumerate(range(start, start + len(planes.kspace))):
-            place, reference = number % depth, None
+            frames = scan.layout.frames_of(number)
+            place, reference, along = int(frames.flat[0]), None, None
             if place not in slices:
-                slices[place] = Slice(count // depth)
+                slices[place] = Slice(needs_maps or frames.size > 1)
                 reference = None if planes.calibration is None else planes.calibration[index]
-                if shares_maps and _centre(_calibrating(planes, index)[1]) < _AMPLE_SIDE:
+                shares_maps = frames.size > 1 and scan.coils > 1 and maps is None
+                if scan.matrix:
+                    reference, along = _pool_shots(scan, place) if shares_maps else (None, None)
+                elif shares_maps and _centre(_calibrating(planes, index)[1]) < _AMPLE_SIDE:
                     pooled = pooled if place in pooled else _pool_frames(scan, place)
                     reference = pooled.pop(place)
             yield PlaneBatch(
                 scan.layout.image_shape,
-                (slices.pop(place) if number + depth >= count else slices[place],),
+                (slices.pop(place) if number == frames.flat[-1] else slices[place],),
                 torch.tensor(planes.kspace[index : index + 1]),
                 torch.tensor(planes.mask[index : index + 1]),
                 reference=_one(reference),
                 maps=_one(None if maps is None else maps[number % len(maps)]),
                 noise_covariance=_one(scan.noise_covariance),
                 probabilities=_one(scan.probabilities),
+                matrix=scan.matrix,
+                trajectory=_one(None if planes.trajectory is None else planes.trajectory[index]),
+                reference_trajectory=_one(along),
             )
 
 
@@ -69,18 +77,32 @@ class _Pool:
 
 def _pool_frames(scan: Scan, first: int) -> dict[int, np.ndarray]:
     """References for the slices from `first` on, as many as suit the memory. Each frame is read once."""
-    *frames, depth = scan.layout.stack
-    places = range(first, min(first + _planes_in(_SAMPLES_PER_POOL, scan), depth))
+    depth = scan.layout.stack[-1]
+    places = range(first, first + min(_planes_in(_SAMPLES_PER_POOL, scan), depth - first % depth))
     pools = [_Pool() for _ in places]
-    unlike = [axis for axis, name in enumerate(scan.layout.stack_axes) if name in _UNLIKE_FRAMES]
-    for frame in sorted(itertools.product(*map(range, frames)), key=lambda at: [at[axis] for axis in unlike]):
-        start = int(np.ravel_multi_index(frame, frames)) * depth
-        planes = scan.read(start + places.start, start + places.stop)
+    for start in _frames_by_contrast(scan, first).ravel().tolist():
+        planes = scan.read(start, start + len(places))
         for index, pool in enumerate(pools):
             pool.add(*_calibrating(planes, index))
         if all(pool.done for pool in pools):
             break
     return {place: pool.best for place, pool in zip(places, pools, strict=True)}
+
+
+def _pool_shots(scan: Scan, first: int) -> tuple[np.ndarray, np.ndarray]:
+    """The samples and points of as many frames of one contrast as give an ample centre."""
+    frames = _frames_by_contrast(scan, first)[0, : -(-_AMPLE_SHOTS // scan.grid[0])]
+    planes = [scan.read(start, start + 1) for start in frames.tolist()]
+    points = [each.trajectory[0] for each in planes if each.trajectory is not None]
+    return np.concatenate([each.kspace[0] for each in planes], 1), np.concatenate(points)
+
+
+def _frames_by_contrast(scan: Scan, plane: int) -> np.ndarray:
+    """(contrasts, frames): the numbers of the planes that show the same slice."""
+    frames = scan.layout.frames_of(plane)
+    unlike = [axis for axis, name in enumerate(scan.layout.stack_axes) if name.startswith(_UNLIKE_FRAMES)]
+    contrasts = math.prod(frames.shape[axis] for axis in unlike)
+    return np.moveaxis(frames, unlike, range(len(unlike))).reshape(contrasts, -1)
 
 
 def _calibrating(planes: Planes, index: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,37 +1,46 @@
 """What the pipeline hands to a writer."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from vamp_torch.flags import Flag
+
 
 @dataclass(frozen=True)
 class Images:
     """Named arrays and a report, each with the plane as its first axis."""
 
-    arrays: dict[str, Tensor]  # (planes, h, w): the complex `image`, and its magnitudes as `reconstruction`
-    diverged: Tensor  # (planes,) bool
-
-    @classmethod
-    def of(cls, image: Tensor, diverged: Tensor) -> Self:
-        return cls({"image": image, "reconstruction": image.abs()}, diverged)
+    # (planes, h, w): the complex `image`, its magnitudes as `reconstruction`, and perhaps their `error`
+    arrays: dict[str, Tensor]
+    flags: Tensor  # the bits of `Flag`
+    noise_variance: Tensor  # of one sample, as given or first estimated
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
+        if len(parts) == 1:
+            return parts[0]
         arrays = {name: torch.cat([part.arrays[name] for part in parts]) for name in parts[0].arrays}
-        return cls(arrays, torch.cat([part.diverged for part in parts]))
+        return cls(
+            arrays,
+            torch.cat([part.flags for part in parts]),
+            torch.cat([part.noise_variance for part in parts]),
+        )
 
     @property
     def image(self) -> Tensor:
         return self.arrays["image"]
 
-    def __getitem__(self, planes: slice | list[int]) -> Self:
-        return type(self)({name: array[planes] for name, array in self.arrays.items()}, self.diverged[planes])
+    @property
+    def diverged(self) -> Tensor:
+        return self.flags & Flag.diverged.value > 0
 
-    def to(self, device: torch.device | str) -> Self:
-        return type(self)(
-            {name: array.to(device) for name, array in self.arrays.items()}, self.diverged.to(device)
-        )
+    def apply(self, function: Callable[[Tensor], Tensor]) -> Self:
+        arrays = {name: function(array) for name, array in self.arrays.items()}
+        return type(self)(arrays, function(self.flags), function(self.noise_variance))
+
+    def __getitem__(self, planes: slice | list[int]) -> Self:
+        return self.apply(lambda array: array[planes])

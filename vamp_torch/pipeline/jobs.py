@@ -7,15 +7,16 @@ from pathlib import Path
 
 from vamp_torch.atomic import check_target
 from vamp_torch.errors import InputError
-from vamp_torch.io.paths import files_below, refuse_replacing, source_files
-from vamp_torch.io.readers import looks_like_scan, open_scan
-from vamp_torch.io.writers import SUFFIXES, check_output, output_files, stored_settings
+from vamp_torch.io.detect import looks_like_scan
+from vamp_torch.io.outputs import SUFFIXES, check_output, error_path, is_output, output_files
+from vamp_torch.io.paths import files_below, is_excluded, refuse_replacing, source_files
 
 
 @dataclass(frozen=True)
 class Job:
     source: Path
     target: Path
+    is_found: bool = False  # in a folder, so it need not be a scan
 
 
 def is_folder_run(inputs: Sequence[Path], output: Path) -> bool:
@@ -25,64 +26,68 @@ def is_folder_run(inputs: Sequence[Path], output: Path) -> bool:
 
 
 def plan_jobs(
-    inputs: Sequence[Path], output: Path, suffix: str | None, also_read: Sequence[Path] = ()
+    inputs: Sequence[Path],
+    output: Path,
+    suffix: str | None,
+    also_read: Sequence[Path],
+    exclude: Sequence[str],
 ) -> list[Job]:
     """In a folder run, outputs keep their input's relative path and take `suffix`, by default .h5."""
     if is_folder_run(inputs, output):
         if output.name.lower().endswith(SUFFIXES) and not output.is_dir():
             raise InputError(f"Several scans need a folder, not {output}. Give -o FOLDER, and --format.")
-        jobs = _name_outputs(dict(_find_scans(inputs, output, also_read)), output, suffix or ".h5")
+        scans = dict(_find_scans(inputs, output, also_read, exclude))
+        if not scans:
+            raise InputError("--exclude leaves no scan. Check its patterns.")
+        jobs = _name_outputs(scans, output, suffix or ".h5", named=set(inputs))
         check_target(output / f"any{suffix or '.h5'}", folder=suffix == ".dcm")
     elif suffix and not output.name.lower().endswith(suffix):
         raise InputError(f"{output} does not end in {suffix}. Leave out --format: the suffix decides.")
     else:
-        check_output(output)
         jobs = [Job(inputs[0], output)]
-    written = [path for job in jobs for path in output_files(job.target)]
-    refuse_replacing(written, [*also_read, *(job.source for job in jobs)])
+    targets = [path for job in jobs for path in (job.target, error_path(job.target)) if path]
+    refuse_replacing(
+        [file for path in targets for file in output_files(path)], [*also_read, *(job.source for job in jobs)]
+    )
+    if len(set(targets)) < len(targets):
+        raise InputError(
+            "One scan's output would take the name of another's error map. Rename the scan NAME.error."
+        )
+    if not is_folder_run(inputs, output):
+        check_output(output)
     return jobs
 
 
-def refuse_replacing_scan(target: Path) -> None:
-    """Raw data cannot be made again, so it is kept even when it is not an input of this run."""
-    if target.is_file() and stored_settings(target) is None:
-        for axes in (None, "chw"):
-            try:
-                open_scan(target, axes=axes)
-            except InputError:
-                continue
-            raise InputError(f"{target} holds k-space, which is never replaced. Choose another output.")
-
-
 def _find_scans(
-    inputs: Sequence[Path], output: Path, also_read: Sequence[Path]
+    inputs: Sequence[Path], output: Path, also_read: Sequence[Path], exclude: Sequence[str]
 ) -> Iterator[tuple[Path, Path]]:
-    """Each scan, with its path below the output folder."""
+    """Each file that may be a scan, with its path below the output folder."""
     extras = {half.resolve() for path in also_read for half in source_files(path)}
 
-    def is_scan(path: Path) -> bool:
-        return looks_like_scan(path) and path.resolve() not in extras and stored_settings(path) is None
+    def may_be_a_scan(path: Path) -> bool:
+        return looks_like_scan(path) and path.resolve() not in extras and not is_output(path)
 
     for given in inputs:
         if not given.is_dir():
-            yield given, Path(given.name)
+            yield from [(given, Path(given.name))] * (not is_excluded(given, exclude))
             continue
         if given.resolve() == output.resolve():
             raise InputError(f"{output} is the input folder. Choose another, so that no input is replaced.")
-        scans = files_below(given, is_scan, leave_out=output)
+        scans = files_below(given, may_be_a_scan, leave_out=output)
         if not scans:
             raise InputError(f"{given} holds no k-space files. Check the path.")
         prefix = Path(given.resolve().name) if len(inputs) > 1 else Path()
-        yield from ((scan, prefix / scan.relative_to(given)) for scan in scans)
+        names = ((scan, scan.relative_to(given)) for scan in scans)
+        yield from ((scan, prefix / name) for scan, name in names if not is_excluded(name, exclude))
 
 
-def _name_outputs(scans: dict[Path, Path], output: Path, suffix: str) -> list[Job]:
+def _name_outputs(scans: dict[Path, Path], output: Path, suffix: str, named: set[Path]) -> list[Job]:
     stems = Counter(str(name.with_suffix("")).casefold() for name in scans.values())
     jobs: dict[str, Job] = {}
     for source, name in scans.items():
         # a.dat beside a.npy become a.dat.h5 and a.npy.h5.
         stem = name.with_suffix("") if stems[str(name.with_suffix("")).casefold()] == 1 else name
-        job = Job(source, output / f"{stem}{suffix}")
+        job = Job(source, output / f"{stem}{suffix}", is_found=source not in named)
         if (other := jobs.setdefault(str(job.target).casefold(), job)) is not job:
             raise InputError(
                 f"{other.source} and {source} would share {job.target}. Give their common folder."

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -16,8 +16,9 @@ from vamp_torch.operators.fft import crop_image
 class Slice:
     """The unit of calibration. Its first plane to be solved leaves the coil model here for the others."""
 
-    planes: int = 1  # its echoes, frames and repetitions
+    needs_maps: bool = False  # even where fully sampled, as when several planes must agree in phase
     model: CoilModel | None = None
+    delays: Tensor | None = None  # of the gradients, off the grid
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,10 @@ class PlaneBatch:
     maps: Tensor | None = None  # (planes, sets, coils, H, W)
     noise_covariance: Tensor | None = None
     probabilities: Tensor | None = None
+    # Off the grid, H and W count shots and samples, except in the maps.
+    matrix: tuple[int, int] | None = None
+    trajectory: Tensor | None = None  # (planes, H, W, 2)
+    reference_trajectory: Tensor | None = None
 
     @classmethod
     def of(cls, kspace: Tensor, mask: Tensor) -> Self:
@@ -60,7 +65,7 @@ class PlaneBatch:
     def kind(self) -> Hashable:
         """Batches of one kind can be joined without changing any plane's result."""
         shapes = tuple((name, value.shape[1:]) for name, value in self.tensors().items())
-        return self.image_shape, shapes, croppable_axes(self.mask, self.image_shape)
+        return self.image_shape, shapes, self.matrix or croppable_axes(self.mask, self.image_shape)
 
     def without_oversampling(self) -> Self:
         kspace, mask = remove_oversampling(self.kspace, self.mask, self.image_shape)
@@ -78,6 +83,10 @@ class PlaneBatch:
 
 
 def join(batches: Sequence[PlaneBatch]) -> PlaneBatch:
-    joined = {name: torch.cat([batch.tensors()[name] for batch in batches]) for name in batches[0].tensors()}
+    if len(batches) == 1:
+        return batches[0]
+    joined: dict[str, Any] = {
+        name: torch.cat([batch.tensors()[name] for batch in batches]) for name in batches[0].tensors()
+    }
     slices = tuple(each for batch in batches for each in batch.slices)
-    return PlaneBatch(batches[0].image_shape, slices, **joined)
+    return replace(batches[0], slices=slices, **joined)

@@ -9,6 +9,7 @@ class Preset:
     denoiser: str
     solvers: dict[str, dict[str, Any]]
     cg_steps: int
+    lanczos_steps: int
     lost_signal: float  # what coil compression may drop, in units of one coil's noise
 
 
@@ -27,6 +28,7 @@ PRESETS = {
             }
         },
         cg_steps=4,
+        lanczos_steps=6,
         lost_signal=0.25,
     ),
     "fast": Preset(
@@ -42,6 +44,7 @@ PRESETS = {
             }
         },
         cg_steps=3,
+        lanczos_steps=4,
         lost_signal=1,
     ),
     # What `vamp-torch tune` chose on the 30 real tuning slices.
@@ -62,6 +65,7 @@ PRESETS = {
             "bm3d-amp-mri": {"iterations": 150},
         },
         cg_steps=10,
+        lanczos_steps=20,
         lost_signal=0.25,
     ),
 }

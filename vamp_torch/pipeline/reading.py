@@ -1,17 +1,21 @@
 """How a run reads each input, with the files that go beside it."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from vamp_torch.io.arrays.reference import refuse_both, with_reference
+from vamp_torch.io.guards import blaming
+from vamp_torch.io.listing import split_variable
 from vamp_torch.io.paths import source_files
-from vamp_torch.io.readers import open_scan, read_coil_maps, with_reference
-from vamp_torch.io.readers.reference import refuse_both
-from vamp_torch.io.readers.variables import blaming
+from vamp_torch.io.readers import open_scan, read_coil_maps
 from vamp_torch.io.scan import Scan
+
+_SIDE_FILES = ("mask", "maps", "reference", "trajectory")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,19 +25,45 @@ class Reading:
     mask: Path | None = None
     maps: Path | None = None
     reference: Path | None = None
+    trajectory: Path | None = None
+    matrix: int | Sequence[int] | None = None
+    trajectory_units: str | None = None
+    corner_origin: bool = False
+    partial_fourier: bool = False
+    patient_details: bool = False
 
     def __post_init__(self) -> None:
         refuse_both(self.reference, self.maps)
 
+    @classmethod
+    def take_from(cls, options: dict[str, Any]) -> "Reading":
+        """Removes its own keywords from `options`."""
+        return cls(**{each.name: options.pop(each.name) for each in fields(cls) if each.name in options})
+
     def side_files(self) -> dict[str, Path]:
-        files = {"mask": self.mask, "maps": self.maps, "reference": self.reference}
-        return {role: file for role, file in files.items() if file is not None}
+        return {role: Path(file) for role in _SIDE_FILES if (file := getattr(self, role)) is not None}
+
+    def scan_options(self) -> dict[str, Any]:
+        """The keywords of `open_scan`."""
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("maps", "reference", "patient_details")
+        }
 
     def open(self, path: Path) -> tuple[Scan, np.ndarray | None]:
-        scan = open_scan(path, axes=self.axes, mask=self.mask, variable=self.variable)
+        return self.completed(open_scan(path, **self.scan_options()))
+
+    def completed(self, scan: Scan) -> tuple[Scan, np.ndarray | None]:
+        """The scan with its reference, and its maps."""
+        if not self.patient_details:
+            acquisition = replace(scan.layout.acquisition, personal={})
+            scan = replace(scan, layout=replace(scan.layout, acquisition=acquisition))
         if self.reference is not None:
-            with blaming("--reference", self.reference):
-                scan = with_reference(scan, partial(open_scan, self.reference), self.axes)
+            file, variable = split_variable(Path(self.reference))
+            opening = partial(open_scan, file, variable=variable, corner_origin=self.corner_origin)
+            with blaming(f"--reference {self.reference}", own_kind=False):
+                scan = with_reference(scan, opening, self.axes)
         return scan, None if self.maps is None else read_coil_maps(self.maps, scan)
 
     def record(self, path: Path) -> dict[str, Any]:
@@ -42,4 +72,8 @@ class Reading:
             role: [[half.stat().st_size, half.stat().st_mtime_ns] for half in source_files(file)]
             for role, file in {"input": path, **self.side_files()}.items()
         }
-        return {"axes": self.axes, "variable": self.variable, "files": stamps}
+        names = {f"{role}_variable": split_variable(file)[1] for role, file in self.side_files().items()}
+        others = {
+            name: value for name, value in (vars(self) | names).items() if value and name not in _SIDE_FILES
+        }
+        return {"axes": self.axes, "variable": self.variable, **others, "files": stamps}

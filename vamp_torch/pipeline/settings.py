@@ -1,5 +1,6 @@
 """What a user can choose, and the solver that follows from it."""
 
+import functools
 import inspect
 import math
 import warnings
@@ -13,8 +14,9 @@ import torch
 
 from vamp_torch import solvers
 from vamp_torch.denoisers import Denoiser, load_denoiser
-from vamp_torch.denoisers.loading import fingerprint
+from vamp_torch.denoisers.loading import file_stamp, fingerprint
 from vamp_torch.errors import InputError, require
+from vamp_torch.io.guards import quoted
 from vamp_torch.pipeline.presets import PRESETS
 from vamp_torch.pipeline.settings_file import read_settings_file
 
@@ -31,6 +33,8 @@ SOLVERS: dict[str, type[solvers.Solver[Any]]] = {
     "l1-wavelet": solvers.L1Wavelet,
     "zero-filled": solvers.ZeroFilled,
 }
+_LARGEST_SIGMA = 2
+_WORDS = {int: "a whole number", float: "a number", bool: "true or false", str: "a name", type(None): "none"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,25 +52,49 @@ class Settings:
     device: str | torch.device = "auto"
     batch_size: int | None = None
     precision: str = "auto"
+    error_map: bool = False
 
     def __post_init__(self) -> None:
-        require(self.solver in SOLVERS, "The solver", self.solver, f"one of {', '.join(SOLVERS)}")
-        require(self.preset in PRESETS, "The preset", self.preset, f"one of {', '.join(PRESETS)}")
+        for name, choices in (("solver", SOLVERS), ("preset", PRESETS)):
+            value = getattr(self, name)
+            require(
+                isinstance(value, str) and value in choices,
+                f"The {name}",
+                value,
+                f"one of {', '.join(choices)}",
+            )
+        size, variance = self.batch_size, self.noise_variance
         require(
-            self.batch_size is None or self.batch_size >= 1, "The batch size", self.batch_size, "1 or more"
+            size is None or (isinstance(size, Integral) and size >= 1), "The batch size", size, "1 or more"
         )
-        variance = self.noise_variance
-        require(variance is None or 0 <= variance < math.inf, "The noise variance", variance, "0 or more")
+        is_level = variance is None or (isinstance(variance, Real) and 0 <= variance < math.inf)
+        require(is_level, "The noise variance", variance, "one number, 0 or more")
+        is_path = isinstance(self.settings, str | Path | None)
+        require(
+            is_path,
+            "settings",
+            self.settings,
+            "the path of a file that `tune` wrote; a dictionary goes in `options`",
+        )
+        require(
+            isinstance(self.options, Mapping), "options", self.options, "a dictionary of the solver's options"
+        )
+        is_denoiser = isinstance(self.denoiser, str | Path | None) or callable(self.denoiser)
+        require(is_denoiser, "The denoiser", self.denoiser, "a name, a path or a function of (noisy, sigma)")
+        require(isinstance(self.precision, str), "The precision", self.precision, "auto, fp32, bf16 or fp16")
 
     def solver_options(self) -> dict[str, Any]:
         options = dict(PRESETS[self.preset].solvers.get(self.solver, {}))
         if self.settings is not None:
             tuned = read_settings_file(Path(self.settings))["solvers"]
             if self.solver not in tuned:
-                raise InputError(f"{self.settings} has nothing for {self.solver}. Tune that solver first.")
+                raise InputError(
+                    f"{self.settings} has nothing for {self.solver}, only for {quoted(tuned) or 'no solver'}. "
+                    "Tune that solver first, or choose one of those with --solver."
+                )
             options |= tuned[self.solver]
         options |= self.options
-        known = [name for name in self._parameters() if name not in ("denoiser", "probabilities")]
+        known = self._options()
         if self.iterations is not None and "iterations" in known:
             options["iterations"] = self.iterations
         if unknown := [name for name in options if name not in known]:
@@ -75,9 +103,17 @@ class Settings:
         for name, value in options.items():
             annotation = self._parameters()[name].annotation
             if not _suits(value, annotation):
-                wanted = inspect.formatannotation(annotation)
+                wanted = _in_words(annotation)
                 raise InputError(f"The option {name} of {self.solver} cannot be {value!r}. Give {wanted}.")
         return options
+
+    def describe_options(self) -> dict[str, str]:
+        """Each option of the solver, with its value and the values that it takes."""
+        values = {name: option.default for name, option in self._options().items()} | self.solver_options()
+        return {
+            name: f"{_shown(name, values[name]):<10} {_in_words(option.annotation)}"
+            for name, option in self._options().items()
+        }
 
     def chosen_denoiser(self) -> str | Path | Denoiser | None:
         """None for a solver that has a denoiser of its own, or needs none."""
@@ -88,16 +124,24 @@ class Settings:
             return PRESETS[self.preset].denoiser
         return self.denoiser
 
-    def build_solver(self) -> solvers.Solver[Any]:
+    def build_solver(self, device: torch.device | None = None) -> solvers.Solver[Any]:
+        """With a `device`, weights are shared with other solvers there, so they must stay as they are."""
         denoiser, options = self.chosen_denoiser(), self.solver_options()
+        for name, value in options.items():
+            if name.endswith("sigma") and value is not None and value > _LARGEST_SIGMA:
+                message = f"{name} is {value:g}, for an image that peaks near 1. Did you mean {value:g}/255?"
+                warnings.warn(message, stacklevel=2)
         if self.settings is not None:
             tuned_with = read_settings_file(Path(self.settings)).get("denoisers", {}).get(self.solver)
             if tuned_with not in (None, self.record()["denoiser"]):
                 message = f"{self.settings} was tuned with {tuned_with}. Give that --denoiser, or tune again."
                 warnings.warn(message, stacklevel=2)
-        if isinstance(denoiser, str | Path):
+        if isinstance(denoiser, str | Path) and device is not None:
+            denoiser = _shared_denoiser(denoiser, file_stamp(denoiser), self.precision, device)
+        elif isinstance(denoiser, str | Path):
             denoiser = load_denoiser(denoiser, precision=self.precision)
-        return SOLVERS[self.solver](**(options if denoiser is None else {**options, "denoiser": denoiser}))
+        solver = SOLVERS[self.solver](**(options if denoiser is None else {**options, "denoiser": denoiser}))
+        return solver if device is None else solver.to(device)
 
     def record(self) -> dict[str, Any]:
         """Everything that decides the image, as JSON values to store with it."""
@@ -110,10 +154,35 @@ class Settings:
             "real": self.real,
             "noise_variance": self.noise_variance,
             "precision": self.precision,
+            **({"error_map": True} if self.error_map else {}),
+        }
+
+    def _options(self) -> dict[str, inspect.Parameter]:
+        return {
+            name: each
+            for name, each in self._parameters().items()
+            if name not in ("denoiser", "probabilities")
         }
 
     def _parameters(self) -> Mapping[str, inspect.Parameter]:
         return inspect.signature(SOLVERS[self.solver]).parameters
+
+
+@functools.lru_cache(maxsize=4)
+def _shared_denoiser(
+    name: str | Path, _stamp: object, precision: str, device: torch.device
+) -> torch.nn.Module:
+    return load_denoiser(name, precision=precision).to(device)
+
+
+def _in_words(annotation: Any) -> str:
+    if get_origin(annotation) is Literal:
+        return " or ".join(get_args(annotation))
+    return " or ".join(map(_in_words, get_args(annotation))) or _WORDS[annotation]
+
+
+def _shown(name: str, value: Any) -> str:
+    return f"{255 * value:.4g}/255" if name.endswith("sigma") and value else str(value).lower()
 
 
 def _suits(value: Any, annotation: Any) -> bool:

@@ -6,9 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 from vamp_torch.errors import InputError
+from vamp_torch.pipeline.engine import Engine
 from vamp_torch.pipeline.images import Images
 from vamp_torch.pipeline.planes import PlaneBatch, join
-from vamp_torch.pipeline.reconstructor import Reconstructor
 
 Owner = TypeVar("Owner")
 Item = TypeVar("Item")
@@ -18,35 +18,42 @@ _UNFILLED_BATCHES = 8
 
 
 def solve_stream(
-    reconstructor: Reconstructor, planes: Iterable[tuple[Owner, PlaneBatch]]
+    engine: Engine, planes: Iterable[tuple[Owner, PlaneBatch]]
 ) -> Iterator[tuple[Owner, Images | InputError]]:
     """Each plane's image, or why it has none, with the plane's owner. An owner's planes keep their order."""
     waiting: dict[Hashable, list[tuple[Owner, PlaneBatch]]] = {}
+    sizes: dict[Hashable, int] = {}
     kind: Hashable = None
     for owner, plane in planes:
         previous, kind = kind, plane.kind()
         if previous != kind and previous in waiting and waiting[previous][-1][0] == owner:
-            yield from _solve(reconstructor, waiting.pop(previous))
+            yield from _solve(engine, waiting.pop(previous))
         waiting.setdefault(kind, []).append((owner, plane))
-        if len(waiting[kind]) >= reconstructor.batch_size(plane):
-            yield from _solve(reconstructor, waiting.pop(kind))
+        if len(waiting[kind]) == 1:
+            try:
+                sizes[kind] = engine.batch_size(plane)
+            except InputError as error:
+                yield waiting.pop(kind)[0][0], error
+                continue
+        if len(waiting[kind]) >= sizes[kind]:
+            yield from _solve(engine, waiting.pop(kind))
         elif len(waiting) > _UNFILLED_BATCHES:
-            yield from _solve(reconstructor, waiting.pop(next(iter(waiting))))
+            yield from _solve(engine, waiting.pop(next(iter(waiting))))
     for batch in waiting.values():
-        yield from _solve(reconstructor, batch)
+        yield from _solve(engine, batch)
 
 
 def _solve(
-    reconstructor: Reconstructor, batch: list[tuple[Owner, PlaneBatch]]
+    engine: Engine, batch: list[tuple[Owner, PlaneBatch]]
 ) -> Iterator[tuple[Owner, Images | InputError]]:
     try:
-        images = reconstructor(join([plane for _, plane in batch]))
+        images = engine(join([plane for _, plane in batch]))
     except InputError as error:
         if len(batch) == 1:
             yield batch[0][0], error
         else:  # one by one, so that only the culprit fails
             for entry in batch:
-                yield from _solve(reconstructor, [entry])
+                yield from _solve(engine, [entry])
         return
     for index, (owner, _) in enumerate(batch):
         yield owner, images[index : index + 1]

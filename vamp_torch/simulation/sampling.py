@@ -1,4 +1,4 @@
-"""Random masks, over the patterns that scanners and studies use."""
+"""Random masks and trajectories, over the patterns that scanners and studies use."""
 
 import numpy as np
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor
 from vamp_torch.operators import line_mask, point_mask
 from vamp_torch.operators.fft import radius
 from vamp_torch.operators.masks import LinePattern
-from vamp_torch.simulation.synthesis import log_uniform
+from vamp_torch.simulation.trajectories import radial, spiral
 
 _PARTIAL_FOURIER_SHARE = 0.1
 
@@ -16,8 +16,8 @@ _PARTIAL_FOURIER_SHARE = 0.1
 def random_mask(rng: Generator, shape: tuple[int, int], *, several_coils: bool) -> Tensor:
     """An (H, W) mask. Lines lie across the longer side, so that a strip stands for a whole slice."""
     acceleration = 2 ** rng.triangular(0.8, 2, 3.1)
-    kinds = (_drawn_lines, _regular_lines, _lines_with_no_centre, _points, _lattice, _shots)
-    shares = (0.25, 0.42, 0.02, 0.14, 0.08, 0.09) if several_coils else (0.7, 0.03, 0.09, 0.13, 0, 0.05)
+    kinds = (_drawn_lines, _regular_lines, _lines_with_no_centre, _points, _lattice)
+    shares = (0.26, 0.46, 0.02, 0.17, 0.09) if several_coils else (0.76, 0.03, 0.08, 0.13, 0)
     tall = shape[0] > shape[1] or (shape[0] == shape[1] and rng.random() < 0.5)
     wide = (min(shape), max(shape))
     mask = kinds[rng.choice(len(kinds), p=shares)](rng, wide, acceleration).expand(wide).clone()
@@ -25,6 +25,13 @@ def random_mask(rng: Generator, shape: tuple[int, int], *, several_coils: bool) 
         lines = mask if rng.random() < 0.35 else mask.T
         lines[: int(len(lines) * rng.uniform(0.1, 0.38))] = False
     return mask.T if tall else mask
+
+
+def random_trajectory(rng: Generator, shape: tuple[int, int]) -> Tensor:
+    acceleration, turn = 2 ** rng.triangular(0.8, 2.2, 3.5), rng.uniform(0, 2 * np.pi)
+    if rng.random() < 0.65:
+        return radial(shape, round(max(shape) / acceleration), golden=rng.random() < 0.5, turn=turn)
+    return spiral(shape, int(rng.integers(3, 17)), min(acceleration, 5), power=rng.uniform(1, 2.5), turn=turn)
 
 
 def _drawn_lines(rng: Generator, shape: tuple[int, int], acceleration: float) -> Tensor:
@@ -62,20 +69,3 @@ def _lattice(rng: Generator, shape: tuple[int, int], acceleration: float) -> Ten
     step = round(1.2 * acceleration)
     shifts = torch.arange(shape[0])[:, None] * int(rng.integers(1, step))
     return ((torch.arange(shape[1]) + shifts) % step == 0) | (radius(shape) < rng.uniform(0.07, 0.18))
-
-
-def _shots(rng: Generator, shape: tuple[int, int], acceleration: float) -> Tensor:
-    """Radial spokes or spiral arms, rounded to the grid, for their streaks and swirls."""
-    side = (shape[0] * shape[1]) ** 0.5
-    turns = 0 if rng.random() < 0.6 else log_uniform(rng, 1, 4)
-    arms = max(2, round(2 * side / acceleration / (1 + np.pi * turns)))
-    along = np.linspace(0, 1, int(max(shape) * (1 + 5 * turns)))
-    angles = 2 * np.pi * (rng.uniform() + np.arange(arms)[:, None] / arms + turns * along)
-    reach = along ** (rng.uniform(1, 2) if turns else 1)
-    rows, columns = (
-        np.rint(size // 2 + (size - 1) // 2 * reach * wave(angles)).astype(int)
-        for size, wave in zip(shape, (np.sin, np.cos), strict=True)
-    )
-    mask = np.zeros(shape, bool)
-    mask[rows, columns] = True
-    return torch.from_numpy(mask)

@@ -10,14 +10,16 @@ from typing import Literal
 import h5py
 import numpy as np
 import torch
+from numpy.random import Generator
 from torch import Tensor
 
 from vamp_torch.atomic import atomic_path
 from vamp_torch.errors import InputError, require
-from vamp_torch.operators import MultiCoil, SingleCoil, line_mask, point_mask
+from vamp_torch.operators import MultiCoil, NonCartesian, SingleCoil, line_mask, point_mask
 from vamp_torch.operators.fft import centre_crop, crop_image, to_image, to_kspace
 from vamp_torch.operators.masks import LinePattern
-from vamp_torch.simulation.synthesis import add_noise, coil_maps, random_phase
+from vamp_torch.simulation.synthesis import add_noise, add_weighted_noise, coil_maps, random_phase
+from vamp_torch.simulation.trajectories import usual_trajectory
 
 FORMAT_VERSION = 1
 _MOST_COILS = 128
@@ -27,17 +29,24 @@ _MOST_SAMPLES = 2**27  # a simulation is held in memory, several times over
 @dataclass(frozen=True)
 class SimulatedScan:
     kspace: Tensor  # (slices, H, W), or (slices, coils, H, W)
-    mask: Tensor  # (W,) or (H, W)
+    mask: Tensor | None  # (W,) or (H, W)
     image: Tensor  # (slices, H, W), complex
     noise_variance: Tensor
     probabilities: Tensor | None = None
+    trajectory: Tensor | None = None  # in place of a mask; k-space is then (slices, coils, shots, samples)
 
     def save(self, path: Path) -> None:
         """As a fastMRI file, with the truth beside the samples."""
-        target = "reconstruction_esc" if self.kspace.ndim == 3 else "reconstruction_rss"
+        target = (
+            "reconstruction_esc"
+            if self.kspace.ndim == 3 or self.kspace.shape[1] == 1
+            else "reconstruction_rss"
+        )
         # Built in memory, because the HDF5 library does not survive a full disk.
         with h5py.File(buffer := io.BytesIO(), "w") as file:
             file.attrs["format_version"] = FORMAT_VERSION
+            if self.trajectory is not None:
+                file.attrs["matrix"] = tuple(self.image.shape[1:])
             for name, tensor in {**vars(self), target: self.image.abs()}.items():
                 if tensor is not None:
                     file[name] = tensor.numpy()
@@ -49,7 +58,7 @@ def simulate(
     images: Tensor,
     *,
     acceleration: float = 4,
-    pattern: LinePattern | Literal["points"] = "variable-density",
+    pattern: LinePattern | Literal["points", "radial", "spiral"] = "variable-density",
     centre_fraction: float | None = None,
     snr: float = 40,
     coils: int = 1,
@@ -57,7 +66,7 @@ def simulate(
     along_rows: bool = False,
     seed: int = 0,
 ) -> SimulatedScan:
-    """Sample (slices, H, W) images through one mask, with noise `snr` dB below the samples."""
+    """Sample (slices, H, W) images through one mask or trajectory, with noise `snr` dB below the samples."""
     require(1 <= coils <= _MOST_COILS, "The number of coils", coils, f"1 to {_MOST_COILS}")
     require(not math.isnan(snr) and snr > -100, "The SNR", snr, "a number of dB, or inf")
     _check_size(coils * images.numel())
@@ -66,6 +75,9 @@ def simulate(
         angles = [random_phase(rng, image.abs(), 1) + rng.uniform(0, 2 * np.pi) for image in images]
         images = torch.polar(images.abs(), torch.stack(angles))
     images = (images.abs() if phase == "none" else images).to(torch.complex64)
+    if pattern in ("radial", "spiral"):
+        require(centre_fraction is None, "The centre fraction", centre_fraction, f"none for {pattern} scans")
+        return _along_trajectory(rng, images, usual_trajectory(pattern, shape, acceleration), coils, snr)
     probabilities = None
     if pattern == "points":
         mask, probabilities = point_mask(shape, acceleration, centre_fraction=centre_fraction, seed=seed)
@@ -79,6 +91,26 @@ def simulate(
     return SimulatedScan(kspace, mask, images, variance, probabilities)
 
 
+def _along_trajectory(
+    rng: Generator, images: Tensor, points: Tensor, coils: int, snr: float
+) -> SimulatedScan:
+    shape = (images.shape[1], images.shape[2])
+    _check_size(len(images) * coils * points[..., 0].numel())
+    operator = NonCartesian(
+        points, shape, coil_maps(rng, coils, shape) if coils > 1 else torch.ones(1, *shape) + 0j
+    )
+    clean = torch.cat([operator(image[None]) for image in images])
+    kspace, variance = add_weighted_noise(rng, clean, operator.with_density_weights().weights, snr)
+    return SimulatedScan(kspace, None, images, variance, trajectory=points)
+
+
+def is_simulated(path: Path) -> bool:
+    if not h5py.is_hdf5(path):
+        return False
+    with h5py.File(path, "r") as file:
+        return "format_version" in file.attrs and {"kspace", "image", "noise_variance"} <= set(file)
+
+
 def gather_slices(volumes: Iterable[np.ndarray], *, size: int | None, middle_only: bool) -> Tensor:
     """One stack of the volumes' slices, or of their middle ones."""
     stacks = []
@@ -88,6 +120,8 @@ def gather_slices(volumes: Iterable[np.ndarray], *, size: int | None, middle_onl
         _check_size(sum(stack.numel() for stack in stacks))
         if stacks[-1].shape[1:] != stacks[0].shape[1:]:
             raise InputError("The images differ in size. Give --size, or simulate them one by one.")
+    if not stacks:
+        raise InputError("No file holds images. Check the path.")
     return torch.cat(stacks)
 
 

@@ -85,3 +85,11 @@ def add_noise(rng: Generator, clean: Tensor, measured: Tensor, snr: float) -> tu
     """Noisy samples and each item's noise variance, for |A x|^2 / |w|^2 = `snr` in dB."""
     variance = energy(clean) / measured.flatten(1).sum(1) * 10 ** (-snr / 10)
     return clean + times((variance / 2).sqrt(), white_noise(rng, clean)) * measured, variance
+
+
+def add_weighted_noise(rng: Generator, clean: Tensor, weights: Tensor, snr: float) -> tuple[Tensor, Tensor]:
+    """As `add_noise`, for (batch, coils, shots, samples), with both energies weighted by the samples' areas."""
+    variance = (
+        energy(clean * weights[:, None].sqrt()) / (clean.shape[1] * weights.sum((1, 2))) * 10 ** (-snr / 10)
+    )
+    return clean + times((variance / 2).sqrt(), white_noise(rng, clean)), variance

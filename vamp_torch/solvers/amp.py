@@ -82,7 +82,7 @@ class AMP(DAMP):
 
 
 class BM3DAMPMRI(DAMP):
-    """`DAMP` with beta = 1 and, by default, BM3D (Eksioglu and Tanc 2018)."""
+    """`DAMP` with beta = 1, for an operator of unit gain, and, by default, BM3D (Eksioglu and Tanc 2018)."""
 
     def __init__(
         self,
@@ -93,4 +93,7 @@ class BM3DAMPMRI(DAMP):
         tolerance: float = 0,
     ) -> None:
         denoiser = BM3D() if denoiser is None else denoiser
-        super().__init__(denoiser, iterations=iterations, beta=1, probes=probes, tolerance=tolerance)
+        super().__init__(denoiser, iterations=iterations, probes=probes, tolerance=tolerance)
+
+    def _beta(self, problem: Problem) -> Tensor:
+        return 1 / problem.gain

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from vamp_torch.batch import energy, per_item
 from vamp_torch.errors import DivergenceWarning, require
+from vamp_torch.flags import listed
 from vamp_torch.operators import Operator
 from vamp_torch.solvers.problem import Level, Problem
 
@@ -72,7 +73,7 @@ class Solver(nn.Module, Generic[StateT]):
         states = self.iterate(kspace, operator, noise_variance=noise_variance, scale=scale)
         last = deque(states, maxlen=1).pop()
         if last.diverged is not None and (items := last.diverged.nonzero().flatten().tolist()):
-            warnings.warn(divergence_message(type(self).__name__, "items", items), DivergenceWarning, 2)
+            warnings.warn(_divergence_message(type(self).__name__, items), DivergenceWarning, 2)
         return last.image
 
     def iterate(
@@ -88,6 +89,9 @@ class Solver(nn.Module, Generic[StateT]):
         problem = Problem(
             kspace, operator, noise_variance=noise_variance, scale=scale, probabilities=probabilities
         )
+        return self.run(problem)
+
+    def run(self, problem: Problem) -> Iterator[StateT]:
         state = self.start(problem)
         empty = energy(problem.y) == 0
         diverged, running = torch.zeros_like(empty), ~empty
@@ -96,7 +100,7 @@ class Solver(nn.Module, Generic[StateT]):
             diverged = diverged | (running & self.has_diverged(problem, proposal))
             running = running & ~diverged
             previous, state = state, proposal.where(running, state)
-            image = torch.where(per_item(diverged | empty, state.image), problem.backprojection, state.image)
+            image = torch.where(per_item(diverged | empty, state.image), problem.zero_filled, state.image)
             state = replace(state, image=image, diverged=diverged)
             yield state
             if self.tolerance and self.may_stop(state):
@@ -116,9 +120,6 @@ class Solver(nn.Module, Generic[StateT]):
         return ~sane
 
 
-def divergence_message(solver: str, noun: str, items: list[int]) -> str:
-    listed = ", ".join(map(str, items[:10])) + (", ..." if len(items) > 10 else "")
-    return (
-        f"{solver} diverged on {noun} {listed}, which are left zero-filled. "
-        "Use dd-vamp++ with its default settings, or pnp-admm."
-    )
+def _divergence_message(solver: str, items: list[int]) -> str:
+    remedy = "Check the operator and the noise level" if solver == "DDVAMPPlusPlus" else "Use DDVAMPPlusPlus"
+    return f"{solver} diverged on items {listed(items)}, which are left zero-filled. {remedy}."

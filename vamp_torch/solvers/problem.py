@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from vamp_torch.batch import energy, random_signs, safe_ratio, times
-from vamp_torch.calibration.levels import estimate_noise_variance, estimate_scale
-from vamp_torch.denoisers.divergence import Denoiser, denoise_with_divergence
+from vamp_torch.calibration.levels import OUTER_SHARE, estimate_noise_variance, estimate_scale, outermost
+from vamp_torch.denoisers.divergence import Denoiser, checked, denoise_with_divergence
 from vamp_torch.errors import InputError
-from vamp_torch.operators.base import CartesianOperator, Operator, Spectrum
+from vamp_torch.operators.base import Operator, Spectrum
 
 Level = Tensor | float | None
 
@@ -33,6 +33,11 @@ def per_plane(scalars: Tensor, images: Tensor) -> Tensor:
     return scalars if images.ndim == 3 else scalars[:, None].expand(images.shape[:2]).flatten()
 
 
+def _mean(values: Tensor, chosen: Tensor) -> Tensor:
+    mean = safe_ratio((values * chosen).flatten(1).sum(1), chosen.flatten(1).sum(1))
+    return torch.where(mean > 0, mean, 1)
+
+
 class Problem:
     """Everything is in the units of the data; only a denoiser sees images divided by `scale`.
 
@@ -48,22 +53,32 @@ class Problem:
         scale: Level = None,
         probabilities: Tensor | None = None,
     ) -> None:
-        self.operator, self.probabilities = operator.to(kspace.device), probabilities
-        measured = operator.measured(kspace)
-        self.y = torch.where(measured, kspace, 0)
-        self.backprojection = operator.adjoint(self.y)
+        if not isinstance(kspace, Tensor) or not isinstance(operator, Operator):
+            raise InputError(
+                "A solver takes a tensor and an `Operator`. For NumPy arrays, call `vamp_torch.reconstruct`."
+            )
+        self.probabilities = probabilities
+        self.operator, weights = operator.to(kspace.device).balanced(kspace)
+        measured, distances = self.operator.measured(kspace), self.operator.distances(kspace)
+        self.y = torch.where(measured, kspace if weights is None else kspace * weights.sqrt(), 0)
+        self.backprojection = self.operator.adjoint(self.y)
+        self.gain = self.operator.gain(self.backprojection)
+        self.zero_filled = times(1 / self.gain, self.backprojection)  # about as bright as the image
+        self.scale = estimate_scale(self.zero_filled) if scale is None else self._per_item(scale)
+        # Weighted samples are taken to be as noisy as the outer ones, and the crowded ones count for less.
+        usual = 1 if weights is None else _mean(weights, outermost(measured, OUTER_SHARE, distances))
+        count = (measured if weights is None else measured * weights).flatten(1).sum(1) / usual
         # Both counts are in complex numbers, of which a real one is half.
-        self.samples = measured.flatten(1).sum(1).to(self.y.real.dtype) / (1 if self.y.is_complex() else 2)
+        self.samples = count.to(self.y.real.dtype) / (1 if self.y.is_complex() else 2)
         self.unknowns = self.backprojection[0].numel() / (1 if self.backprojection.is_complex() else 2)
-        self.scale = estimate_scale(self.backprojection) if scale is None else self._per_item(scale)
         self.noise_is_estimated = noise_variance is None
         if noise_variance is not None:
-            variance = self._per_item(noise_variance)
-        elif isinstance(operator, CartesianOperator):
-            variance = estimate_noise_variance(self.y, measured)
+            variance = self._per_item(noise_variance) * usual
+        elif distances is not None:
+            variance = estimate_noise_variance(self.y, measured, distances)
         else:
-            raise InputError("The noise level is only estimated from Cartesian k-space. Give noise_variance.")
-        self.gamma_w = self._precision(variance)
+            raise InputError("The noise level is only estimated from k-space. Give noise_variance.")
+        self.noise_variance, self.gamma_w = variance / usual, self._precision(variance)
         self._probes: dict[int, Tensor] = {}
 
     @cached_property
@@ -87,7 +102,7 @@ class Problem:
 
     def f(self, denoiser: Denoiser, r: Tensor, gamma: Tensor) -> Tensor:
         """The denoising stage."""
-        return times(self.scale, denoiser(*self._normalise(r, gamma)).reshape(r.shape))
+        return times(self.scale, checked(denoiser, *self._normalise(r, gamma)).reshape(r.shape))
 
     def f_with_divergence(
         self, denoiser: Denoiser, r: Tensor, gamma: Tensor, probes: int
@@ -113,7 +128,7 @@ class Problem:
         return values.view(len(self.y), -1).mean(1)
 
     def _precision(self, variance: Tensor) -> Tensor:
-        return 1 / torch.maximum(variance, _LEAST_VARIANCE * self.scale.square())
+        return 1 / torch.maximum(variance, _LEAST_VARIANCE * self.gain * self.scale.square())
 
     def _per_item(self, level: Tensor | float) -> Tensor:
         values = torch.as_tensor(level, dtype=self.y.real.dtype, device=self.y.device).flatten()

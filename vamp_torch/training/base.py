@@ -1,4 +1,4 @@
-"""What both Lightning modules share: the optimiser, its schedule and the loss."""
+"""What the Lightning modules share: the optimiser, its schedule and the loss."""
 
 from typing import Any, ClassVar
 
@@ -22,6 +22,7 @@ WHITE_NOISE_RANGE = (3.0, 100.0)  # sigmas over 255, for a network that takes an
 class DenoiserTraining(lightning.LightningModule):
     STAGE: ClassVar[str]
     PATCH_SHAPES: ClassVar[tuple[tuple[int, int], ...]]
+    REAL_SHARE: ClassVar[float]  # of the batches of patches
     BATCH_SIZE: ClassVar[int]
 
     def __init__(

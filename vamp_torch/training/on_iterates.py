@@ -69,6 +69,7 @@ class IterateTraining(DenoiserTraining):
         (240, 40),
     )
     BATCH_SIZE = 2
+    REAL_SHARE = 0.18
 
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)

@@ -18,6 +18,7 @@ class NoiseTraining(DenoiserTraining):
     STAGE = "noise"
     PATCH_SHAPES = ((48, 48),)
     BATCH_SIZE = 16
+    REAL_SHARE = 0.4
 
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)

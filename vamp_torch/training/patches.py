@@ -14,7 +14,6 @@ from vamp_torch.simulation.synthesis import log_uniform, random_phase, smooth_fi
 from vamp_torch.simulation.textures import dead_leaves, tissue_phase, with_spots
 from vamp_torch.training.slices import SliceStore
 
-_REAL_SHARE = 0.18
 # Coil combination and phase correction leave many complex images nearly real.
 _FLAT_PHASE_SHARE = 0.4
 _NATIVE_SHARE = 0.4  # at about the scanner's own resolution
@@ -29,13 +28,19 @@ class PatchBatches(Dataset[tuple[Tensor, int]]):
     """Item i is a batch of clean patches of one shape, real or complex, and a seed; both depend only on i."""
 
     def __init__(
-        self, slices: SliceStore, shapes: Sequence[tuple[int, int]], batch_size: int, seed: int
+        self,
+        slices: SliceStore,
+        shapes: Sequence[tuple[int, int]],
+        real_share: float,
+        batch_size: int,
+        seed: int,
     ) -> None:
         self.slices, self.shapes, self.batch_size, self.seed = slices, shapes, batch_size, seed
+        self.real_share = real_share
 
     def __getitem__(self, index: int) -> tuple[Tensor, int]:
         rng = np.random.default_rng([self.seed, index])
-        shape, real = self.shapes[int(rng.integers(len(self.shapes)))], rng.random() < _REAL_SHARE
+        shape, real = self.shapes[int(rng.integers(len(self.shapes)))], rng.random() < self.real_share
         patches = torch.stack([self._patch(rng, shape, real) for _ in range(self.batch_size)])
         return patches, int(rng.integers(2**31))
 

@@ -6,57 +6,86 @@ from numpy.random import Generator
 from torch import Tensor
 
 from vamp_torch.calibration.coils import unit_maps
-from vamp_torch.operators import MultiCoil, Operator, SingleCoil
-from vamp_torch.simulation.sampling import random_mask
-from vamp_torch.simulation.synthesis import add_noise, irregular_coil_maps, log_uniform, smooth_complex_fields
+from vamp_torch.operators import MultiCoil, NonCartesian, Operator, SingleCoil
+from vamp_torch.simulation.sampling import random_mask, random_trajectory
+from vamp_torch.simulation.synthesis import (
+    add_noise,
+    add_weighted_noise,
+    irregular_coil_maps,
+    log_uniform,
+    smooth_complex_fields,
+)
 from vamp_torch.solvers.problem import Problem
 
 _MULTI_COIL_SHARE = 0.58  # of the complex batches
 _FOLDED_SHARE = 0.12  # of those
+_OFF_GRID_SHARE = 0.13  # of the complex batches that are not strips
+_LANCZOS_STEPS = 5
 
 
 def random_problem(rng: Generator, patches: Tensor) -> tuple[Problem, Tensor]:
     """The problem and its true solution, which has two sets where the patches fold."""
     shape, real = (patches.shape[1], patches.shape[2]), not patches.is_complex()
     several_coils = not real and rng.random() < _MULTI_COIL_SHARE
-    mask = torch.stack([random_mask(rng, shape, several_coils=several_coils) for _ in patches])
-    scanner: Operator = SingleCoil(mask, real=real)
-    model, truth, snr = scanner, patches, rng.triangular(10, 42, 52)
+    truth, maps, snr = patches, None, rng.triangular(10, 42, 52)
     if several_coils:
-        coils = int(rng.integers(3, 9))
-        maps = torch.stack([irregular_coil_maps(rng, coils, shape) for _ in patches])
-        if rng.random() < _FOLDED_SHARE:
-            truth, maps = _folded(rng, patches, maps)
-        scanner, model = MultiCoil(mask, maps), MultiCoil(mask, _as_estimated(rng, maps), cg_steps=3)
-        snr = rng.triangular(8, 24, 46)
-    clean = scanner.to(truth.device)(truth)
-    kspace, variance = add_noise(rng, clean, scanner.measured(clean), snr)
+        coils, snr = int(rng.integers(3, 9)), rng.triangular(8, 24, 46)
+        maps = torch.stack([irregular_coil_maps(rng, coils, shape) for _ in patches]).to(patches.device)
+    if not real and max(shape) <= 2 * min(shape) and rng.random() < _OFF_GRID_SHARE:
+        kspace, variance, model = _along_a_trajectory(rng, truth, maps, snr)
+    else:
+        mask = torch.stack([random_mask(rng, shape, several_coils=several_coils) for _ in patches])
+        scanner: Operator = SingleCoil(mask, real=real)
+        model = scanner
+        if maps is not None:
+            if rng.random() < _FOLDED_SHARE:
+                truth, maps = _folded(rng, patches, maps)
+            scanner, model = MultiCoil(mask, maps), MultiCoil(mask, _as_estimated(rng, maps), cg_steps=3)
+        clean = scanner.to(truth.device)(truth)
+        kspace, variance = add_noise(rng, clean, scanner.measured(clean), snr)
+    model.lanczos_steps = _LANCZOS_STEPS
     estimated = Problem(kspace, model)
     # The solver's noise level lies somewhere between the truth and its first estimate.
     trust = rng.uniform(0, 1) if several_coils else min(1, rng.uniform(0, 2))
-    assumed = variance ** (1 - trust) * estimated.gamma_w**-trust
+    assumed = variance ** (1 - trust) * estimated.noise_variance**trust
     # A patch is often dimmer than the brightest spot of its slice, which sets the scale in use.
     scale = estimated.scale * log_uniform(rng, 0.9, 1.6)
     return Problem(kspace, model, noise_variance=assumed, scale=scale), truth
 
 
+def _along_a_trajectory(
+    rng: Generator, truth: Tensor, maps: Tensor | None, snr: float
+) -> tuple[Tensor, Tensor, Operator]:
+    shape = (truth.shape[1], truth.shape[2])
+    scanner = NonCartesian(random_trajectory(rng, shape).to(truth.device), shape, maps, cg_steps=3)
+    model, clean = scanner.with_density_weights(), scanner(truth)
+    kspace, variance = add_weighted_noise(
+        rng, clean if maps is not None else clean[:, None], model.weights, snr
+    )
+    return (
+        kspace.view_as(clean),
+        variance,
+        model.with_maps(None if maps is None else _as_estimated(rng, maps)),
+    )
+
+
 def _as_estimated(rng: Generator, maps: Tensor) -> Tensor:
     errors = smooth_complex_fields(rng, maps.shape[-3], (maps.shape[-2], maps.shape[-1]), 24)
     size = log_uniform(rng, 0.002, 0.03) / maps.shape[-3] ** 0.5
-    return unit_maps(maps + size * errors) * maps.norm(dim=-3, keepdim=True)
+    return unit_maps(maps + size * errors.to(maps.device)) * maps.norm(dim=-3, keepdim=True)
 
 
 def _folded(rng: Generator, patches: Tensor, maps: Tensor) -> tuple[Tensor, Tensor]:
     """Other anatomy wraps in at the ends of the longer side, and needs a second, orthogonal set of maps."""
     axis = -2 if patches.shape[1] > patches.shape[2] else -1
-    position = torch.linspace(-1, 1, patches.shape[axis]).abs()
+    position = torch.linspace(-1, 1, patches.shape[axis], device=patches.device).abs()
     position = position[:, None] if axis == -2 else position
     reach = rng.uniform(0.1, 0.5)
     weight = ((position - 1 + reach) / 0.1 + 1).clamp(0, 1)
     others = maps.flip(axis)
     overlap = (maps.conj() * others).sum(1, keepdim=True)
     second = unit_maps(others - overlap * maps) * weight
-    taper = ((position - 1 + reach) / rng.uniform(0.02, 0.1)).clamp(0, 1).to(patches.device)
+    taper = ((position - 1 + reach) / rng.uniform(0.02, 0.1)).clamp(0, 1)
     wrapped = patches.roll(1, 0).roll(patches.shape[axis] // 3, axis) * taper * rng.uniform(0.3, 1)
-    first = patches + wrapped * overlap[:, 0].to(patches.device)
+    first = patches + wrapped * overlap[:, 0]
     return torch.stack([first, wrapped * np.exp(1j * rng.uniform(0, 7))], 1), torch.stack([maps, second], 1)

@@ -1,4 +1,4 @@
-"""From the options of `vamp-torch train` to a Lightning module."""
+"""From the options of `vamp-torch train` to a network and its Lightning module."""
 
 from collections.abc import Sequence
 
@@ -7,16 +7,20 @@ import torch
 from vamp_torch.denoisers.checkpoint import Network
 from vamp_torch.denoisers.dncnn import BinnedDnCNN
 from vamp_torch.denoisers.loading import find_network
+from vamp_torch.denoisers.recurrent import RecurrentUNet
 from vamp_torch.denoisers.unet import UNet
 from vamp_torch.errors import InputError
 from vamp_torch.training.base import DenoiserTraining
 from vamp_torch.training.on_iterates import IterateTraining
 from vamp_torch.training.on_noise import NoiseTraining
+from vamp_torch.training.on_samples import SampleTraining
 
 _SMALL_DNCNN_DEPTH, _SMALL_DNCNN_WIDTH, _SMALL_DNCNN_BINS = 8, 48, (0, 10, 20, 40, 80, 500)
+_STAGES = {each.STAGE: each for each in (NoiseTraining, IterateTraining, SampleTraining)}
+_USUAL_STEPS, _STEPS_PER_SAMPLED_SLICE = 5000, 150
 
 
-def build_module(
+def build_network(
     *,
     network: str | None,
     start_from: str | None,
@@ -24,14 +28,9 @@ def build_module(
     width: Sequence[int] | None,
     bins: Sequence[int] | None,
     full_resolution: bool,
-    stage: str | None,
-    steps: int,
-    learning_rate: float | None,
     seed: int,
-) -> DenoiserTraining:
-    """A new network has the shipped one's shape, except where an option says otherwise."""
+) -> Network:
     torch.manual_seed(seed)
-    model: Network
     if start_from is not None:
         if network or depth or width or bins or full_resolution:
             raise InputError(
@@ -40,23 +39,38 @@ def build_module(
         model = find_network(start_from)
         if model.architecture.get("parts") == 1:
             raise InputError("The toolbox's networks cannot be trained further. Start from unet or dncnn.")
-    elif network == "unet":
+        return model
+    if network in ("unet", "recurrent"):
         if bins or full_resolution:
             raise InputError("A U-Net has no bins, and starts at half resolution. Use --network dncnn.")
-        model = UNet(width, depth or 1) if width else UNet(depth=depth or 1)
-    else:
-        if width and len(width) > 1:
-            raise InputError("A DnCNN has one width. Give one, or use --network unet.")
-        model = BinnedDnCNN(
-            depth or _SMALL_DNCNN_DEPTH,
-            width[0] if width else _SMALL_DNCNN_WIDTH,
-            bins or _SMALL_DNCNN_BINS,
-            half_resolution=not full_resolution,
+        kind = UNet if network == "unet" else RecurrentUNet
+        return kind(width, depth or 1) if width else kind(depth=depth or 1)
+    if width and len(width) > 1:
+        raise InputError("A DnCNN has one width. Give one, or use --network unet.")
+    return BinnedDnCNN(
+        depth or _SMALL_DNCNN_DEPTH,
+        width[0] if width else _SMALL_DNCNN_WIDTH,
+        bins or _SMALL_DNCNN_BINS,
+        half_resolution=not full_resolution,
+    )
+
+
+def build_module(
+    network: Network,
+    stage: str | None,
+    *,
+    steps: int | None,
+    learning_rate: float | None,
+    fine_tuning: bool,
+    slices: int,
+) -> DenoiserTraining:
+    stage = stage or ("noise" if isinstance(network, BinnedDnCNN) else "iterates")
+    if stage == "samples":
+        steps, learning_rate = (
+            steps or min(_USUAL_STEPS, _STEPS_PER_SAMPLED_SLICE * slices),
+            learning_rate or 1e-4,
         )
-    on_iterates = stage == "iterates" if stage else not isinstance(model, BinnedDnCNN)
-    return (IterateTraining if on_iterates else NoiseTraining)(
-        model,
-        steps=steps,
-        learning_rate=learning_rate or (5e-4 if start_from else 2e-3),
-        fine_tuning=start_from is not None,
+    learning_rate = learning_rate or (3e-4 if fine_tuning else 2e-3)
+    return _STAGES[stage](
+        network, steps=steps or _USUAL_STEPS, learning_rate=learning_rate, fine_tuning=fine_tuning
     )

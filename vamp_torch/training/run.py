@@ -1,34 +1,38 @@
-"""A whole training run: its data, Lightning's trainer, saving and resuming."""
+"""A whole training run: its data, what it holds out, and Lightning's trainer."""
 
-import hashlib
 import itertools
-import json
 import os
 import sys
 import tempfile
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.callbacks import Callback
-from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 from lightning.pytorch.strategies import DDPStrategy
-from torch.utils.data import DataLoader
+from lightning.pytorch.utilities.exceptions import SIGTERMException
+from torch.utils.data import DataLoader, Dataset
 
-from vamp_torch.atomic import atomic_path, check_target
-from vamp_torch.denoisers.checkpoint import save_network
+from vamp_torch.atomic import check_target
+from vamp_torch.denoisers.checkpoint import Network, load_network
 from vamp_torch.devices import choose_device, choose_dtype
 from vamp_torch.errors import InputError
-from vamp_torch.io.images import find_images, read_images
+from vamp_torch.pipeline.reading import Reading
 from vamp_torch.training.base import DenoiserTraining
+from vamp_torch.training.held_out_samples import UnseenSamples, cache_measurements
+from vamp_torch.training.keeper import Keeper, state_path
+from vamp_torch.training.on_samples import SplitMeasurements
 from vamp_torch.training.patches import PatchBatches
-from vamp_torch.training.slices import SliceStore
-
-RESUME_VERSION = 1
+from vamp_torch.training.recipe import build_module
+from vamp_torch.training.slices import SMALLEST_SIDE
+from vamp_torch.training.sources import Say, Sources, list_files, read_sources
+from vamp_torch.training.subjects import held_out_slices
+from vamp_torch.training.validation import MOST_SLICES, KnownImages, Validation
 
 _LIGHTNING_PRECISION: dict[torch.dtype, Any] = {
     torch.float32: "32-true",
@@ -37,40 +41,131 @@ _LIGHTNING_PRECISION: dict[torch.dtype, Any] = {
 }
 
 
-def train(
-    module: DenoiserTraining,
-    inputs: Sequence[Path],
-    output: Path,
-    *,
-    batch_size: int | None = None,
-    save_every: int = 200,
-    workers: int = 0,
-    device: str = "auto",
-    precision: str = "auto",
-    seed: int = 0,
-) -> None:
-    """Train on the images in `inputs` and write the checkpoint `output`, every `save_every` steps.
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    """The flags of `vamp-torch train`, but for the network's."""
 
-    The folder `<output>.run` holds the loss log and the state from which the same call resumes.
+    inputs: Sequence[Path]
+    output: Path
+    reading: Reading
+    fine_tuning: bool
+    stage: str | None
+    steps: int | None
+    learning_rate: float | None
+    exclude: Sequence[str]
+    hold_out: Sequence[str]
+    batch_size: int | None
+    save_every: int
+    workers: int
+    device: str
+    precision: str
+    seed: int
+
+
+def train(network: Network, run: Run, say: Say) -> bool:
+    """Write the best weights to `run.output`. False if SIGTERM cut the run short.
+
+    The folder `<output>.run` holds the logs and the state from which the same call resumes.
     """
-    chosen, folder = choose_device(device), output.with_name(f"{output.name}.run")
-    images = [path for source in inputs for path in find_images(source)]
-    check_target(output)
-    saver = _Saver(module, images, output, folder / "state.ckpt", save_every)
-    done = saver.steps_done()
-    if output.exists() and not done:
-        raise InputError(f"{output} exists, with no run to resume. Choose another output, or delete it.")
-    if done >= module.steps:
+    device = choose_device(run.device, int(os.environ.get("LOCAL_RANK", 0)))
+    if device.type == "cuda" and device.index is not None:
+        torch.cuda.set_device(device)
+    say = say if int(os.environ.get("RANK", 0)) == 0 else lambda _: None
+    files = list_files(run.inputs, run.exclude)
+    check_target(run.output)
+    if run.output.exists():
+        if not state_path(run.output).exists():
+            raise InputError(
+                f"{run.output} exists, with no run to resume. Choose another output, or delete it."
+            )
+        load_network(run.output)  # refuses whatever else has taken its name since
+    with tempfile.TemporaryDirectory() as scratch:
+        sources = read_sources(files, run.inputs, run.reading, Path(scratch) / "slices", say)
+        on_samples = run.stage == "samples" or (
+            sources.undersampled and not sources.files and run.stage is None
+        )
+        module, batches, validation = (_on_samples if on_samples else _on_images)(network, sources, run, say)
+        keeper = Keeper(module, files, run.output, validation, run.save_every, say)
+        try:
+            _fit(module, batches, keeper, run, device)
+        except SIGTERMException:
+            return False
+    if keeper.scores and int(os.environ.get("RANK", 0)) == 0:
+        is_better, verdict = keeper.verdict()
+        (say if is_better else warnings.warn)(verdict)
+    return True
+
+
+def _on_images(
+    network: Network, sources: Sources, run: Run, say: Say
+) -> tuple[DenoiserTraining, Dataset[Any], Validation]:
+    for path in sources.undersampled:
+        say(f"passed over {path}: it is undersampled. To learn from such scans, give --on samples.")
+    if not sources.files:
+        raise InputError(
+            f"No slice is usable. Give fully sampled images of {SMALLEST_SIDE} pixels a side or more."
+        )
+    used, held_out = _split(sources.files, run, say, "fully sampled")
+    module = _module(network, run.stage, run, len(used))
+    patches = PatchBatches(
+        sources.slices.subset(used),
+        module.PATCH_SHAPES,
+        module.REAL_SHARE,
+        run.batch_size or module.BATCH_SIZE,
+        run.seed,
+    )
+    return module, patches, KnownImages(sources.slices.subset(held_out))
+
+
+def _on_samples(
+    network: Network, sources: Sources, run: Run, say: Say
+) -> tuple[DenoiserTraining, Dataset[Any], Validation]:
+    if not run.fine_tuning:
+        raise InputError("Undersampled scans can only adapt a trained denoiser. Add --start-from unet.")
+    for path in dict.fromkeys(sources.files):
+        say(f"passed over {path}: it is fully sampled. To learn from it, leave out --on samples.")
+    if not (cached := cache_measurements(sources.undersampled, run.reading, sources.slices.cache.parent)):
+        raise InputError("No scan is undersampled. Leave out --on samples.")
+    used, held_out = _split([scan for scan, _ in cached], run, say, "undersampled")
+    module = _module(network, "samples", run, len(used))
+    validating = [cached[index][1] for index in held_out[:: -(-len(held_out) // MOST_SLICES)]]
+    batches = SplitMeasurements(
+        [cached[index][1] for index in used], validating, run.batch_size or module.BATCH_SIZE, run.seed
+    )
+    return module, batches, UnseenSamples(validating)
+
+
+def _split(files: Sequence[Path], run: Run, say: Say, kind: str) -> tuple[list[int], list[int]]:
+    held_out, which = held_out_slices(files, run.hold_out)
+    used = sorted(set(range(len(files))) - set(held_out)) or held_out
+    say(f"training on {len(used)} {kind} slices of {len({files[index] for index in used})} files")
+    say(f"scoring on {len(held_out)} slices: {which}")
+    return used, held_out
+
+
+def _module(network: Network, stage: str | None, run: Run, slices: int) -> DenoiserTraining:
+    return build_module(
+        network,
+        stage,
+        steps=run.steps,
+        learning_rate=run.learning_rate,
+        fine_tuning=run.fine_tuning,
+        slices=slices,
+    )
+
+
+def _fit(
+    module: DenoiserTraining, batches: Dataset[Any], keeper: Keeper, run: Run, device: torch.device
+) -> None:
+    if (done := keeper.steps_done()) >= module.steps:
         warnings.warn(f"This run has already taken {done} steps. Raise --steps to go on.", stacklevel=2)
     ranks, nodes = int(os.environ.get("LOCAL_WORLD_SIZE", 1)), int(os.environ.get("GROUP_WORLD_SIZE", 1))
-    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
+    with warnings.catch_warnings():
         # Lightning's advice on workers and endless loaders does not apply: batches depend only on the step.
         warnings.filterwarnings("ignore", module="lightning")
-        slices = SliceStore(read_images(images), Path(scratch) / "slices")
-        patches = PatchBatches(slices, module.PATCH_SHAPES, batch_size or module.BATCH_SIZE, seed)
         trainer = lightning.Trainer(
-            accelerator=chosen.type,
-            devices=[chosen.index] if ranks == 1 and chosen.index else ranks,
+            accelerator=device.type,
+            devices=[device.index] if ranks == 1 and device.index else ranks,
             num_nodes=nodes,
             # Ranks come from torchrun alone. Left to itself, Lightning would also count Slurm's tasks.
             plugins=[
@@ -78,11 +173,16 @@ def train(
             ],
             # A binned network trains one bin at a time.
             strategy=DDPStrategy(find_unused_parameters=True) if ranks * nodes > 1 else "auto",
-            precision=_LIGHTNING_PRECISION[choose_dtype(precision, chosen)],
+            precision=_LIGHTNING_PRECISION[choose_dtype(run.precision, device)],
             max_steps=module.steps,
             gradient_clip_val=1.0,
-            callbacks=[saver],
-            logger=CSVLogger(folder, name="log"),
+            callbacks=[keeper],
+            logger=[
+                CSVLogger(keeper.state.parent, name="log"),
+                TensorBoardLogger(
+                    keeper.state.parent, name="tensorboard", version="", default_hp_metric=False
+                ),
+            ],
             log_every_n_steps=10,
             enable_checkpointing=False,
             enable_model_summary=False,
@@ -90,51 +190,5 @@ def train(
             use_distributed_sampler=False,
         )
         indices = itertools.count(done * ranks * nodes + int(os.environ.get("RANK", 0)), ranks * nodes)
-        loader = DataLoader(patches, batch_size=None, sampler=indices, num_workers=workers)
-        trainer.fit(module, loader, ckpt_path=saver.state if done else None, weights_only=True)
-
-
-class _Saver(Callback):
-    def __init__(
-        self, module: DenoiserTraining, images: Sequence[Path], output: Path, state: Path, every: int
-    ) -> None:
-        self.module, self.output, self.state, self.every = module, output, state, every
-        files = sorted((path.name, path.stat().st_size) for path in images)
-        recipe = json.dumps([module.STAGE, module.network.architecture, files], sort_keys=True)
-        self.recipe = hashlib.sha256(recipe.encode()).hexdigest()
-
-    def steps_done(self) -> int:
-        if not self.state.exists():
-            return 0
-        remedy = f"Choose another output, or delete {self.output} and {self.state.parent} to start again."
-        try:
-            saved = torch.load(self.state, map_location="cpu", weights_only=True)
-            version, recipe = saved["format_version"], saved["recipe"]
-        except Exception as error:  # torch.load has no narrower type for a damaged file
-            raise InputError(f"{self.state} is damaged. {remedy}") from error
-        if version > RESUME_VERSION or recipe != self.recipe:
-            raise InputError(
-                f"{self.state} belongs to another network, stage, set of images or release. {remedy}"
-            )
-        return int(saved["global_step"])
-
-    def on_save_checkpoint(self, trainer: lightning.Trainer, _: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint.update(format_version=RESUME_VERSION, recipe=self.recipe)
-
-    def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any, **__: Any) -> None:
-        if trainer.global_step % self.every == 0 or trainer.global_step == self.module.steps:
-            self._save(trainer)
-
-    def on_fit_end(self, trainer: lightning.Trainer, _: Any) -> None:
-        if trainer.is_global_zero:  # a finished run that is repeated writes its checkpoint again
-            save_network(self.module.network, self.output)
-
-    def _save(self, trainer: lightning.Trainer) -> None:
-        if not all(parameter.isfinite().all() for parameter in self.module.parameters()):
-            raise InputError("Training diverged; the last good state is kept. Lower --learning-rate.")
-        if not trainer.is_global_zero:
-            trainer.save_checkpoint(self.state, weights_only=False)  # every rank must call, and one writes
-            return
-        with atomic_path(self.state) as staged:
-            trainer.save_checkpoint(staged, weights_only=False)
-        save_network(self.module.network, self.output)
+        loader = DataLoader(batches, batch_size=None, sampler=indices, num_workers=run.workers)
+        trainer.fit(module, loader, ckpt_path=keeper.state if done else None, weights_only=True)

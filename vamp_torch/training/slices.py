@@ -1,33 +1,42 @@
-"""Training slices, cached in one flat file so that memory does not grow with the data set."""
+"""Training slices, cached on disk so that memory does not grow with the data set."""
 
-from collections.abc import Iterable
+import copy
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from vamp_torch.atomic import write_errors
-from vamp_torch.errors import InputError
 
-_SMALLEST_SIDE = 16
+SMALLEST_SIDE = 16
+NO_ROOM = "Point TMPDIR at a larger disk"
 
 
 class SliceStore:
-    """Slices scaled to a peak of one. It holds no open file, so loader workers can share it."""
+    """Slices scaled to a peak of one, in one flat file. It holds no open file, so loader workers can share it."""
 
-    def __init__(self, volumes: Iterable[np.ndarray], cache: Path) -> None:
+    def __init__(self, cache: Path) -> None:
         self.cache = cache
         self.entries: list[tuple[int, tuple[int, ...], np.dtype]] = []
-        with write_errors(cache, "Point TMPDIR at a larger disk"), cache.open("wb") as file:
-            for volume in volumes:
-                for image in volume:
-                    peak = np.abs(image).max()
-                    if peak > 0 and min(image.shape) >= _SMALLEST_SIDE:
-                        self.entries.append((file.tell(), image.shape, image.dtype))
-                        file.write((image / peak).tobytes())
-        if not self.entries:
-            raise InputError(f"No slice is usable. Give images of {_SMALLEST_SIDE} pixels a side or more.")
+
+    def add(self, volume: np.ndarray) -> int:
+        """The number of slices that were neither empty nor tiny."""
+        before = len(self.entries)
+        with write_errors(self.cache, NO_ROOM), self.cache.open("ab") as file:
+            for image in volume:
+                peak = np.abs(image).max()
+                if peak > 0 and min(image.shape) >= SMALLEST_SIDE:
+                    self.entries.append((file.tell(), image.shape, image.dtype))
+                    file.write((image / peak).tobytes())
+        return len(self.entries) - before
+
+    def subset(self, indices: Sequence[int]) -> Self:
+        other = copy.copy(self)
+        other.entries = [self.entries[index] for index in indices]
+        return other
 
     def __len__(self) -> int:
         return len(self.entries)

@@ -1,0 +1,98 @@
+"""No command destroys data, and folders may hold more than scans."""
+
+import nibabel
+import numpy as np
+import pytest
+import scipy.io
+
+from tests.io.builders import acquisitions, mrd_header, random_complex, write_cfl, write_hdf5, write_mrd
+from vamp_torch.simulation.scans import simulate
+from vamp_torch.simulation.synthesis import coil_maps
+from vamp_torch.simulation.trajectories import radial
+
+KSPACE = random_complex(2, 8, 16)
+SCANS = {
+    "hdf5": lambda path: write_hdf5(path, raw=KSPACE),
+    "mrd": lambda path: write_mrd(path, mrd_header((16, 8, 1)), acquisitions(KSPACE)),
+    "matlab": lambda path: scipy.io.savemat(path, {"a": KSPACE}, appendmat=False),
+    "truncated": lambda path: path.write_bytes(write_hdf5(path, kspace=KSPACE).read_bytes()[:900]),
+    "nifti": lambda path: path.write_bytes(nibabel.Nifti1Image(np.ones((20, 20)), np.eye(4)).to_bytes()),
+    "unknown": lambda path: path.write_bytes(KSPACE.tobytes()),
+}
+COMMANDS = {
+    **{
+        f"out.{suffix}": ["recon", "scan.h5", "--solver", "zero-filled"]
+        for suffix in ("h5", "nii", "npy", "cfl", "png")
+    },
+    "simulated.h5": ["simulate", "--size", 32],
+    "scores.csv": ["evaluate", "scan.h5", "scan.h5"],
+    "demo.png": ["demo", "--solver", "zero-filled"],
+    "tuned.json": ["tune", "scan.h5", "--solver", "l1-wavelet", "--grid", "weight=0.01", "--iterations", 1],
+    "weights": ["train", "scan.h5", "--steps", 1, "--depth", 2, "--width", 2],
+}
+
+
+@pytest.mark.filterwarnings("ignore:The error map")
+@pytest.mark.parametrize("output", COMMANDS)
+def test_each_command_replaces_its_own_output_and_never_a_scan(cli, head, tmp_path, monkeypatch, output):
+    monkeypatch.chdir(tmp_path)
+    simulate(head).save(tmp_path / "scan.h5")
+    assert [cli(*COMMANDS[output], "-o", output).status for _ in range(2)] == [0, 0]
+    for kind, write in SCANS.items():
+        (tmp_path / output).unlink()
+        write(tmp_path / output)
+        before = (tmp_path / output).read_bytes()
+        assert (cli(*COMMANDS[output], "-o", output).status, (tmp_path / output).read_bytes()) == (
+            1,
+            before,
+        ), kind
+
+
+@pytest.mark.parametrize("content", [b"", b"an old note\n"])
+def test_what_cannot_be_a_scan_is_replaced(cli, tmp_path, content):
+    (tmp_path / "out.h5").write_bytes(content)
+    assert cli("simulate", "--size", 32, "-o", tmp_path / "out.h5").status == 0
+
+
+def test_a_folder_run_passes_over_what_lies_beside_the_scans(cli, head, tmp_path):
+    scan, folder = simulate(head), tmp_path / "work"
+    scan.save(folder / "old" / "a.h5")
+    scan.save(folder / "noise_1.h5")
+    write_cfl(folder / "ksp.cfl", scan.kspace[0].numpy())
+    write_cfl(folder / "pattern.cfl", scan.mask.expand(64, 64).numpy())
+    write_cfl(
+        folder / "sens.cfl",
+        coil_maps(np.random.default_rng(0), 4, (64, 64)).permute(1, 2, 0)[:, :, None].numpy(),
+    )
+    write_cfl(folder / "traj.cfl", np.pad(radial((64, 64), 16).numpy().T, ((0, 1), (0, 0), (0, 0))))
+    write_cfl(folder / "picture.cfl", head[0].numpy())
+    np.save(folder / "lines.npy", scan.mask.numpy())
+    for _ in range(2):
+        cli("recon", folder / "ksp.cfl", "-o", folder / "earlier.npy")
+        result = cli(
+            "recon",
+            folder,
+            "-o",
+            tmp_path / "out",
+            "--preset",
+            "fast",
+            "--exclude",
+            "old",
+            "--exclude",
+            "noise*",
+        )
+    assert (result.status, result.err, [path.name for path in (tmp_path / "out").iterdir()]) == (
+        0,
+        "",
+        ["ksp.h5"],
+    )
+    held = [line.partition("it holds ")[2] for line in result.out.splitlines() if "passed over" in line]
+    assert held == ["a mask", "a mask", "images", "coil maps", "a trajectory"]
+
+
+def test_evaluate_does_not_take_other_outputs_for_truths(cli, head, tmp_path):
+    simulate(head).save(tmp_path / "a.h5")
+    for name, suffix in (("first", "h5"), ("second", "h5"), ("third", "dcm")):
+        cli("recon", tmp_path, "-o", tmp_path / name, "--solver", "zero-filled", "--format", suffix)
+    result = cli("evaluate", tmp_path / "first", tmp_path)
+    assert (result.status, len(result.out.splitlines())) == (0, 2)

@@ -1,0 +1,156 @@
+"""Fit denoisers/error.safetensors to the shipped denoiser and presets, on scans simulated from held-out subjects.
+
+python train/error_map.py FOLDER_OF_TRAINING_IMAGES OUTPUT
+"""
+
+import argparse
+import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+
+from vamp_torch.calibration.coils import coil_power, mix_coils
+from vamp_torch.denoisers.error_network import ErrorNetwork
+from vamp_torch.errors import InputError
+from vamp_torch.io.paths import is_excluded
+from vamp_torch.io.readers import find_files
+from vamp_torch.operators import NonCartesian
+from vamp_torch.operators.fft import radius, to_image, to_kspace
+from vamp_torch.pipeline.engine import Engine
+from vamp_torch.pipeline.error_map import find_clues, in_networks_units, method_of
+from vamp_torch.pipeline.planes import PlaneBatch, Slice
+from vamp_torch.pipeline.settings import Settings
+from vamp_torch.pipeline.truths import read_images
+from vamp_torch.simulation.sampling import random_mask, random_trajectory
+from vamp_torch.simulation.synthesis import irregular_coil_maps, smooth_field, white_noise
+from vamp_torch.training.muon import Muon
+from vamp_torch.training.patches import PatchBatches
+from vamp_torch.training.slices import SliceStore
+
+HELD_OUT = [f"*{name}*" for name in Path(__file__).with_name("held_out.txt").read_text().split()]
+PRESETS = ("quality", "fast")
+SHAPES = ((128, 128), (96, 160), (112, 112), (80, 208))
+BATCH, CROP = 12, 64
+FLOOR = 1e-3  # of squared errors, in the network's units
+
+Example = tuple[Tensor, Tensor]  # clues, and the squared errors that they should predict
+
+
+def random_scan(rng: Generator, image: Tensor) -> tuple[PlaneBatch, Tensor]:
+    """A scan, and the magnitudes that a fully sampled one with the same noise gives."""
+    shape = (image.shape[0], image.shape[1])
+    if rng.random() < 0.6:  # patches are full of tissue, and scans have air around theirs
+        image = image * (radius(shape) + 0.1 * smooth_field(rng, shape, 40) < rng.uniform(0.6, 1.1))
+    coils = 1 if not image.is_complex() or rng.random() < 0.35 else int(rng.choice([2, 4, 4, 6, 8, 8, 12]))
+    views = irregular_coil_maps(rng, coils, shape) * image if coils > 1 else image[None] + 0j
+    deviation = views.abs().square().mean().sqrt() * 10 ** (
+        -rng.triangular(2, 22 if coils > 1 else 36, 48) / 20
+    )
+    colour = torch.eye(coils) + rng.uniform(0, 0.5) / coils**0.5 * white_noise(
+        rng, torch.zeros(coils, coils) + 0j
+    )
+
+    def noisy(samples: Tensor) -> Tensor:
+        return samples + deviation * mix_coils(colour, white_noise(rng, samples))
+
+    full = noisy(to_kspace(views)[None])
+    truth = coil_power(to_image(full)).sqrt() if image.is_complex() else to_image(full)[:, 0].real.abs()
+    if not image.is_complex() or rng.random() > 0.15:
+        return PlaneBatch.of(full, random_mask(rng, shape, several_coils=coils > 1)), truth
+    points = random_trajectory(rng, shape)[None]
+    samples = noisy(NonCartesian(points, shape).transform(views[None]))
+    return PlaneBatch(shape, (Slice(),), samples, samples[:, 0] != 0, matrix=shape, trajectory=points), truth
+
+
+def examples(folder: Path, count: int, denoiser: str | None) -> Iterator[Example]:
+    """From the pipeline itself, which hands its clues to this function in place of the network."""
+    engines = [
+        [Engine(Settings(preset=preset, real=real, denoiser=denoiser)) for preset in PRESETS]
+        for real in (False, True)
+    ]
+    seen = []
+
+    def record(encoding, problem, state, image, wobble):  # noqa: ANN001, ANN202
+        clues = find_clues(encoding, problem, state, image, wobble)
+        # The way to the user's frame only moves pixels and scales them.
+        unscaled = (encoding.to_frame(clue[None] + 1e3 + 0j).abs() / encoding.unit - 1e3 for clue in clues[0])
+        seen.append(torch.cat(list(unscaled)))
+        return image.abs()
+
+    with tempfile.TemporaryDirectory() as scratch:
+        slices = SliceStore(Path(scratch, "slices"))
+        for volume in read_images([file for file in find_files(folder) if is_excluded(file, HELD_OUT)]):
+            slices.add(volume)
+        patches = PatchBatches(slices, SHAPES, 0.12, 1, seed=0)
+        for index in range(count):
+            (image,), seed = patches[index]
+            planes, truth = random_scan(rng := np.random.default_rng(seed), image)
+            engine = engines[not image.is_complex()][rng.integers(len(PRESETS))]
+            engine.predict_error = record
+            try:
+                images = engine(planes)
+            except InputError:  # no centre to take maps from
+                continue
+            if not images.diverged and truth.any():
+                magnitudes = images.arrays["reconstruction"]
+                yield seen.pop().half(), in_networks_units(magnitudes - truth, magnitudes)[0]
+
+
+def crops(rng: Generator, pool: list[Example]) -> tuple[Tensor, Tensor]:
+    chosen = []
+    for index in rng.integers(len(pool), size=BATCH):
+        both = torch.cat([pool[index][0], pool[index][1][None]])
+        top, left = (rng.integers(size - CROP + 1) for size in both.shape[1:])
+        both = both[:, top : top + CROP, left : left + CROP].rot90(int(rng.integers(4)), (1, 2))
+        chosen.append(both.flip(1) if rng.random() < 0.5 else both)
+    return (stacked := torch.stack(chosen))[:, :-1], stacked[:, -1]
+
+
+def fit(network: ErrorNetwork, pool: list[Example], steps: int) -> None:
+    """By Gaussian likelihood, whose best variance is the mean squared error."""
+    rng, optimiser = np.random.default_rng(0), Muon(network.parameters(), lr=0, weight_decay=0.1)
+    for step in range(steps):
+        optimiser.param_groups[0]["lr"] = 3e-3 * min((step + 1) / 50, 1 - step / steps)
+        clues, squares = crops(rng, pool)
+        with torch.autocast("cpu", torch.bfloat16):
+            variances = network(clues).clamp(-12, 10).exp() + FLOOR
+        # A softened tail keeps one wild crop from deciding a step.
+        ratios = (squares + FLOOR) / variances
+        optimiser.zero_grad()
+        (variances.log() + 100 * (ratios / 100).asinh()).mean().backward()
+        torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
+        optimiser.step()
+
+
+@torch.no_grad()
+def calibrate(network: ErrorNetwork, pool: list[Example]) -> None:
+    """Makes the median scan's predicted NMSE right."""
+    misses = torch.stack(
+        [(squares.sum() / network(clues[None].float()).exp().sum()).log() for clues, squares in pool]
+    )
+    network.tail.bias += misses.median()
+    print(
+        f"median miss on {len(pool)} other scans: {(misses - misses.median()).abs().median() * 4.343:.2f} dB"
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("output", type=Path)
+    parser.add_argument("--scans", type=int, default=1500)
+    parser.add_argument("--steps", type=int, default=6000)
+    parser.add_argument("--denoiser", help="the default is the shipped one")
+    arguments = parser.parse_args()
+    torch.manual_seed(0)
+    pool = list(examples(arguments.folder, arguments.scans, arguments.denoiser))
+    methods = [method_of(replace(Settings(denoiser=arguments.denoiser), preset=preset)) for preset in PRESETS]
+    network, split = ErrorNetwork(len(pool[0][0]), methods), len(pool) // 10
+    fit(network, pool[split:], arguments.steps)
+    calibrate(network, pool[:split])
+    network.save(arguments.output)

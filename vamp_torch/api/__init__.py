@@ -1,0 +1,1 @@
+"""The Python interface for daily work: arrays in, arrays out."""

@@ -1,0 +1,131 @@
+"""Arrays in memory as planes, checked as a file's are."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from vamp_torch.api import tensors
+from vamp_torch.api.files import Contents
+from vamp_torch.errors import InputError, ScanWarning, require
+from vamp_torch.io.arrays.axes import PLANE_AXES, fastmri_order
+from vamp_torch.io.arrays.maps import coil_maps, map_readings
+from vamp_torch.io.arrays.reference import reference_reader, refuse_both, with_reference
+from vamp_torch.io.arrays.scans import Conventions, scan_of_array
+from vamp_torch.io.arrays.stored import Stored, in_memory
+from vamp_torch.io.scan import Scan
+from vamp_torch.pipeline.frames import read_planes
+from vamp_torch.pipeline.planes import PlaneBatch, join
+
+AnyArray = np.ndarray | Tensor
+
+
+@dataclass(frozen=True)
+class Inputs:
+    scan: Scan
+    stack: tuple[int, ...]  # the axes that results have before the image's
+    device: torch.device | None  # of a tensor
+    batches: Callable[[Callable[[PlaneBatch], int]], Iterator[PlaneBatch]]  # given what suits a plane
+
+    def like_input(self, planes: Tensor) -> Any:
+        shaped = planes.reshape((*self.stack, *planes.shape[1:]))
+        return shaped.cpu().numpy() if self.device is None else shaped.to(self.device)
+
+
+def as_inputs(
+    kspace: AnyArray | Contents,
+    mask: AnyArray | None,
+    *,
+    maps: AnyArray | None = None,
+    reference: AnyArray | None = None,
+    trajectory: AnyArray | None = None,
+    needs_maps: bool = False,
+    **conventions: Any,
+) -> Inputs:
+    how = Conventions(**conventions)
+    require(isinstance(how.axes, str | None), "axes", how.axes, 'letters, such as "chw"')
+    refuse_both(reference, maps)
+    if isinstance(kspace, Contents):
+        if mask is not None or trajectory is not None or how != Conventions():
+            raise InputError("What `read` gives has its own mask, trajectory and axes. Give those to `read`.")
+        scan, has_slices = kspace._as_scan(), True
+    else:
+        scan = array_scan(kspace, mask, trajectory, how)
+        rank = len(_stored(kspace).joined().shape)
+        has_slices = (
+            bool({"s", "d"} & set(how.axes.lower())) if how.axes else rank > (3 if scan.matrix else 2)
+        )
+    for doubt in scan.doubts:
+        warnings.warn(doubt, ScanWarning, 4)
+    stack = scan.layout.stack if has_slices or scan.layout.stack[-1] > 1 else scan.layout.stack[:-1]
+    opening = None if reference is None else partial(_open_reference, _on_host(reference), how.corner_origin)
+    is_plain = (
+        scan.array_axes and set(scan.array_axes[0]) <= {"", *PLANE_AXES} and how == Conventions(axes=how.axes)
+    )
+    if isinstance(kspace, Tensor) and is_plain:
+        lines_of = reference_reader(scan, opening, how.axes) if opening else None
+        mask, maps = (None if each is None else _on_device(each, kspace.device) for each in (mask, maps))
+        batches = partial(tensors.batches, scan, kspace, mask, maps, lines_of, needs_maps)
+        return Inputs(scan, stack, kspace.device, batches)
+    if isinstance(kspace, Tensor):  # in one transfer, rather than plane by plane
+        scan = array_scan(_on_host(kspace), None if mask is None else _on_host(mask), trajectory, how)
+    scan = with_reference(scan, opening, how.axes) if opening else scan
+    host_maps = None if maps is None else coil_maps(map_readings(_stored(_on_host(maps)).joined()), scan)
+    planes = read_planes(scan, host_maps, needs_maps=needs_maps)
+    return Inputs(
+        scan, stack, kspace.device if isinstance(kspace, Tensor) else None, partial(_joined, planes)
+    )
+
+
+def array_scan(
+    kspace: AnyArray, mask: AnyArray | None, trajectory: AnyArray | None, how: Conventions
+) -> Scan:
+    array = _stored(kspace).joined()
+    pattern, points = (None if each is None else _stored(each) for each in (mask, trajectory))
+    return scan_of_array(
+        "array", array, how, usual=fastmri_order(array.shape), mask=pattern, trajectory=points
+    )
+
+
+def _open_reference(reference: np.ndarray, corner_origin: bool, *, axes: str | None) -> Scan:
+    return array_scan(reference, None, None, Conventions(axes=axes, corner_origin=corner_origin))
+
+
+def _joined(planes: Iterator[PlaneBatch], size_for: Callable[[PlaneBatch], int]) -> Iterator[PlaneBatch]:
+    """Runs of planes of one kind."""
+    waiting: list[PlaneBatch] = []
+    for plane in planes:
+        if waiting and (len(waiting) >= size_for(waiting[0]) or plane.kind() != waiting[0].kind()):
+            yield join(waiting)
+            waiting = []
+        waiting.append(plane)
+    yield join(waiting)
+
+
+def _stored(array: AnyArray | Sequence[Any]) -> Stored:
+    return tensors.stored(array) if isinstance(array, Tensor) else in_memory(_on_host(array))
+
+
+def _on_host(array: AnyArray | Sequence[Any]) -> np.ndarray:
+    if isinstance(array, Tensor):
+        return tensors.widened(array).numpy(force=True)
+    if isinstance(array, str | os.PathLike):
+        raise InputError("This is a path, not an array. Open it with `vamp_torch.read`.")
+    try:
+        return np.asarray(array)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError("The input is not one rectangular array. Stack its parts first.") from error
+
+
+def _on_device(array: AnyArray, device: torch.device) -> Tensor:
+    if not isinstance(array, Tensor):
+        values = _on_host(array)
+        require(values.dtype.kind in "biufc", "The type of an array", str(values.dtype), "numbers")
+        array = torch.tensor(values.astype({"b": bool, "c": np.complex64}.get(values.dtype.kind, np.float32)))
+    return array.detach().to(device)

@@ -1,0 +1,82 @@
+"""The parts of a reconstruction on their own: its coil maps, its noise level and its solver."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from vamp_torch.api.files import Contents
+from vamp_torch.api.inputs import AnyArray, Inputs, as_inputs
+from vamp_torch.api.result import stacked_maps
+from vamp_torch.denoisers import Denoiser
+from vamp_torch.devices import single_precision
+from vamp_torch.errors import InputError
+from vamp_torch.pipeline.calibrate import calibrate
+from vamp_torch.pipeline.memory import planes_that_suit
+from vamp_torch.pipeline.planes import Slice
+from vamp_torch.pipeline.settings import Settings
+from vamp_torch.solvers import Solver
+
+
+def estimate_maps(
+    kspace: AnyArray | Contents,
+    mask: AnyArray | None = None,
+    *,
+    reference: AnyArray | None = None,
+    trajectory: AnyArray | None = None,
+    matrix: int | Sequence[int] | None = None,
+    axes: str | None = None,
+) -> Any:
+    """The `maps` of `reconstruct`'s result, on the input's device."""
+    inputs = as_inputs(
+        kspace, mask, reference=reference, trajectory=trajectory, matrix=matrix, axes=axes, needs_maps=True
+    )
+    if inputs.scan.coils == 1:
+        raise InputError(
+            'The k-space has one coil, so it has no maps. If it has more, give `axes`, such as "chw".'
+        )
+    if (maps := stacked_maps(_calibrate(inputs, Settings())[1], inputs.scan.layout.image_shape)) is None:
+        raise InputError("The centre of k-space has no fully sampled block. Give a `reference`.")
+    return inputs.like_input(maps)
+
+
+def estimate_noise_variance(
+    kspace: AnyArray | Contents,
+    mask: AnyArray | None = None,
+    *,
+    trajectory: AnyArray | None = None,
+    matrix: int | Sequence[int] | None = None,
+    axes: str | None = None,
+) -> Any:
+    """Each slice's variance of one complex sample. It comes from the outermost samples, so it is an upper bound."""
+    inputs = as_inputs(kspace, mask, trajectory=trajectory, matrix=matrix, axes=axes)
+    return inputs.like_input(_calibrate(inputs, Settings(solver="zero-filled"))[0])
+
+
+def load_solver(
+    preset: str = "quality",
+    *,
+    solver: str = "dd-vamp++",
+    denoiser: str | Path | Denoiser | None = None,
+    options: Mapping[str, Any] | None = None,
+    precision: str = "auto",
+) -> Solver[Any]:
+    """A preset's solver as a module, with weights of its own."""
+    chosen = {} if options is None else options
+    return Settings(
+        preset=preset, solver=solver, denoiser=denoiser, options=chosen, precision=precision
+    ).build_solver()
+
+
+@torch.no_grad()
+def _calibrate(inputs: Inputs, settings: Settings) -> tuple[Tensor, list[Slice]]:
+    device, slices = inputs.device or torch.device("cpu"), list[Slice]()
+    variances = torch.empty(inputs.scan.layout.count, dtype=torch.float64, device=device)
+    with single_precision(device):
+        for planes in inputs.batches(lambda plane: planes_that_suit(plane, inputs.scan.coils, device)):
+            for indices, encoding in calibrate(planes.apply(lambda tensor: tensor.to(device)), settings):
+                variances[len(slices) :][indices] = encoding.users_variance(encoding.problem())
+            slices += planes.slices
+    return variances, slices

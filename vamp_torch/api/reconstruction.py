@@ -1,0 +1,197 @@
+"""`reconstruct`, and `Reconstructor` for calling it often."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from vamp_torch.api.files import Contents
+from vamp_torch.api.inputs import AnyArray, Inputs, as_inputs
+from vamp_torch.api.result import Result, stacked_maps
+from vamp_torch.denoisers import Denoiser
+from vamp_torch.devices import free_memory, single_precision
+from vamp_torch.errors import DivergenceWarning, InputError, ScanWarning
+from vamp_torch.flags import Flag, planes_by_flag
+from vamp_torch.pipeline.checks import flag_messages
+from vamp_torch.pipeline.engine import Engine
+from vamp_torch.pipeline.images import Images
+from vamp_torch.pipeline.memory import require_memory
+from vamp_torch.pipeline.planes import Slice
+from vamp_torch.pipeline.settings import Settings
+
+_RESULT_BYTES = 32  # for each pixel, while batches are joined
+
+
+class Reconstructor:
+    """Holds a solver on its device. The keywords are the flags of `vamp-torch recon`, with `options` for `--set`.
+
+    With `strict`, a flagged slice raises `InputError` instead of a warning.
+    """
+
+    def __init__(
+        self,
+        *,
+        solver: str = "dd-vamp++",
+        preset: str = "quality",
+        denoiser: str | Path | Denoiser | None = None,
+        iterations: int | None = None,
+        real: bool = False,
+        noise_variance: float | None = None,
+        settings: str | Path | None = None,
+        options: Mapping[str, Any] | None = None,
+        device: str | torch.device = "auto",
+        batch_size: int | None = None,
+        precision: str = "auto",
+        error_map: bool = False,
+        strict: bool = False,
+    ) -> None:
+        if getattr(noise_variance, "shape", None) in ((), (1,)):
+            noise_variance = noise_variance.item()  # type: ignore[union-attr]
+        self._settings = Settings(
+            solver=solver,
+            preset=preset,
+            denoiser=denoiser,
+            iterations=iterations,
+            real=real,
+            noise_variance=noise_variance,
+            settings=settings,
+            options={} if options is None else options,
+            device=device,
+            batch_size=batch_size,
+            precision=precision,
+            error_map=error_map,
+        )
+        self._engines, self._record, self._strict = (
+            {device: Engine(self._settings)},
+            self._settings.record(),
+            strict,
+        )
+
+    def __call__(
+        self,
+        kspace: AnyArray | Contents,
+        mask: AnyArray | None = None,
+        *,
+        maps: AnyArray | None = None,
+        reference: AnyArray | None = None,
+        trajectory: AnyArray | None = None,
+        matrix: int | Sequence[int] | None = None,
+        trajectory_units: str | None = None,
+        axes: str | None = None,
+        corner_origin: bool = False,
+        partial_fourier: bool = False,
+    ) -> Result[Any]:
+        """As `reconstruct`."""
+        inputs = as_inputs(
+            kspace,
+            mask,
+            maps=maps,
+            reference=reference,
+            trajectory=trajectory,
+            matrix=matrix,
+            trajectory_units=trajectory_units,
+            axes=axes,
+            corner_origin=corner_origin,
+            partial_fourier=partial_fourier,
+        )
+        images, slices = self._solve(inputs)
+        self._warn(images.flags.tolist(), has_maps=maps is not None)
+        shape, like_input = inputs.scan.layout.image_shape, inputs.like_input
+        return Result(
+            like_input(images.image),
+            like_input(images.diverged),
+            dict(self._record),
+            like_input(images.flags),
+            like_input(images.noise_variance),
+            like_input(images.arrays["error"]) if "error" in images.arrays else None,
+            lambda: None if (found := stacked_maps(slices, shape)) is None else like_input(found),
+        )
+
+    def _solve(self, inputs: Inputs) -> tuple[Images, list[Slice]]:
+        device, layout = self._settings.device, inputs.scan.layout
+        if device == "auto" and inputs.device and inputs.device.type == "cuda":
+            device = inputs.device
+        if device not in self._engines:
+            self._engines[device] = Engine(replace(self._settings, device=device))
+        needed = _RESULT_BYTES * layout.count * layout.image_shape[0] * layout.image_shape[1]
+        require_memory(needed, free_memory(inputs.device or torch.device("cpu")), "The result")
+        engine, parts, slices = self._engines[device], [], list[Slice]()
+        with single_precision(engine.device):
+            for planes in inputs.batches(engine.batch_size):
+                parts.append(engine(planes))
+                slices += planes.slices
+        return Images.join(parts), slices
+
+    def _warn(self, flags: list[int], *, has_maps: bool) -> None:
+        by_flag = planes_by_flag(flags)
+        messages = list(flag_messages(by_flag, self._record | {"files": ["maps"] * has_maps}))
+        if messages and self._strict:
+            raise InputError(" ".join(messages))
+        for name, message in zip(by_flag, messages, strict=True):
+            warnings.warn(message, DivergenceWarning if name == Flag.diverged.name else ScanWarning, 3)
+
+
+def reconstruct(
+    kspace: AnyArray | Contents,
+    mask: AnyArray | None = None,
+    *,
+    maps: AnyArray | None = None,
+    reference: AnyArray | None = None,
+    trajectory: AnyArray | None = None,
+    matrix: int | Sequence[int] | None = None,
+    trajectory_units: str | None = None,
+    axes: str | None = None,
+    corner_origin: bool = False,
+    partial_fourier: bool = False,
+    solver: str = "dd-vamp++",
+    preset: str = "quality",
+    denoiser: str | Path | Denoiser | None = None,
+    iterations: int | None = None,
+    real: bool = False,
+    noise_variance: float | None = None,
+    settings: str | Path | None = None,
+    options: Mapping[str, Any] | None = None,
+    device: str | torch.device = "auto",
+    batch_size: int | None = None,
+    precision: str = "auto",
+    error_map: bool = False,
+    strict: bool = False,
+) -> Result[Any]:
+    """Reconstruct centred k-space of (H, W), (slices, H, W) or (slices, coils, H, W), or what `read` gave.
+
+    `mask` is (W,), (H, W) or (slices, H, W); without it, zeros are unsampled. `axes` names another order,
+    such as "chw". Coil `maps` are estimated unless given, from `reference` if there is a separate
+    calibration scan. With a `trajectory` of (shots, samples, 2), k-space is (coils, shots, samples) or
+    (slices, coils, shots, samples). The other keywords are those of `Reconstructor`.
+    """
+    is_on_gpu = isinstance(kspace, torch.Tensor) and kspace.is_cuda
+    reconstructor = Reconstructor(
+        solver=solver,
+        preset=preset,
+        denoiser=denoiser,
+        iterations=iterations,
+        real=real,
+        noise_variance=noise_variance,
+        settings=settings,
+        options=options,
+        device=kspace.device if device == "auto" and is_on_gpu else device,  # type: ignore[union-attr]
+        batch_size=batch_size,
+        precision=precision,
+        error_map=error_map,
+        strict=strict,
+    )
+    return reconstructor(
+        kspace,
+        mask,
+        maps=maps,
+        reference=reference,
+        trajectory=trajectory,
+        matrix=matrix,
+        trajectory_units=trajectory_units,
+        axes=axes,
+        corner_origin=corner_origin,
+        partial_fourier=partial_fourier,
+    )

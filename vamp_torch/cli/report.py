@@ -1,0 +1,75 @@
+"""What `recon` prints while it runs, and at its end."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from vamp_torch.cli.console import complain, progress_bar, say
+from vamp_torch.errors import InputError
+from vamp_torch.io.record import Record
+from vamp_torch.pipeline import summary
+from vamp_torch.pipeline.checks import flag_messages
+from vamp_torch.pipeline.jobs import Job
+
+_MOST_ROWS = 40
+
+
+class Report:
+    """Prints each job's outcome, under a bar that counts files and fractions of them."""
+
+    def __init__(self, jobs: int) -> None:
+        self.failures = self.others = 0
+        self.rows: list[summary.Row] = []
+        self.bar = progress_bar(
+            "files", total=jobs, bar_format="{l_bar}{bar}| {n:.1f}/{total} files [{elapsed}<{remaining}]"
+        )
+        self.shown: dict[Job, float] = {}
+
+    def advanced(self, job: Job, planes: int) -> None:
+        self.shown[job] = self.shown.get(job, 0) + 1 / planes
+        self._move_bar(1 / planes)
+
+    def finished(self, job: Job, record: Record, doubts: Sequence[str]) -> None:
+        self._warn(job, record, doubts)
+        say(f"wrote {job.target}")
+
+    def skipped(self, job: Job, record: Record) -> None:
+        self._warn(job, record, ())
+        say(f"skipped {job.target}: already finished with the same settings")
+
+    def passed_over(self, job: Job, holds: str) -> None:
+        self._complete(job)
+        self.others += 1
+        say(f"passed over {job.source}: it holds {holds}")
+
+    def failed(self, job: Job, error: InputError) -> None:
+        self._complete(job)
+        self.failures += 1
+        complain(f"error: {job.source}: {error}")
+
+    def close(self) -> None:
+        self.bar.close()
+
+    def _warn(self, job: Job, record: Record, doubts: Sequence[str]) -> None:
+        self._complete(job)
+        self.rows += summary.rows_of(str(job.target), record)
+        for message in (*doubts, *flag_messages(record.get("flags", {}), record["settings"])):
+            complain(f"warning: {job.source}: {message}")
+
+    def _complete(self, job: Job) -> None:
+        self._move_bar(1 - self.shown.pop(job, 0))
+
+    def _move_bar(self, files: float) -> None:
+        self.bar.update(min(files, self.bar.total - self.bar.n))  # rounding must not push it past the end
+
+
+def show_summary(rows: Sequence[Sequence[Any]], folder: Path) -> None:
+    named = (summary.Row(Path(file).relative_to(folder).as_posix(), *rest) for file, *rest in rows)
+    if not (chosen := summary.summarise(named, folder)):
+        return
+    width = max(len("file"), *(len(row.file) for row in chosen[:_MOST_ROWS]))
+    say(f"{'file':<{width}}  slice  predicted NMSE (dB)  flags")
+    for row in chosen[:_MOST_ROWS]:
+        error = "" if row.predicted_nmse_db is None else f"{row.predicted_nmse_db:.1f}"
+        say(f"{row.file:<{width}}  {row.slice:5}  {error:>19}  {row.flags}".rstrip())
+    say(f"These {len(chosen)} slices are listed in {folder / summary.FILE_NAME}")

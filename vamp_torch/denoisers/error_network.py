@@ -1,0 +1,46 @@
+"""The network that turns clues about a reconstruction into each pixel's expected squared error."""
+
+import json
+from pathlib import Path
+from typing import Any, Self
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from vamp_torch.atomic import atomic_path
+from vamp_torch.denoisers.channels import pad_to_multiple
+from vamp_torch.denoisers.unet import UNetLayers
+
+_WIDTHS = (32, 40, 48)
+
+
+class ErrorNetwork(UNetLayers):
+    """From (batch, clues, H, W), of which the first is a rough log variance, to a better one."""
+
+    def __init__(self, clues: int, calibrated_for: list[dict[str, Any]]) -> None:
+        super().__init__(_WIDTHS, 1, 4 * clues, 4)
+        self.clues, self.calibrated_for = clues, calibrated_for
+
+    def forward(self, clues: Tensor) -> Tensor:
+        channels = functional.pixel_unshuffle(pad_to_multiple(clues / 4, self.multiple), 2)
+        correction = functional.pixel_shuffle(
+            self.convolve(channels.contiguous(memory_format=torch.channels_last)), 2
+        )
+        return clues[:, 0] + correction[:, 0, : clues.shape[2], : clues.shape[3]].float()
+
+    def save(self, path: Path) -> None:
+        tensors = {name: tensor.half().contiguous() for name, tensor in self.state_dict().items()}
+        metadata = {"clues": str(self.clues), "calibrated_for": json.dumps(self.calibrated_for)}
+        with atomic_path(path) as staged:
+            staged.write_bytes(safetensors.torch.save(tensors, metadata))
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        with safetensors.safe_open(path, "pt") as file:
+            metadata = file.metadata()
+        network = cls(int(metadata["clues"]), json.loads(metadata["calibrated_for"]))
+        network.load_state_dict(safetensors.torch.load_file(path))
+        return network.eval().requires_grad_(False)

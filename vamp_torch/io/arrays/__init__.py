@@ -1,0 +1,1 @@
+"""From named arrays to a `Scan` or to pictures: axes, masks, maps and trajectories."""

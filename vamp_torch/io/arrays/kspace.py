@@ -1,0 +1,101 @@
+"""A scan from an array with named axes, whichever format holds it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from vamp_torch.errors import InputError
+from vamp_torch.io.arrays.axes import AVERAGE, COIL, COLUMN, PLANE_AXES, READOUT, ROW, SLICE
+from vamp_torch.io.arrays.masks import likeliest, mask_readings, mask_values, measured, misfits
+from vamp_torch.io.arrays.planes import Where, finite_samples, plane_reader, runs
+from vamp_torch.io.arrays.plausibility import doubts, refuse_other_contents
+from vamp_torch.io.arrays.stored import Named, Stored
+from vamp_torch.io.arrays.volume import readout_planes
+from vamp_torch.io.guards import check_size
+from vamp_torch.io.scan import Layout, Planes, Scan
+
+
+def array_scan(
+    format_name: str,
+    kspace: Named,
+    mask: Stored | None,
+    *,
+    columns: slice = slice(None),
+    probabilities: Stored | None = None,
+) -> Scan:
+    """Only `columns` were measured; the others are padding."""
+    layout = stack_layout(kspace)
+    coils, grid = kspace.size(COIL), (kspace.size(ROW), kspace.size(COLUMN))
+    check_size(layout.count * kspace.size(AVERAGE), coils, grid)
+    is_3d = READOUT in kspace.sizes
+    middle = next(runs(layout, layout.stack[-1] // 2, layout.stack[-1] // 2 + 1))
+    sample = averaged(kspace, {**middle, READOUT: kspace.size(READOUT) // 2}, PLANE_AXES)
+    pattern = None
+    if mask is not None:
+        pattern = likeliest(mask_readings(mask, kspace.sizes, kspace.names), middle, sample)
+        if SLICE not in pattern.sizes and not mask_values(pattern, middle).any():
+            raise InputError("The mask selects no samples. Mark the measured samples with 1.")
+    unpadded = np.zeros(grid, bool)
+    unpadded[:, columns] = True
+
+    def declared(where: Where) -> np.ndarray:
+        return unpadded[None] if pattern is None else unpadded & mask_values(pattern, where)
+
+    def read_row(volume: Where, row: int) -> np.ndarray:
+        lines = averaged(kspace, {**volume, ROW: row}, (READOUT, COIL, COLUMN))
+        return finite_samples(lines, declared(volume)[:, None, row])
+
+    volume = readout_planes(read_row, (layout.stack[-1], coils, *grid)) if is_3d else None
+
+    def read_run(where: Where) -> Planes:
+        values = volume(where) if volume else averaged(kspace, where, PLANE_AXES)
+        keep = np.broadcast_to(declared(where), (len(values), *grid))
+        samples = finite_samples(values, keep[:, None])
+        filled = (samples != 0).any(axis=1)
+        masks = [measured(f, k if pattern else None) & k for f, k in zip(filled, keep, strict=True)]
+        return Planes(samples, np.stack(masks))
+
+    marked = np.broadcast_to(declared(middle)[0], grid)
+    found = list(misfits(marked, (sample[0] != 0).any(0))) if pattern else []
+    refuse_other_contents(np.where(marked, sample[0], 0), has_mask=mask is not None)
+    found += doubts(sample[0], marked if pattern else None)
+    notes = ["no mask: zeros count as unsampled"] if mask is None else []
+    notes += ["3-D: planes along the readout"] if is_3d else []
+    notes += [f"{kspace.size(AVERAGE)} averages"] if AVERAGE in kspace.sizes else []
+    axes = (kspace.names, pattern.names) if pattern else (kspace.names,)
+    read = plane_reader(layout, read_run)
+    scan = Scan(
+        format_name, layout, coils, grid, read, notes=tuple(notes), doubts=tuple(found), array_axes=axes
+    )
+    return replace(scan, probabilities=_probabilities(probabilities, grid)) if probabilities else scan
+
+
+def stack_layout(kspace: Named) -> Layout:
+    sizes = kspace.sizes
+    if READOUT in sizes and SLICE in sizes:
+        raise InputError("A 3-D scan cannot also have slices. Leave s or d out of --axes.")
+    leading = [name for name in reversed(sizes) if name not in (*PLANE_AXES, READOUT, AVERAGE)]
+    stack = (*(sizes[name] for name in leading), sizes.get(READOUT, kspace.size(SLICE)))
+    return Layout(stack, (*leading, SLICE), (kspace.size(ROW), kspace.size(COLUMN)))
+
+
+def averaged(kspace: Named, where: Where, order: tuple[str, ...]) -> np.ndarray:
+    """Samples, averaged over the repeats in which each one was measured."""
+    if AVERAGE not in kspace.sizes:
+        return kspace.take(where, order)
+    total, counts = np.zeros((), np.complex128), np.zeros((), int)
+    for average in range(kspace.size(AVERAGE)):
+        values = kspace.take({**where, AVERAGE: average}, order)
+        with np.errstate(invalid="ignore"):
+            total = total + values
+            counts = counts + (values != 0).any(axis=order.index(COIL), keepdims=True)
+    with np.errstate(invalid="ignore"):
+        return total / np.maximum(counts, 1)
+
+
+def _probabilities(stored: Stored, grid: tuple[int, int]) -> np.ndarray:
+    if stored.kind in "biuf" and stored.shape in (grid, grid[1:], (1, grid[1]), (grid[0], 1)):
+        values = Named(stored, (ROW, COLUMN)[-len(stored.shape) :]).take({}, (ROW, COLUMN))
+        if ((values >= 0) & (values <= 1 + 1e-6)).all():
+            return np.broadcast_to(np.minimum(values, 1), grid).astype(np.float32)
+    raise InputError(f"`probabilities` must have shape {grid} and lie from 0 to 1. Correct or remove it.")

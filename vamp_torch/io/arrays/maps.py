@@ -1,0 +1,60 @@
+"""Coil maps that the user supplies."""
+
+import numpy as np
+
+from vamp_torch.errors import InputError
+from vamp_torch.io.arrays.axes import COIL, COLUMN, MAP_SET, PLANE_AXES, READOUT, ROW, SLICE, spelled
+from vamp_torch.io.arrays.planes import finite_samples
+from vamp_torch.io.arrays.stored import Named, Stored
+from vamp_torch.io.scan import Scan
+
+# m stands for the sets. Where both would fit, two slices are likelier than two sets.
+_ORDERS = ("hw", "chw", "hwc", "schw", "hwsc", "hwcs", "shwc", "cshw")
+_ORDERS_WITH_SETS = ("mchw", "hwcm", "smchw", "hwscm", "hwcms")
+_MOST_SETS = 4
+MAP_AXES = (SLICE, MAP_SET, COIL, ROW, COLUMN)
+
+
+def coil_maps(readings: list[Named], scan: Scan) -> np.ndarray:
+    """Maps of shape (1 or slices or planes, sets, coils, H, W), from the first reading that fits."""
+    maps = finite_samples(fitting_reading(readings, scan).take({}, MAP_AXES))
+    if not maps.any():
+        raise InputError("The maps are zero everywhere. Estimate them again, or give none.")
+    return maps
+
+
+def fitting_reading(readings: list[Named], scan: Scan) -> Named:
+    array = readings[0].array
+    named = next((reading for reading in readings if _fits(reading, scan)), None)
+    if named is None or not array.is_numeric:
+        depth = scan.layout.stack[-1]
+        if scan.coils == 1 < depth and depth in array.shape:
+            raise InputError(
+                f"Maps of shape {array.shape} do not fit the scan, read as {depth} slices of one coil. "
+                "If those are coils, give --axes chw; if not, give (slices, 1, H, W)."
+            )
+        raise InputError(
+            f"Maps of shape {array.shape} do not fit the scan. "
+            f"Give (coils, H, W) = {(scan.coils, *(scan.matrix or scan.grid))} "
+            f"or up to {_MOST_SETS} sets of them, once or for each of its {depth} slices."
+        )
+    return Named(array, tuple(SLICE if name == READOUT else name for name in named.names))
+
+
+def map_readings(array: Stored, *, planes_first: bool = False) -> list[Named]:
+    """The orders that maps' axes may have, the likeliest first."""
+    orders = [order for order in (*_ORDERS, *_ORDERS_WITH_SETS) if len(order) == len(array.shape)]
+    if planes_first:
+        orders.sort(key=lambda order: not order.startswith("hw"))
+    readings = [Named(array, tuple(name or MAP_SET for name in spelled(order))) for order in orders]
+    return readings or [Named(array, ("",) * len(array.shape))]
+
+
+def _fits(maps: Named, scan: Scan) -> bool:
+    return (
+        maps.sizes.keys() <= {*PLANE_AXES, READOUT, MAP_SET}
+        and (maps.size(COIL), maps.size(ROW), maps.size(COLUMN)) == (scan.coils, *(scan.matrix or scan.grid))
+        # With one coil, a stack of planes is far likelier to be coils that were taken for slices.
+        and maps.size(MAP_SET) <= (_MOST_SETS if scan.coils > 1 else 1)
+        and maps.size(SLICE) * maps.size(READOUT) in (1, scan.layout.stack[-1], scan.layout.count)
+    )

@@ -1,0 +1,53 @@
+"""What every reader does to the planes that it hands out."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from vamp_torch.errors import InputError
+from vamp_torch.io.arrays.axes import SLICE
+from vamp_torch.io.guards import parsing
+from vamp_torch.io.scan import Layout, Planes
+
+Where = dict[str, int | slice]  # an index on each leading axis of the stack, and a range of slices
+
+
+def runs(layout: Layout, start: int, stop: int) -> Iterator[Where]:
+    """Planes `start` to `stop`, as runs of slices that each lie in one volume."""
+    slices = layout.stack[-1]
+    for volume in range(start // slices, (stop - 1) // slices + 1):
+        leading = np.unravel_index(volume * slices, layout.stack)
+        where: Where = {name: int(at) for name, at in zip(layout.stack_axes, leading, strict=True)}
+        where[SLICE] = slice(max(start - volume * slices, 0), min(stop - volume * slices, slices))
+        yield where
+
+
+def plane_reader(layout: Layout, read_run: Callable[[Where], Planes]) -> Callable[[int, int], Planes]:
+    """`Scan.read`, from a function that reads one run."""
+
+    def read(start: int, stop: int) -> Planes:
+        stop = min(stop, layout.count)
+        if not 0 <= start < stop:
+            raise IndexError(f"planes {start} to {stop} are not among the scan's {layout.count}")
+        with parsing():
+            parts = [read_run(where) for where in runs(layout, start, stop)]
+        if len(parts) == 1:
+            return parts[0]
+        arrays = zip(*(vars(part).values() for part in parts), strict=True)
+        kspace, mask, *others = (None if each[0] is None else np.concatenate(each) for each in arrays)
+        assert kspace is not None and mask is not None
+        return Planes(kspace, mask, *others)
+
+    return read
+
+
+def finite_samples(values: np.ndarray, keep: np.ndarray | bool = True) -> np.ndarray:
+    """A complex64 copy of `values`, zero outside `keep` and checked inside it."""
+    samples = np.zeros(values.shape, np.complex64)
+    with np.errstate(over="ignore", invalid="ignore"):
+        np.copyto(samples, values, where=keep)
+    if np.isfinite(samples).all():
+        return samples
+    if (np.isfinite(values) | np.logical_not(keep)).all():
+        raise InputError("Some samples are too large for single precision (3e38). Scale the data down.")
+    raise InputError("Some samples are NaN or infinite. Repair them, or leave them out with a mask.")

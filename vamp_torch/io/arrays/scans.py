@@ -1,0 +1,116 @@
+"""From an array, and what its user says about it, to a scan on or off the grid."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from vamp_torch.errors import InputError, require
+from vamp_torch.io.arrays.axes import COLUMN, MAP_SET, bart_axes, name_kspace_axes
+from vamp_torch.io.arrays.conventions import from_corner_origin, with_padding
+from vamp_torch.io.arrays.kspace import array_scan
+from vamp_torch.io.arrays.off_grid import array_off_grid_scan
+from vamp_torch.io.arrays.stored import Stored
+from vamp_torch.io.arrays.trajectories import UNITS, Scaling, looks_like_trajectory
+from vamp_torch.io.guards import MAX_MATRIX, NotKspaceError
+from vamp_torch.io.scan import Scan
+
+BART = "BART's"  # in place of the usual letters
+
+
+@dataclass(frozen=True, kw_only=True)
+class Conventions:
+    axes: str | None = None
+    corner_origin: bool = False
+    partial_fourier: bool = False
+    matrix: int | Sequence[int] | None = None
+    trajectory_units: str | None = None
+
+    def scaling(self) -> Scaling:
+        units = self.trajectory_units
+        require(units is None or units in UNITS, "The trajectory's unit", units, "fov, pixel or radians")
+        if self.matrix is None:
+            return Scaling(units)
+        sides = np.ravel(self.matrix)
+        valid = (
+            sides.dtype.kind in "iuf"
+            and len(sides) in (1, 2)
+            and np.isin(sides, range(2, MAX_MATRIX + 1)).all()
+        )
+        require(bool(valid), "The matrix", self.matrix, f"one or two whole numbers from 2 to {MAX_MATRIX}")
+        return Scaling(units, (int(sides[0]), int(sides[-1])))
+
+    def refuse_misfits(self, *, is_off_grid: bool, is_array: bool, has_mask: bool) -> None:
+        """An option that could not be used is never passed over in silence."""
+        if (self.corner_origin or self.partial_fourier) and (is_off_grid or not is_array):
+            raise InputError(
+                "--corner-origin and --partial-fourier describe Cartesian arrays. Leave them out."
+            )
+        if (self.matrix is not None or self.trajectory_units) and not is_off_grid:
+            raise InputError(
+                "--matrix and --trajectory-units describe a trajectory. Give one with --trajectory."
+            )
+        if has_mask and is_off_grid:
+            raise InputError(
+                "A scan with a trajectory takes no mask. Leave it out, and set skipped shots to zero."
+            )
+
+
+def scan_of_array(
+    format_name: str,
+    array: Stored,
+    how: Conventions,
+    *,
+    usual: str | None,
+    mask: Stored | None,
+    trajectory: Stored | None,
+    probabilities: Stored | None = None,
+    columns: Callable[[int], slice] | None = None,
+) -> Scan:
+    """`usual` are the format's own axes, and `columns` gives the measured ones of so many."""
+    _refuse_other_contents(array, is_alone=mask is None and trajectory is None)
+    how.refuse_misfits(is_off_grid=trajectory is not None, is_array=True, has_mask=mask is not None)
+    if trajectory is not None:
+        return array_off_grid_scan(
+            format_name, array, trajectory, how.axes, how.scaling(), is_bart=usual == BART
+        )
+    kspace = bart_axes(array) if usual == BART and not how.axes else name_kspace_axes(array, how.axes, usual)
+    if MAP_SET in kspace.sizes:
+        raise NotKspaceError(
+            "coil maps", "The file holds sets of coil maps, not k-space. Pass it with --maps."
+        )
+    scan = array_scan(
+        format_name,
+        from_corner_origin(kspace) if how.corner_origin else kspace,
+        mask,
+        columns=columns(kspace.size(COLUMN)) if columns else slice(None),
+        probabilities=probabilities,
+    )
+    return with_padding(scan) if how.partial_fourier else scan
+
+
+def _refuse_other_contents(array: Stored, *, is_alone: bool) -> None:
+    if not array.is_numeric:
+        raise InputError(
+            f"The array of shape {array.shape} is not numeric, and pickles are never loaded. Give k-space."
+        )
+    if is_alone and _may_be_a_trajectory(array) and looks_like_trajectory(array):
+        raise NotKspaceError(
+            "a trajectory", "The array is a trajectory, not k-space. Pass it with --trajectory."
+        )
+    if array.kind != "c":
+        is_mask = array.kind == "b" or (array.shape and np.array_equal(np.unique(array.middle(256)), (0, 1)))
+        raise NotKspaceError(
+            "a mask" if is_mask else "images" if array.is_planar else "no images",
+            f"The array of shape {array.shape} is real-valued, so it is {'a mask' if is_mask else 'an image'} and "
+            "not k-space. Give complex k-space, or real and imaginary parts on a last axis of size 2; "
+            "`vamp-torch simulate` makes k-space from an image.",
+        )
+
+
+def _may_be_a_trajectory(array: Stored) -> bool:
+    """By its shape, which spares reading a large scan whole."""
+    long = [size for size in array.shape if size != 1]
+    return len(long) == 2 or (
+        len(long) > 2 and (long[0] <= 3 or long[-1] <= 3) and not array.middle(8).imag.any()
+    )

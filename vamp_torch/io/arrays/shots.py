@@ -1,0 +1,121 @@
+"""A scan from shots along a trajectory, whichever format holds them. Stacks become planes."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from vamp_torch.errors import InputError
+from vamp_torch.io.arrays.axes import SLICE
+from vamp_torch.io.arrays.planes import finite_samples
+from vamp_torch.io.arrays.trajectories import Scaling, to_cycles
+from vamp_torch.io.guards import check_off_grid_size, parsing
+from vamp_torch.io.scan import Layout, Planes, Scan
+
+_OVERSHOOT = 1.5  # cycles per field of view past the matrix, beyond which a sample would alias
+_ONLY_STACKS = "Only 2-D scans, and stacks of one 2-D pattern at evenly spaced kz, are supported."
+
+
+class Shots(NamedTuple):
+    samples: np.ndarray  # (coils, shots, length)
+    points: np.ndarray  # (shots, length, 2 or 3), in the file's units
+    measured: np.ndarray  # (shots, length)
+
+
+def off_grid_scan(
+    format_name: str, layout: Layout, load: Callable[[int], Shots], scaling: Scaling, widen: float = 1
+) -> Scan:
+    """`load` gives the shots of each slice or slab in `layout`'s stack, always in one shape.
+
+    The field of view is `widen` times the image's while it is solved for.
+    """
+
+    @lru_cache(maxsize=1)
+    def partitions(number: int) -> tuple[Shots, np.ndarray]:
+        with parsing():
+            return _by_partition(load(number))
+
+    first, heights = partitions(0)
+    coils, shots, length = first.samples.shape[1:]
+    depth = len(heights) if abs(heights[0] + heights[-1]) <= 1.01 else 2 * math.ceil(np.abs(heights).max())
+    factors, shape, note = to_cycles(first.points[first.measured.any(1)], scaling)
+    matrix = (
+        (shape[0], shape[1])
+        if widen == 1
+        else (2 * round(widen * shape[0] / 2), 2 * round(widen * shape[1] / 2))
+    )
+    factors = (factors * matrix / shape).astype(np.float32)
+    layout = replace(layout, image_shape=shape)
+    if depth > 1:
+        leading = dict(zip((*layout.stack_axes[:-1], "slab"), layout.stack, strict=True))
+        leading = {name: size for name, size in leading.items() if size > 1}
+        layout = replace(layout, stack=(*leading.values(), depth), stack_axes=(*leading, SLICE))
+    check_off_grid_size(layout.count, coils, shots * length)
+
+    def plane(number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        found, its_heights = partitions(number // depth)
+        if found.samples.shape != first.samples.shape:
+            raise InputError(f"The volumes differ in their partitions. {_ONLY_STACKS}")
+        wave = np.exp(2j * np.pi * its_heights * (number % depth - depth // 2) / depth) / depth**0.5
+        wave *= (math.prod(shape) / math.prod(matrix)) ** 0.5  # a wider view leaves the image as bright
+        points = found.points * factors
+        inside = found.measured & (np.abs(points) <= np.array(matrix) / 2 + _OVERSHOOT).all(-1)
+        return (
+            np.tensordot(wave.astype(np.complex64), found.samples, 1) * inside,
+            inside,
+            points * inside[..., None],
+        )
+
+    def read(start: int, stop: int) -> Planes:
+        planes = [plane(number) for number in range(start, min(stop, layout.count))]
+        kspace, mask, points = (np.stack(each) for each in zip(*planes, strict=True))
+        return Planes(kspace, mask, trajectory=points)
+
+    _, inside, points = plane(0)
+    if not inside.any():
+        raise InputError("No sample lies inside the matrix. Check --matrix and --trajectory-units.")
+    notes = [note, *[f"a stack of {len(heights)} partitions"] * (depth > 1)]
+    doubts = []
+    if (share := 1 - inside.sum() / first.measured.sum()) > 0.05:
+        doubts.append(f"{share:.0%} of the samples lie outside the matrix, and are left out. Check --matrix.")
+    if np.abs(points / matrix).max() < 0.2:
+        doubts.append(
+            "The samples fill only the centre of the matrix. Check --matrix and --trajectory-units."
+        )
+    return Scan(
+        format_name, layout, coils, (shots, length), read, matrix, notes=tuple(notes), doubts=tuple(doubts)
+    )
+
+
+def _by_partition(shots: Shots) -> tuple[Shots, np.ndarray]:
+    """The samples with a first axis of partitions, the points that they share, and each one's kz in steps."""
+    if not np.isfinite(shots.points).all():
+        raise InputError("The trajectory holds NaN or infinite values. Repair it.")
+    samples, points = finite_samples(shots.samples, shots.measured), shots.points[..., :2]
+    heights = shots.points[..., 2] if shots.points.shape[-1] == 3 else np.zeros((len(points), 1))
+    tolerance = 1e-3 * np.abs(points).max()
+    if np.ptp(heights, axis=1).max() > tolerance and heights.min() < 0:
+        raise InputError(f"The trajectory is truly 3-D: kz changes during a shot. {_ONLY_STACKS}")
+    # A third column that varies, and is never negative, holds density weights.
+    if np.ptp(heights, axis=1).max() > tolerance or np.ptp(heights) <= tolerance:
+        return Shots(samples[None], points, shots.measured), np.zeros(1)
+    order = np.argsort(heights[:, 0], kind="stable")
+    groups = [
+        np.sort(group)
+        for group in np.split(order, np.flatnonzero(np.diff(heights[order, 0]) > tolerance) + 1)
+    ]
+    levels = np.array([heights[group[0], 0] for group in groups])
+    if len(groups) < 2 or not np.allclose(np.diff(levels), levels[1] - levels[0], rtol=0.05):
+        raise InputError(f"The partitions are unevenly spaced, or some are skipped. {_ONLY_STACKS}")
+    shared = points[groups[0]]
+    if any(len(group) != len(shared) or np.abs(points[group] - shared).max() > tolerance for group in groups):
+        raise InputError(f"The pattern changes from one partition to the next. {_ONLY_STACKS}")
+    levels = levels / np.diff(levels).mean()
+    levels = levels if levels[0] < 0 else levels - levels[len(levels) // 2]  # counted from the first
+    stacked = np.stack([samples[:, group] for group in groups])
+    return Shots(
+        stacked, shared, np.all([shots.measured[group] for group in groups], axis=0, keepdims=True)[0]
+    ), levels

@@ -1,0 +1,1 @@
+"""One module for each format, with its reading and its writing."""

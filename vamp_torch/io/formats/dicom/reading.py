@@ -1,0 +1,111 @@
+"""DICOM images, gathered into series and sorted by position."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vamp_torch.errors import InputError
+from vamp_torch.io.arrays.pictures import as_volume, check_size, grey
+from vamp_torch.io.guards import blaming
+from vamp_torch.io.record import SOFTWARE
+
+
+@dataclass(frozen=True)
+class DicomFile:
+    """What a header says of the place of a file's frames."""
+
+    path: Path
+    series: tuple[str, int, int]  # a series of mixed sizes gives a volume of each
+    keys: tuple[tuple[float, int], ...]  # for each frame: its depth along the normal, and the instance number
+    inverted: bool
+
+
+@contextmanager
+def _opened(path: Path, *, header_only: bool = False) -> Iterator[Any]:
+    import pydicom
+
+    with blaming(path), warnings.catch_warnings(action="ignore"):  # scanners bend many harmless rules
+        dataset = pydicom.dcmread(path, stop_before_pixels=header_only, force=True)
+        if "TransferSyntaxUID" not in dataset.file_meta:  # old files lack the preamble and what follows it
+            dataset.file_meta.TransferSyntaxUID = pydicom.uid.ImplicitVRLittleEndian
+        yield dataset
+
+
+def _frame_value(dataset: Any, frame: int, sequence: str, keyword: str) -> Any:
+    """An attribute that enhanced files keep in a functional group, and others at the top level."""
+    own = (dataset.get("PerFrameFunctionalGroupsSequence") or [])[frame : frame + 1]
+    shared = dataset.get("SharedFunctionalGroupsSequence") or []
+    holders = [item for group in (*own, *shared) for item in group.get(sequence) or []]
+    return next((holder[keyword].value for holder in (*holders, dataset) if _has(holder, keyword)), None)
+
+
+def _has(holder: Any, keyword: str) -> bool:
+    return keyword in holder and not holder[keyword].is_empty
+
+
+def _depth(dataset: Any, frame: int) -> float:
+    position = _frame_value(dataset, frame, "PlanePositionSequence", "ImagePositionPatient")
+    orientation = _frame_value(dataset, frame, "PlaneOrientationSequence", "ImageOrientationPatient")
+    if position is None or orientation is None:
+        return 0.0
+    return round(float(np.cross(*np.array(orientation, float).reshape(2, 3)) @ np.array(position, float)), 3)
+
+
+def read_header(path: Path) -> DicomFile | None:
+    """None for what lies beside images in an export: reports, indexes and the like."""
+    with _opened(path, header_only=True) as dataset:
+        kind = dataset.get("SOPClassUID") or dataset.file_meta.get("MediaStorageSOPClassUID")
+        if "Rows" not in dataset or (kind and "Spectroscopy" in kind.name):
+            if kind and "Image Storage" not in kind.name:
+                return None
+            raise InputError("This is not a whole DICOM image. Replace or remove it.")
+        frames, number = int(dataset.get("NumberOfFrames") or 1), int(dataset.get("InstanceNumber") or 0)
+        check_size((frames, dataset.Rows, dataset.Columns))
+        return DicomFile(
+            path,
+            (str(dataset.get("SeriesInstanceUID") or path), dataset.Rows, dataset.Columns),
+            tuple((_depth(dataset, frame), number) for frame in range(frames)),
+            dataset.get("PhotometricInterpretation") == "MONOCHROME1",
+        )
+
+
+def read_frames(path: Path) -> np.ndarray:
+    """A file's frames as stored, rescaled to their true values."""
+    from pydicom.pixels import apply_color_lut
+
+    with _opened(path) as dataset:
+        syntax = dataset.file_meta.TransferSyntaxUID
+        try:
+            pixels = dataset.pixel_array
+        except RuntimeError as error:
+            raise InputError(
+                f"Cannot decode the pixels ({syntax.name}). If the file is intact, `pip install python-gdcm`."
+            ) from error
+        if dataset.PhotometricInterpretation == "PALETTE COLOR":
+            pixels = grey(apply_color_lut(pixels, dataset)[..., :3])
+        elif dataset.SamplesPerPixel == 3:
+            pixels = grey(pixels)
+        frames = as_volume(pixels)[: int(dataset.get("NumberOfFrames") or 1)]
+        for index, frame in enumerate(frames):
+            slope, intercept = (
+                _frame_value(dataset, index, "PixelValueTransformationSequence", keyword)
+                for keyword in ("RescaleSlope", "RescaleIntercept")
+            )
+            if slope is None and str(dataset.get("SoftwareVersions")).startswith(SOFTWARE):
+                slope = dataset.RealWorldValueMappingSequence[0].RealWorldValueSlope
+            frame[:] = frame.astype(float) * float(slope or 1) + float(intercept or 0)
+        return as_volume(frames)
+
+
+def read_series(files: Sequence[DicomFile]) -> np.ndarray:
+    keys = [key for file in files for key in file.keys]
+    with blaming(files[0].path):
+        check_size((len(keys), *files[0].series[1:]))
+    volume = np.concatenate([read_frames(file.path) for file in files])
+    volume = volume[sorted(range(len(keys)), key=keys.__getitem__)]
+    return volume.max() - volume if files[0].inverted else volume

@@ -1,0 +1,132 @@
+"""NIfTI images, with slices on the third axis as stored. Outputs hold magnitudes."""
+
+import gzip
+import json
+import math
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vamp_torch.errors import InputError
+from vamp_torch.io.arrays.pictures import as_volume, check_size
+from vamp_torch.io.guards import NotKspaceError
+from vamp_torch.io.record import SOFTWARE, Append, Arrays, Record, encode
+from vamp_torch.io.scan import Layout
+
+FORMAT_VERSION = 1
+_LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
+_MAX_AXES = 7
+
+
+@contextmanager
+def open_nifti(path: Path) -> Iterator[Any]:
+    """A nibabel image, chosen by content: `nibabel.load` goes by suffix and trips on mixed case."""
+    import nibabel
+
+    with path.open("rb") as file:
+        stream: Any = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
+        start = stream.read(nibabel.Nifti2Header.sizeof_hdr)
+        kinds = (nibabel.Nifti1Image, nibabel.Nifti2Image)
+        kind = next((kind for kind in kinds if kind.header_class.may_contain_header(start)), None)
+        if kind is None:
+            raise InputError("This is not a whole NIfTI file. Replace or remove it.")
+        yield kind.from_file_map(kind.make_file_map({"image": stream}), mmap=False)
+
+
+def read_nifti(path: Path) -> list[np.ndarray]:
+    """A BIDS magnitude comes with the phase that lies beside it."""
+    if "part-phase" in path.name:
+        has_partner = path.with_name(path.name.replace("part-phase", "part-mag")).exists()
+        raise NotKspaceError(
+            "a phase" if has_partner else "a lone phase",
+            "This is a BIDS phase, not an image. Give the part-mag file beside it.",
+        )
+    magnitudes, partner = _volumes(path), path.with_name(path.name.replace("part-mag", "part-phase"))
+    if partner == path or not partner.exists():
+        return magnitudes
+    phases = np.array(_volumes(partner))
+    if phases.shape != np.shape(magnitudes) or np.iscomplexobj(phases):
+        raise InputError(f"{partner.name} is not its phase: they differ in size or type. Mend the pair.")
+    return [as_volume(volume) for volume in magnitudes * np.exp(1j * _in_radians(phases))]
+
+
+def _in_radians(phases: np.ndarray) -> np.ndarray:
+    """BIDS also allows a scanner's own units, in which the range of the values is one turn."""
+    low, high = phases.min(), phases.max()
+    return phases if max(-low, high) < 2.01 * np.pi else phases * (2 * np.pi / (high - low + 1))
+
+
+def _volumes(path: Path) -> list[np.ndarray]:
+    """One volume for each index of the fourth and later axes."""
+    with open_nifti(path) as image:
+        check_size((*image.shape[2:], *image.shape[:2]))
+        values = np.asarray(image.dataobj)
+        image.file_map["image"].fileobj.read(1)  # gzip checks its sum only on reaching the end
+    values = values.reshape(*(*values.shape, 1)[:3], -1, order="F")
+    return [as_volume(volume) for volume in values.transpose(3, 2, 0, 1)]
+
+
+def _is_compressed(path: Path) -> bool:
+    return path.suffix.lower() == ".gz"
+
+
+def _header(layout: Layout, record: Record) -> Any:
+    import nibabel
+
+    # The first axis varies fastest in NIfTI, so reversing the stack lets planes be written as they come.
+    shape = (*layout.image_shape, *reversed(layout.stack))
+    if len(shape) > _MAX_AXES:
+        shape = (*shape[: _MAX_AXES - 1], math.prod(shape[_MAX_AXES - 1 :]))
+    header = nibabel.Nifti1Header() if max(shape) < 2**15 else nibabel.Nifti2Header()
+    header.set_data_shape(shape)
+    header.set_data_dtype(np.float32)
+    header.set_zooms((*layout.steps()[[1, 2, 0]], *[1] * (len(shape) - 3)))
+    if layout.spacing is not None or layout.affine is not None:
+        header.set_xyzt_units("mm")
+    if layout.affine is not None:  # otherwise both codes stay 0, which says that the orientation is unknown
+        affine = _LPS_TO_RAS @ layout.patient_affine()[:, [1, 2, 0, 3]]
+        header.set_sform(affine, "scanner")
+        header.set_qform(affine, "scanner")
+    header["descrip"] = SOFTWARE
+    header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", encode(record)))
+    return header
+
+
+@contextmanager
+def writer(path: Path, layout: Layout, record: Record) -> Iterator[Append]:
+    with tempfile.TemporaryFile(dir=path.parent) as spool:  # the record comes first, but is known last
+
+        def append(start: int, arrays: Arrays) -> None:
+            spool.write(arrays["reconstruction"].transpose(0, 2, 1).tobytes())
+
+        yield append
+        spool.seek(0)
+        # Noisy floats hardly shrink further at the slower levels.
+        with gzip.open(path, "wb", compresslevel=1) if _is_compressed(path) else path.open("wb") as stream:
+            _header(layout, record).write_to(stream)
+            shutil.copyfileobj(spool, stream)
+
+
+def read_record(path: Path) -> Record | None:
+    with open_nifti(path) as volume:
+        if volume.header["descrip"].item() != SOFTWARE.encode():
+            return None
+        size = volume.dataobj.offset + 4 * math.prod(volume.shape)
+    if _is_compressed(path):
+        with path.open("rb") as stream:
+            stream.seek(-4, os.SEEK_END)  # a gzip file ends with its length when unpacked
+            whole = int.from_bytes(stream.read(), "little") == size % 2**32
+    else:
+        whole = path.stat().st_size == size
+    return json.loads(volume.header.extensions[0].get_content()) if whole else None
+
+
+def read_planes(path: Path) -> tuple[np.ndarray | None, np.ndarray]:
+    planes = np.concatenate(_volumes(path))
+    return planes, np.abs(planes)

@@ -1,0 +1,221 @@
+"""The one way in. A file is told by its content, opened read-only, and gives k-space or images."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vamp_torch.errors import InputError
+from vamp_torch.io.arrays.axes import bart_axes, fastmri_order, has_frequencies, matlab_order
+from vamp_torch.io.arrays.maps import coil_maps, map_readings
+from vamp_torch.io.arrays.pictures import as_volume, check_size, read_stored
+from vamp_torch.io.arrays.scans import BART, Conventions, scan_of_array
+from vamp_torch.io.arrays.stored import Stored
+from vamp_torch.io.arrays.variables import Arrays, beside, kspace_name, trajectory_beside
+from vamp_torch.io.detect import PICTURES, Format, detect, looks_like_data
+from vamp_torch.io.formats import dicom, fastmri, hdf5, mrd, nifti, png
+from vamp_torch.io.guards import NotKspaceError, blaming, needs_trajectory, parsing, quoted
+from vamp_torch.io.listing import ARRAY_FORMATS, list_arrays, side_array
+from vamp_torch.io.outputs import is_output, read_reconstruction
+from vamp_torch.io.paths import files_below
+from vamp_torch.io.readouts.cartesian import recorded_scan
+from vamp_torch.io.readouts.off_grid import recorded_off_grid_scan
+from vamp_torch.io.readouts.rules import refuse_unsupported
+from vamp_torch.io.scan import Scan
+
+_MATLAB = (Format.MAT5, Format.MAT73)
+# Single-coil fastMRI files hold the first two, and are scored against the first.
+TARGETS = ("reconstruction_esc", "reconstruction_rss", "reconstruction")
+
+
+def open_scan(
+    path: Path | str,
+    *,
+    variable: str | None = None,
+    mask: Path | str | None = None,
+    trajectory: Path | str | None = None,
+    **conventions: Any,
+) -> Scan:
+    """K-space, or a `NotKspaceError` for a file that holds something else.
+
+    `variable` picks one of several arrays or MRD groups, `mask` and `trajectory` are files that replace the
+    stored ones, and the other keywords are those of `Conventions`.
+    """
+    path, how = Path(path), Conventions(**conventions)
+    found = detect(path)
+    if found in PICTURES:
+        raise NotKspaceError(
+            "images",
+            f"This is a {found} image, not k-space. Give the raw data, or make k-space from the image with "
+            "`vamp-torch simulate`.",
+        )
+    pattern, points = _side_array("mask", mask), _side_array("trajectory", trajectory)
+    with parsing():
+        if found in ARRAY_FORMATS:
+            return _from_arrays(path, found, variable, pattern, points, how)
+        return _from_readouts(path, found, variable, pattern, points, how)
+
+
+def read_coil_maps(path: Path | str, scan: Scan) -> np.ndarray:
+    with blaming(f"--maps {path}"):
+        stored, found = side_array(Path(path), "maps")
+        array = stored.joined()
+        is_bart, planes_first = found is Format.CFL, found in _MATLAB
+        return coil_maps(
+            [bart_axes(array)] if is_bart else map_readings(array, planes_first=planes_first), scan
+        )
+
+
+def find_files(path: Path) -> list[Path]:
+    """The files of images or k-space in a folder and its subfolders, sorted, or the one that `path` names."""
+    if not path.is_dir():
+        with blaming(path):
+            detect(path)
+        return [path]
+    if not (found := files_below(path, looks_like_data)):
+        raise InputError(f"No images or scans in {path}. Check the path.")
+    return found
+
+
+def open_files(
+    paths: Sequence[Path], **options: Any
+) -> Iterator[tuple[Path, Scan | list[np.ndarray] | InputError]]:
+    """Each file's (slices, H, W) volumes, or else its k-space, or why it has neither.
+
+    Volumes are float32, or complex64 where the file has phase, in the file's own units. DICOM files come last,
+    as one volume for each series. The options are those of `open_scan`.
+    """
+    series = defaultdict(list)
+    for path in paths:
+        try:
+            with blaming(path):
+                found = detect(path)
+                content = None if found is Format.DICOM else _contents(path, found, options)
+            if content is not None:
+                yield path, content
+            elif header := dicom.read_header(path):
+                series[header.series].append(header)
+            else:
+                raise NotKspaceError("no image", f"{path} is a DICOM file without an image. Give another.")
+        except InputError as error:
+            yield path, error
+    for files in series.values():
+        try:
+            yield files[0].path, [dicom.read_series(files)]
+        except InputError as error:
+            yield files[0].path, error
+
+
+def _contents(path: Path, found: Format, options: dict[str, Any]) -> Scan | list[np.ndarray]:
+    if found in PICTURES:
+        return nifti.read_nifti(path) if found is Format.NIFTI else png.read_png(path)
+    arrays = list_arrays(path, found) if found in ARRAY_FORMATS else {}
+    if "image" in arrays and not options.get("variable"):
+        return _volumes(arrays["image"], found)
+    try:
+        scan = open_scan(path, **options)
+        if found is not Format.NPY or any(options.values()) or has_frequencies(arrays[""].joined()):
+            return scan
+    except NotKspaceError as error:
+        if error.holds not in ("images", "an earlier output"):
+            raise
+    except InputError:
+        # A stack of complex images has no axes to ask about.
+        if found is not Format.NPY or options.get("axes") or has_frequencies(arrays[""].joined()):
+            raise
+    if found is Format.CFL:
+        image, magnitudes = read_reconstruction(path)
+        return [magnitudes if image is None else image]
+    names = [name for name in TARGETS if name in arrays] or [
+        name for name in arrays if arrays[name].is_planar
+    ]
+    return _volumes(arrays[options.get("variable") or names[0]], found)
+
+
+def _volumes(array: Stored, found: Format) -> list[np.ndarray]:
+    if found not in _MATLAB:
+        return list(read_stored(array))
+    check_size((*array.shape[2:], *array.shape[:2]))
+    return [as_volume(np.moveaxis(array.whole(), (0, 1), (-2, -1)))]
+
+
+def _side_array(role: str, path: Path | str | None) -> Stored | None:
+    if path is None:
+        return None
+    with blaming(f"--{role} {path}"):
+        return side_array(Path(path), role)[0]
+
+
+def _from_arrays(
+    path: Path,
+    found: Format,
+    variable: str | None,
+    mask: Stored | None,
+    points: Stored | None,
+    how: Conventions,
+) -> Scan:
+    if variable is None and how.axes is None and is_output(path):
+        raise NotKspaceError("an earlier output", "This is a reconstruction, not k-space. Give the raw data.")
+    arrays = list_arrays(path, found)
+    name = kspace_name(arrays, variable)
+    array, header = arrays[name].joined(), fastmri.read_header(path) if found is Format.HDF5 else None
+    points = points or trajectory_beside(arrays, name)
+    if points is not None:
+        how = replace(how, matrix=how.matrix or _stored_matrix(path, found, arrays, name))
+    elif header and (pattern := header.encoding(0).pattern()):
+        raise needs_trajectory(f"its header says {quoted([pattern])}")
+    scan = scan_of_array(
+        found.value,
+        array,
+        how,
+        usual=_usual_order(found, array.shape),
+        mask=mask or beside(arrays, name, "mask"),
+        trajectory=points,
+        probabilities=beside(arrays, name, "probabilities"),
+        columns=partial(fastmri.measured_columns, header.encoding(0)) if header else None,
+    )
+    return fastmri.with_header(scan, header) if header and points is None else scan
+
+
+def _usual_order(found: Format, shape: tuple[int, ...]) -> str | None:
+    if found is Format.CFL:
+        return BART
+    if found in _MATLAB:
+        return matlab_order(shape)
+    return fastmri_order(shape) if found is Format.HDF5 or len(shape) == 4 else None
+
+
+def _stored_matrix(path: Path, found: Format, arrays: Arrays, kspace: str) -> Any:
+    if (stored := beside(arrays, kspace, "matrix")) and math.prod(stored.shape) <= 3:
+        return stored.whole().ravel().tolist()
+    if found is not Format.HDF5:
+        return None
+    with hdf5.open_hdf5(path) as file:
+        return np.ravel(file.attrs["matrix"]).tolist() if "matrix" in file.attrs else None
+
+
+def _from_readouts(
+    path: Path,
+    found: Format,
+    variable: str | None,
+    mask: Stored | None,
+    points: Stored | None,
+    how: Conventions,
+) -> Scan:
+    if found is Format.MRD:
+        recording = mrd.read_mrd(path, variable)
+    else:
+        from vamp_torch.io.formats.twix import read_twix  # twixtools imports matplotlib, which is slow
+
+        recording = read_twix(path)
+    refuse_unsupported(recording)
+    is_off_grid = points is not None or recording.load_points is not None
+    how.refuse_misfits(is_off_grid=is_off_grid, is_array=False, has_mask=mask is not None)
+    if is_off_grid:
+        return recorded_off_grid_scan(found.value, recording, points, how.scaling())
+    return recorded_scan(found.value, recording, mask)

@@ -1,0 +1,1 @@
+"""From raw readouts to a `Scan`: rules, placing, stacking and geometry."""

@@ -1,0 +1,157 @@
+"""A = F S, with F the Fourier transform along a trajectory."""
+
+import copy
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from vamp_torch.errors import InputError
+from vamp_torch.operators.base import Operator
+from vamp_torch.operators.gridding import Gridding
+from vamp_torch.operators.multi_coil import as_maps, coil_views, combine_views, peak_power
+
+
+class NonCartesian(Operator):
+    """y = sum over r of S(r) x(r) exp(-2 pi i (k0 r0 / H + k1 r1 / W)) / sqrt(H W), with r from the centre.
+
+    `trajectory` is (shots, samples, 2) or (batch, shots, samples, 2), in cycles per field of view, and `matrix`
+    is (H, W). Data is (batch, coils, shots, samples) with `maps`, which are as `MultiCoil`'s, and has no axis
+    of coils without. `mask` marks the samples that were measured. Solvers weigh the samples by their density.
+    """
+
+    trajectory: Tensor
+    maps: Tensor | None
+    weights: Tensor
+    kernel: Tensor | None
+
+    def __init__(
+        self,
+        trajectory: Tensor,
+        matrix: tuple[int, int],
+        maps: Tensor | None = None,
+        *,
+        mask: Tensor | None = None,
+        real: bool = False,
+        cg_steps: int = 10,
+        cg_tolerance: float = 1e-4,
+    ) -> None:
+        super().__init__(cg_steps=cg_steps, cg_tolerance=cg_tolerance)
+        points = torch.as_tensor(trajectory)
+        if points.ndim not in (3, 4) or points.shape[-1] != 2 or points.is_complex():
+            raise InputError(
+                f"The trajectory is {tuple(points.shape)}. Give real (shots, samples, 2) or (batch, shots, samples, 2)."
+            )
+        self.matrix, self.real, self.is_weighted = (int(matrix[0]), int(matrix[1])), real, False
+        points = (points[None] if points.ndim == 3 else points).to(
+            torch.promote_types(points.dtype, torch.float32)
+        )
+        self.register_buffer("trajectory", points)
+        self.register_buffer("maps", None if maps is None else as_maps(maps))
+        if self.maps is not None and self.maps.shape[-2:] != self.matrix:
+            raise InputError(
+                f"Maps of {tuple(self.maps.shape)} do not fit a matrix of {self.matrix}. Give its size."
+            )
+        ones = torch.ones_like(points[..., 0])
+        self.register_buffer(
+            "weights", ones if mask is None else ones * (torch.as_tensor(mask).to(ones) != 0)
+        )
+        self.register_buffer("kernel", None, persistent=False)
+        self.gridding = Gridding(points.flatten(1, 2), self.matrix)
+
+    def forward(self, image: Tensor) -> Tensor:
+        samples = self.transform(self._views(image))
+        return samples[:, 0] if self.maps is None else samples
+
+    def adjoint(self, data: Tensor) -> Tensor:
+        self._check(data)
+        return self._combined(self.grid(data[:, None] if self.maps is None else data))
+
+    def normal(self, image: Tensor) -> Tensor:
+        return self._combined(self.convolve(self._views(image)))
+
+    def transform(self, views: Tensor) -> Tensor:
+        """`forward` without the maps, for (batch, coils, H, W)."""
+        return self.gridding(views).unflatten(2, self.weights.shape[1:]) * self.weights.sqrt()[:, None]
+
+    def grid(self, data: Tensor) -> Tensor:
+        """The adjoint of `transform`."""
+        return self.gridding.adjoint((data * self.weights.sqrt()[:, None]).flatten(2))
+
+    def convolve(self, views: Tensor) -> Tensor:
+        """`grid` after `transform`, as a Toeplitz product. Rows of padding need no FFT along them."""
+        rows, columns = self.matrix
+        spectra = (
+            torch.fft.fft(torch.fft.fft(views, 2 * rows, -2), 2 * columns, -1) * self.transfer()[:, None]
+        )
+        return torch.fft.ifft(torch.fft.ifft(spectra, dim=-1)[..., :columns], dim=-2)[..., :rows, :]
+
+    def transfer(self) -> Tensor:
+        """The spectrum of the point spread function on a twofold grid, in the FFT's order."""
+        if self.kernel is not None:
+            return self.kernel
+        rows, columns = self.matrix
+        doubled = Gridding(2 * self.trajectory.flatten(1, 2), (2 * rows, 2 * columns))
+        spread = doubled.adjoint(self.weights.flatten(1)[:, None] + 0j)[:, 0] * (2 / (rows * columns) ** 0.5)
+        kernel = torch.fft.fft2(torch.fft.ifftshift(spread, (1, 2))).real.contiguous()
+        self.kernel = None if kernel.requires_grad else kernel
+        return kernel
+
+    def measured(self, data: Tensor) -> Tensor:
+        self._check(data)
+        return self._for(data, self.weights > 0).expand(data.shape)
+
+    def distances(self, data: Tensor) -> Tensor:
+        return self._for(data, (self.trajectory / self.trajectory.new_tensor(self.matrix) * 2).norm(dim=-1))
+
+    def balanced(self, data: Tensor) -> tuple[Self, Tensor]:
+        """Unweighted, the crowded centre of k-space would leave the linear stage badly conditioned."""
+        weighted = self if self.is_weighted else self.with_density_weights()
+        return weighted, weighted._for(data, weighted.weights)
+
+    def gain(self, backprojection: Tensor) -> Tensor:
+        ones = backprojection.real.new_ones(len(backprojection))
+        return ones if self.maps is None else ones * peak_power(self.maps)
+
+    def with_density_weights(self) -> Self:
+        weighted = self.with_maps(self.maps)
+        with torch.no_grad():
+            weighted.weights = self.gridding.density_weights(self.weights.flatten(1)).view_as(self.weights)
+        weighted.kernel, weighted.is_weighted = None, True
+        return weighted
+
+    def with_maps(self, maps: Tensor | None) -> Self:
+        """A copy that shares everything else."""
+        other = copy.copy(self)
+        other._buffers = self._buffers | {"maps": maps}
+        return other
+
+    def of_items(self, items: list[int]) -> Self:
+        """For some of the batch, each of which has its own trajectory."""
+        if items == list(range(len(self.weights))):
+            return self
+        other = self.with_maps(None if self.maps is None else self.maps[items])
+        other.trajectory, other.weights, other.kernel = self.trajectory[items], self.weights[items], None
+        other._modules = {"gridding": Gridding(other.trajectory.flatten(1, 2), self.matrix)}
+        return other
+
+    def _views(self, image: Tensor) -> Tensor:
+        if image.shape[-2:] != self.matrix:
+            raise InputError(
+                f"Images of {tuple(image.shape)} do not fit a matrix of {self.matrix}. Give its size."
+            )
+        return image[:, None] + 0j if self.maps is None else coil_views(self.maps, image)
+
+    def _combined(self, views: Tensor) -> Tensor:
+        image = views[:, 0] if self.maps is None else combine_views(self.maps, views)
+        return image.real if self.real else image
+
+    def _for(self, data: Tensor, by_sample: Tensor) -> Tensor:
+        return by_sample[:, None] if data.ndim == 4 else by_sample
+
+    def _check(self, data: Tensor) -> None:
+        shape = (*(() if self.maps is None else self.maps.shape[-3:-2]), *self.weights.shape[1:])
+        if data.shape[1:] != shape or len(self.weights) not in (1, len(data)):
+            raise InputError(
+                f"Data of {tuple(data.shape)} does not fit the trajectory and maps. Give a batch of {shape}."
+            )

@@ -1,0 +1,67 @@
+"""The check stage: which planes went wrong, and what to tell the user about them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from vamp_torch.batch import energy, safe_ratio
+from vamp_torch.calibration.levels import outermost
+from vamp_torch.flags import Flag, listed
+from vamp_torch.pipeline.encoding import Encoding
+from vamp_torch.pipeline.presets import PRESETS
+from vamp_torch.solvers import Problem, State
+
+_LEAST_SHARE = 1 / 13  # with one coil, and half of that with four or more
+_OUTER_SHARE = 0.5
+
+
+def find_flags(encoding: Encoding, problem: Problem, state: State) -> Tensor:
+    """The `Flag` bits of each plane."""
+    assert state.diverged is not None and encoding.has_spikes is not None
+    flags = Flag.spikes.value * encoding.has_spikes + Flag.diverged.value * state.diverged
+    if encoding.is_direct:
+        return flags
+    coils = problem.y.shape[1] if problem.y.ndim == 4 else 1
+    unexplained = (unexplained_share(problem, state.image) > encoding.model_error) & ~state.diverged
+    too_few = encoding.share * min(coils, 4) ** 0.5 < _LEAST_SHARE
+    return flags + Flag.unexplained_samples.value * unexplained + Flag.too_few_samples.value * too_few
+
+
+def unexplained_share(problem: Problem, solution: Tensor) -> Tensor:
+    """Of the samples' energy, beyond what noise as strong as the outer misfit would leave."""
+    residual, measured = problem.y - problem.operator(solution), problem.operator.measured(problem.y)
+    outer = outermost(measured, _OUTER_SHARE, problem.operator.distances(problem.y))
+    outer_misfit = energy(residual * outer)
+    noise = torch.maximum(outer_misfit / _OUTER_SHARE, problem.samples / problem.gamma_w)
+    return safe_ratio(energy(residual) - noise, energy(problem.y))
+
+
+def flag_messages(by_flag: Mapping[str, Sequence[int]], record: Mapping[str, Any]) -> Iterator[str]:
+    """What each flag means for its planes, with a remedy that the recorded settings do not use already."""
+    for name, planes in by_flag.items():
+        slices = f"slices {listed(planes)}"
+        if name == Flag.diverged.name:
+            yield f"{record.get('solver')} diverged on {slices}, which are left zero-filled. {_steadier(record)}"
+        elif name == Flag.unexplained_samples.name:
+            suspects = ["the given maps"] * ("maps" in record.get("files", ())) + ["--real"] * bool(
+                record.get("real")
+            )
+            yield f"The image does not explain the samples of {slices}. Check {', '.join([*suspects, 'the axes'])}, and for motion."
+        elif name == Flag.spikes.name:
+            yield f"In {slices}, spikes were found and left out. Look for stripes, and have the scanner checked."
+        elif name == Flag.too_few_samples.name:
+            yield f"There are too few samples in {slices} to expect a gain on zero-filling. Distrust their detail."
+
+
+def _steadier(record: Mapping[str, Any]) -> str:
+    if "maps" in record.get("files", ()):
+        return "Check the given maps, or leave them out."
+    if record.get("solver") != "dd-vamp++":
+        return "Use --solver dd-vamp++."
+    default = PRESETS["quality"]
+    is_shipped = str(record.get("denoiser")).startswith(f"{default.denoiser}@")
+    if not is_shipped or record.get("options") != default.solvers["dd-vamp++"]:
+        return "Use the default preset, options and denoiser."
+    return "Check the input with `vamp-torch info`, or try --solver l1-wavelet."

@@ -1,0 +1,95 @@
+"""The line that every command uses: planes -> calibrate -> encodings -> solver -> check -> images."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from vamp_torch.devices import choose_device, is_out_of_memory, single_precision
+from vamp_torch.errors import InputError
+from vamp_torch.pipeline.calibrate import calibrate
+from vamp_torch.pipeline.checks import find_flags
+from vamp_torch.pipeline.encoding import Encoding
+from vamp_torch.pipeline.error_map import ErrorPredictor, Wobble
+from vamp_torch.pipeline.images import Images
+from vamp_torch.pipeline.memory import planes_that_suit
+from vamp_torch.pipeline.planes import PlaneBatch
+from vamp_torch.pipeline.settings import Settings
+from vamp_torch.solvers import Solver, ZeroFilled
+
+Watcher = Callable[[list[int], Tensor], None]
+"""Is shown the indices and the images of the planes being solved, after each iteration."""
+
+
+class Engine:
+    """Each plane's result is independent of the other slices in its batch."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.device = choose_device(settings.device, int(os.environ.get("LOCAL_RANK", 0)))
+        with single_precision(self.device):
+            self.solver: Solver[Any] = settings.build_solver(self.device)
+            self.predict_error = ErrorPredictor(settings, self.device) if settings.error_map else None
+        self._most_that_fit = 2**31
+        self._virtual_coils: dict[int, int] = {}  # the most that so many coils have needed
+
+    def batch_size(self, planes: PlaneBatch) -> int:
+        """Refuses planes of which even one is too large."""
+        coils = planes.kspace.shape[1]
+        suited = planes_that_suit(planes, self._virtual_coils.get(coils, min(coils, 16)), self.device)
+        return min(self.settings.batch_size or suited, self._most_that_fit)
+
+    def __call__(self, planes: PlaneBatch) -> Images:
+        """The images, on the planes' device. A batch that runs out of memory is halved."""
+        if len(planes) <= self._most_that_fit:
+            try:
+                return self.reconstruct(planes)
+            except torch.linalg.LinAlgError as error:
+                raise InputError("The coils cannot be calibrated. Check the data, or give --maps.") from error
+            except (RuntimeError, MemoryError) as error:
+                if not is_out_of_memory(error):
+                    raise
+                if len(planes) == 1:
+                    raise InputError(f"One slice does not fit on {self.device}. Use more memory.") from error
+                self._most_that_fit = (len(planes) + 1) // 2
+        if self.device.type == "cuda":
+            torch.cuda.empty_cache()  # cuFFT and cuBLAS cannot use what torch's pool holds
+        middle = len(planes) // 2
+        return Images.join([self(planes[:middle]), self(planes[middle:])])
+
+    @torch.no_grad()
+    def reconstruct(self, planes: PlaneBatch, watcher: Watcher | None = None) -> Images:
+        """The images of one batch that fits."""
+        order, parts, coils = [], [], planes.kspace.shape[1]
+        with single_precision(self.device):
+            on_device = planes.apply(
+                lambda tensor: tensor.to(self.device, non_blocking=self.device.type == "cuda")
+            )
+            for indices, encoding in calibrate(on_device, self.settings):
+                order += indices
+                parts.append(self._solve(encoding, indices, watcher))
+                kept = encoding.kspace.shape[1] if encoding.kspace.ndim == 4 else 1
+                self._virtual_coils[coils] = max(kept, self._virtual_coils.get(coils, 1))
+        images = Images.join(parts)
+        if order != sorted(order):
+            images = images[sorted(range(len(order)), key=order.__getitem__)]
+        return images.apply(lambda tensor: tensor.to(planes.kspace.device))
+
+    def _solve(self, encoding: Encoding, indices: list[int], watcher: Watcher | None) -> Images:
+        solver = ZeroFilled() if encoding.is_direct else self.solver
+        problem = encoding.problem()
+        wobble = Wobble(solver.iterations)
+        for state in solver.run(problem):
+            if watcher:
+                watcher(indices, encoding.users_image(state.image))
+            if self.predict_error:
+                wobble.see(state)
+        image = encoding.to_image(state.image)
+        arrays = {"image": (shown := encoding.to_frame(image)), "reconstruction": shown.abs()}
+        if self.predict_error:
+            arrays["error"] = encoding.to_frame(
+                self.predict_error(encoding, problem, state, image, wobble) + 0j
+            ).abs()
+        return Images(arrays, find_flags(encoding, problem, state), encoding.users_variance(problem))

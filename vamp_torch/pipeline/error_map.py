@@ -1,0 +1,150 @@
+"""Predicting how far each magnitude lies from what a fully sampled scan would have given."""
+
+import functools
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from vamp_torch.batch import energy, per_item, random_signs, safe_ratio, times
+from vamp_torch.denoisers.error_network import ErrorNetwork
+from vamp_torch.denoisers.loading import shipped_path
+from vamp_torch.errors import ScanWarning
+from vamp_torch.pipeline.encoding import Encoding
+from vamp_torch.pipeline.settings import Settings
+from vamp_torch.solvers import Problem, State
+
+_UNIT = 1e-4  # of squared errors, for an image that peaks near 1
+_FLOOR = 1e-4  # in that unit
+_DENSITY_BLUR = 3  # samples
+_DRAW_WEIGHT = 0.02  # of the prior, in the linear stage that shows what the coils cannot resolve
+
+
+class Wobble:
+    """How much the image still moves during the last third of a solve."""
+
+    def __init__(self, iterations: int) -> None:
+        self._first, self._moves = max(2, 2 * iterations // 3), 0
+        self._previous: Tensor | None = None
+        self._total: Tensor | float = 0
+
+    def see(self, state: State) -> None:
+        image = getattr(state, "x1", state.image)
+        if self._previous is not None and state.iteration >= self._first:
+            self._total, self._moves = self._total + _power(image - self._previous), self._moves + 1
+        self._previous = image
+
+    def mean_square(self, like: Tensor) -> Tensor:
+        return torch.zeros_like(like) + self._total / max(self._moves, 1)
+
+
+class ErrorPredictor:
+    def __init__(self, settings: Settings, device: torch.device) -> None:
+        self.network = _shipped(device)
+        if method_of(settings) not in self.network.calibrated_for:
+            warnings.warn(
+                "The error map is calibrated only for the quality and fast presets with their own solver, options "
+                "and denoiser. Here it shows where errors lie, but its scale may be off.",
+                ScanWarning,
+                stacklevel=2,
+            )
+
+    def __call__(
+        self, encoding: Encoding, problem: Problem, state: State, image: Tensor, wobble: Wobble
+    ) -> Tensor:
+        """The root mean square error of `image`, in the solver's frame and units."""
+        has_error = (encoding.share < 1) & (energy(problem.y) > 0)
+        variance = (
+            _UNIT * self.network(find_clues(encoding, problem, state, image, wobble)).clamp(max=10).exp()
+        )
+        return torch.where(per_item(has_error, variance), times(_scale(image), variance.sqrt()), 0)
+
+
+def method_of(settings: Settings) -> dict[str, Any]:
+    record = settings.record()
+    return {name: record[name] for name in ("solver", "denoiser", "options")}
+
+
+@functools.lru_cache(maxsize=2)
+def _shipped(device: torch.device) -> ErrorNetwork:
+    return ErrorNetwork.load(shipped_path("error")).to(device)
+
+
+def find_clues(encoding: Encoding, problem: Problem, state: State, image: Tensor, wobble: Wobble) -> Tensor:
+    """(planes, clues, H, W). They are the logs of local or global powers, relative to the image's scale."""
+    operator, x, unit = problem.operator, state.image, _UNIT * _scale(image).square()
+    passed = times(1 / problem.gain, operator.normal(x))
+    transfer = _transfer(problem, x)
+    density = _blurred(transfer, _DENSITY_BLUR).clamp(0, 1)
+    # Measured detail, scaled up by the share of its neighbourhood in k-space that is missing.
+    weighting = transfer * safe_ratio(1 - density, density + 0.02).clamp(min=0).sqrt()
+    missing = torch.fft.ifft2(torch.fft.fft2(x) * (weighting if x.ndim == 3 else weighting[:, None]))
+    signs = random_signs(1, x)[0]
+    unresolved = (
+        operator.linear_stage(draw, _DRAW_WEIGHT * problem.gain, torch.zeros_like(x))
+        for draw in (signs * missing.abs(), signs.expand_as(x))
+    )
+    aliasing, amplification = map(_power, unresolved)
+    magnitudes = image.abs()
+    detail = magnitudes - _blurred(magnitudes, 1.5)
+    noise = 1 / (problem.gamma_w * problem.gain)
+    learnt = 1 / (getattr(state, "gamma_w", problem.gamma_w) * problem.gain)
+    misfit = safe_ratio(problem.misfit(x), problem.samples * problem.gain)
+    powers = [
+        0.1 * _blurred(aliasing, 3) + per_item(learnt / 2, magnitudes),
+        magnitudes.square(),
+        _blurred(detail.square(), 1),
+        _blurred(_power(x - passed), 1.5),
+        _blurred(_power(missing), 1),
+        _blurred(_power(missing), 5),
+        _blurred(_power(problem.zero_filled - passed), 2),
+        _blurred(wobble.mean_square(magnitudes), 1),
+        *(per_item(level, magnitudes) for level in (noise, learnt, misfit)),
+        *(
+            each.mean((1, 2), keepdim=True)
+            for each in (_power(missing), _power(x - passed), wobble.mean_square(magnitudes))
+        ),
+    ]
+    coils = problem.y.shape[1] if problem.y.ndim == 4 else 1
+    others = [
+        _blurred(amplification, 5).clamp(min=1e-3).log(),
+        2 * (detail * per_item(unit.rsqrt(), detail)).asinh(),
+        2 * per_item(encoding.share.clamp(min=0.01).log(), magnitudes),
+        8 * (density < 0.03).float().mean((1, 2), keepdim=True),
+        magnitudes.new_full((), coils).log(),
+        magnitudes.new_full((), 2.0 * x.is_complex()),
+    ]
+    clues = [(times(1 / unit, power).clamp(min=0) + _FLOOR).log() for power in powers] + others
+    return torch.stack([clue.expand_as(magnitudes) for clue in clues], 1).nan_to_num(0)
+
+
+def in_networks_units(error: Tensor, image: Tensor) -> Tensor:
+    """Squared errors as the network predicts their log."""
+    return times(1 / (_UNIT * _scale(image).square()), error.square())
+
+
+def _scale(image: Tensor) -> Tensor:
+    peak = image.abs().flatten(1).amax(1)
+    return torch.where(peak > 0, peak, 1)
+
+
+def _power(images: Tensor) -> Tensor:
+    power = images.abs().square()
+    return power if power.ndim == 3 else power.sum(1)
+
+
+def _transfer(problem: Problem, like: Tensor) -> Tensor:
+    """The share of each frequency that A^H A passes in the middle of the image, in the FFT's order."""
+    point = torch.zeros_like(like)
+    (point if like.ndim == 3 else point[:, 0])[:, like.shape[-2] // 2, like.shape[-1] // 2] = 1
+    response = times(1 / problem.gain, problem.operator.normal(point))
+    response = response if like.ndim == 3 else response[:, 0]
+    return torch.fft.fft2(torch.fft.ifftshift(response, (1, 2))).real.clamp(0, 1)
+
+
+def _blurred(values: Tensor, width: float) -> Tensor:
+    rows = torch.fft.fftfreq(values.shape[1], device=values.device)
+    columns = torch.fft.rfftfreq(values.shape[2], device=values.device)
+    window = torch.exp(-2 * (torch.pi * width) ** 2 * (rows[:, None].square() + columns.square()))
+    return torch.fft.irfft2(torch.fft.rfft2(values) * window, values.shape[1:])

@@ -1,0 +1,145 @@
+"""Undersampled scans as problems whose answer is some of their own samples (SSDU, Yaman et al. 2020)."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+
+from vamp_torch.atomic import write_errors
+from vamp_torch.batch import energy
+from vamp_torch.denoisers.checkpoint import Network
+from vamp_torch.io.guards import blaming
+from vamp_torch.io.scan import Scan
+from vamp_torch.operators import MultiCoil, NonCartesian, Operator, SingleCoil
+from vamp_torch.operators.fft import radius, to_image, to_kspace
+from vamp_torch.pipeline.calibrate import calibrate
+from vamp_torch.pipeline.frames import read_planes
+from vamp_torch.pipeline.reading import Reading
+from vamp_torch.pipeline.settings import Settings
+from vamp_torch.solvers import Problem
+from vamp_torch.training.slices import NO_ROOM
+from vamp_torch.training.validation import PICTURES, Score, engine_for
+
+_KEPT_CENTRE = 0.06  # of the way to the edge of k-space
+_FEWEST_SHOTS = 8
+_CG_STEPS = 3
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """One calibrated plane, as plain tensors that each have a batch of one."""
+
+    kspace: Tensor
+    mask: Tensor
+    scale: Tensor
+    noise_variance: Tensor
+    maps: Tensor | None = None
+    trajectory: Tensor | None = None
+    matrix: tuple[int, int] | None = None
+
+    def to(self, device: torch.device) -> Self:
+        moved: dict[str, Any] = {
+            name: each.to(device) for name, each in vars(self).items() if torch.is_tensor(each)
+        }
+        return replace(self, **moved)
+
+    def operator(self, mask: Tensor) -> Operator:
+        if self.trajectory is not None and self.matrix is not None:
+            return NonCartesian(self.trajectory, self.matrix, self.maps, mask=mask, cg_steps=_CG_STEPS)
+        return SingleCoil(mask) if self.maps is None else MultiCoil(mask, self.maps, cg_steps=_CG_STEPS)
+
+    def problem(self, mask: Tensor) -> Problem:
+        return Problem(self.kspace, self.operator(mask), noise_variance=self.noise_variance, scale=self.scale)
+
+    def misfit(self, solution: Tensor, mask: Tensor) -> Tensor:
+        """On the samples under `mask`, relative to their energy."""
+        wanted = self.kspace * (mask if self.maps is None else mask[:, None])
+        return energy(self.operator(mask)(solution) - wanted) / energy(wanted).clamp(min=1e-30)
+
+    def draw(self, rng: Generator, share: float) -> Tensor:
+        """A mask of whole lines or shots, where there are such, that spares the centre."""
+        shape = (self.mask.shape[1], self.mask.shape[2])
+        if self.trajectory is not None and self.matrix is not None:
+            units = (shape[0], 1) if shape[0] >= _FEWEST_SHOTS else shape
+            distances = (2 * self.trajectory[0] / torch.tensor(self.matrix)).norm(dim=-1)
+        else:
+            units = {1: (1, shape[1]), 2: (shape[0], 1), None: shape}[self._readout_axis()]
+            distances = radius(units)
+        allowed = self.mask & (distances > _KEPT_CENTRE)
+        chances = torch.from_numpy(rng.random(units)).expand_as(allowed)
+        return allowed & (chances <= chances[allowed].quantile(share)) if allowed.any() else allowed
+
+    def strip(self, rng: Generator, width: int) -> Self:
+        """A part of the image along a fully sampled readout, which is a problem of its own."""
+        if (axis := self._readout_axis()) is None or self.mask.shape[axis] <= width:
+            return self
+        hybrid = to_image(self.kspace, (axis - 3,))
+        brightness = (
+            hybrid.abs().square().movedim(axis - 3, 0).flatten(1).sum(1).unfold(0, width, 1).sum(1).double()
+        )
+        start = int(rng.choice(len(brightness), p=(brightness.sqrt() / brightness.sqrt().sum()).numpy()))
+        return replace(
+            self,
+            kspace=to_kspace(hybrid.narrow(axis - 3, start, width), (axis - 3,)),
+            mask=self.mask.narrow(axis, 0, width),
+            maps=None if self.maps is None else self.maps.narrow(axis - 3, start, width),
+        )
+
+    def _readout_axis(self) -> int | None:
+        axes = (axis for axis in (1, 2) if (self.mask == self.mask.narrow(axis, 0, 1)).all())
+        return next(axes, None) if self.trajectory is None else None
+
+
+def cache_measurements(scans: Mapping[Path, Scan], reading: Reading, folder: Path) -> list[tuple[Path, Path]]:
+    """Each usable plane's scan, and the file in `folder` that `load_measurement` reads."""
+    cached: list[tuple[Path, Path]] = []
+    for path, opened in scans.items():
+        with blaming(path):
+            encodings = (
+                each
+                for plane in read_planes(*reading.completed(opened))
+                for _, each in calibrate(plane, Settings())
+            )
+            for encoding in (each for each in encodings if not each.is_direct):
+                operator, problem = encoding.operator, encoding.problem()
+                measured = operator.measured(encoding.kspace)
+                mask = (measured if measured.ndim == 3 else measured[:, 0]).clone()
+                geometry = (getattr(operator, name, None) for name in ("maps", "trajectory", "matrix"))
+                cached.append((path, file := folder / f"{len(cached)}.pt"))
+                with write_errors(file, NO_ROOM), file.open("wb") as stream:
+                    torch.save(
+                        [encoding.kspace, mask, problem.scale, problem.noise_variance, *geometry], stream
+                    )
+    return cached
+
+
+def load_measurement(file: Path) -> Measurement:
+    return Measurement(*torch.load(file, weights_only=True))
+
+
+class UnseenSamples:
+    """Reconstructs planes without a few of their samples, which training never sees, and predicts those."""
+
+    what = "error on held-out samples"
+
+    def __init__(self, files: Sequence[Path]) -> None:
+        self.files = files
+
+    @staticmethod
+    def reserved(measurement: Measurement) -> Tensor:
+        return measurement.draw(np.random.default_rng(0), 0.1)
+
+    @torch.no_grad()
+    def __call__(self, network: Network, device: torch.device) -> Score:
+        solver, errors, pictures = engine_for(network, device).solver, [], []
+        for measurement in map(load_measurement, self.files):
+            reserved, measurement = self.reserved(measurement).to(device), measurement.to(device)
+            *_, last = solver.run(measurement.problem(measurement.mask & ~reserved))
+            errors.append(10 * measurement.misfit(last.image, reserved).clamp(min=1e-12).log10().item())
+            pictures.append((last.image.abs().flatten(0, -3)[0] / measurement.scale).cpu())
+        return Score(float(np.mean(errors)), pictures[:PICTURES])

@@ -1,0 +1,66 @@
+"""Fine-tuning on undersampled scans alone: solve without some samples, and learn to predict them."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from vamp_torch.denoisers.dncnn import BinnedDnCNN
+from vamp_torch.pipeline.presets import PRESETS
+from vamp_torch.solvers import DDVAMPPlusPlus
+from vamp_torch.training.base import DenoiserTraining
+from vamp_torch.training.held_out_samples import Measurement, UnseenSamples, load_measurement
+
+_HELD_OUT_SHARE = 0.25
+_STRIP = 48
+_WINDOW = 4  # last iterations, which a gradient reaches back through
+
+
+class SplitMeasurements(Dataset[list[dict[str, Any]]]):
+    """Item i is a batch of measurements, each with the mask of the samples to predict. It depends only on i."""
+
+    def __init__(
+        self, files: Sequence[Path], validating: Collection[Path], batch_size: int, seed: int
+    ) -> None:
+        self.files, self.validating, self.batch_size, self.seed = files, validating, batch_size, seed
+
+    def __getitem__(self, index: int) -> list[dict[str, Any]]:
+        rng, batch = np.random.default_rng([self.seed, index]), []
+        for choice in rng.integers(len(self.files), size=self.batch_size):
+            measurement = load_measurement(self.files[choice])
+            if self.files[choice] in self.validating:
+                measurement = replace(
+                    measurement, mask=measurement.mask & ~UnseenSamples.reserved(measurement)
+                )
+            measurement = measurement.strip(rng, _STRIP)
+            batch.append({**vars(measurement), "held_out": measurement.draw(rng, _HELD_OUT_SHARE)})
+        return batch
+
+
+class SampleTraining(DenoiserTraining):
+    STAGE = "samples"
+    BATCH_SIZE = 1
+
+    def training_step(self, batch: list[dict[str, Any]], batch_idx: int) -> Tensor:
+        self.network.train(not isinstance(self.network, BinnedDnCNN))
+        loss = torch.stack([self._loss(**item) for item in batch]).mean()
+        self.log("loss", loss, prog_bar=True, batch_size=len(batch))
+        return loss
+
+    def _loss(self, held_out: Tensor, **fields: Any) -> Tensor:
+        measurement = Measurement(**fields)
+        solver = DDVAMPPlusPlus(self.network, **PRESETS["fast"].solvers["dd-vamp++"])
+        problem = measurement.problem(measurement.mask & ~held_out)
+        state = solver.start(problem)
+        for iteration in range(solver.iterations):
+            learns = iteration >= solver.iterations - _WINDOW
+            # Autocast would otherwise keep the weights that it cast while no gradient was wanted.
+            torch.clear_autocast_cache()
+            with torch.set_grad_enabled(learns):
+                state = replace(solver.step(problem, state), iteration=iteration + 1)
+        return (measurement.misfit(state.image, held_out) + 1e-12).log().mean()

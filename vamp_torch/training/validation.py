@@ -1,0 +1,71 @@
+"""Scoring a network by whole reconstructions, through the pipeline that `recon` uses."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from vamp_torch.denoisers.checkpoint import Network
+from vamp_torch.denoisers.loading import tuned
+from vamp_torch.evaluation.metrics import nmse_db
+from vamp_torch.operators.fft import crop_image
+from vamp_torch.pipeline.engine import Engine
+from vamp_torch.pipeline.planes import PlaneBatch
+from vamp_torch.pipeline.settings import Settings
+from vamp_torch.simulation.scans import simulate, square_at_resolution
+from vamp_torch.training.slices import SliceStore
+
+MOST_SLICES, PICTURES = 12, 4
+_SIDE, _SIDE_FOR_COILS = 144, 32
+_SCANS: Sequence[dict[str, Any]] = (
+    {"acceleration": 4, "snr": 40},
+    {"acceleration": 4, "coils": 4, "snr": 25, "pattern": "equispaced"},
+    {"acceleration": 5, "snr": 30, "pattern": "points"},
+    {"acceleration": 4, "coils": 8, "snr": 32},
+)
+
+
+class Score(NamedTuple):
+    decibels: float  # lower is better
+    pictures: list[Tensor]  # each (H, W), from 0 to 1
+
+
+class Validation(Protocol):
+    what: str  # what the score measures
+
+    def __call__(self, network: Network, device: torch.device) -> Score: ...
+
+
+def engine_for(network: Network, device: torch.device) -> Engine:
+    return Engine(Settings(preset="fast", denoiser=tuned(copy.deepcopy(network), "auto"), device=device))
+
+
+class KnownImages:
+    """Simulated scans of held-out slices, with one coil and with several."""
+
+    what = "NMSE of held-out reconstructions"
+
+    def __init__(self, slices: SliceStore) -> None:
+        self.problems = []
+        for seed, index in enumerate(np.linspace(0, len(slices), MOST_SLICES, endpoint=False).astype(int)):
+            if seed < max(len(slices), len(_SCANS)):
+                image = slices[int(index)][None]
+                side = min(*image.shape[1:], 2 * _SIDE)
+                image = square_at_resolution(crop_image(image, (side, side)), min(side, _SIDE))
+                options = _SCANS[seed % len(_SCANS)] if side >= _SIDE_FOR_COILS else {"acceleration": 2}
+                phase: Any = "keep" if image.is_complex() else "random"
+                scan = simulate(image, phase=phase, centre_fraction=0.125, seed=seed, **options)
+                assert scan.mask is not None
+                if image.any():
+                    self.problems.append((PlaneBatch.of(scan.kspace, scan.mask), scan.image.abs()))
+
+    def __call__(self, network: Network, device: torch.device) -> Score:
+        engine = engine_for(network, device)
+        pairs = [(engine(planes).arrays["reconstruction"], truth) for planes, truth in self.problems]
+        pictures = [
+            torch.cat([truth, image, 5 * (image - truth).abs()], 2)[0] / truth.max() for image, truth in pairs
+        ]
+        return Score(float(np.mean([nmse_db(*pair).item() for pair in pairs])), pictures[:PICTURES])
