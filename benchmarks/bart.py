@@ -14,31 +14,35 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from vamp_torch.io.formats.cfl import cfl_arrays
 from vamp_torch.operators.fft import to_image, to_kspace
 
 
-def bart(command: str, *inputs: Tensor, threads: int | None = None) -> tuple[Tensor, float]:
-    """A command's output on (coils, H, W) or (sets, coils, H, W) arrays, as (planes, H, W).
-
-    Also its seconds, without start-up where it reports them.
-    """
+def run_bart(command: str, *inputs: np.ndarray, threads: int | None = None) -> tuple[np.ndarray, float]:
+    """A command's output on arrays with BART's axes, and its seconds, without start-up if it tells."""
     if not shutil.which("bart"):
         raise SystemExit("BART is not on the path. Run `make bench-install`.")
     environment = os.environ | {"OMP_NUM_THREADS": str(threads or torch.get_num_threads())}
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, f"array{index}") for index in range(len(inputs) + 1)]
         for path, array in zip(paths, inputs, strict=False):
-            sets, coils, height, width = (1, *array.shape)[-4:]
-            path.with_suffix(".hdr").write_text(f"# Dimensions\n{height} {width} 1 {coils} {sets}\n")
-            array.to(torch.complex64).mT.numpy().tofile(path.with_suffix(".cfl"))
+            path.with_suffix(".hdr").write_text(f"# Dimensions\n{' '.join(map(str, array.shape))}\n")
+            path.with_suffix(".cfl").write_bytes(array.astype(np.complex64).tobytes("F"))
         start = time.perf_counter()
         done = subprocess.run(
             ["bart", *command.split(), *paths], check=True, capture_output=True, env=environment
         )
         seconds = time.perf_counter() - start
-        output = np.fromfile(paths[-1].with_suffix(".cfl"), np.complex64)
+        output = cfl_arrays(paths[-1])[""].whole()
     own = re.search(rb"Total Time: ([0-9.]+)", done.stdout + done.stderr)
-    return torch.from_numpy(output).view(-1, width, height).mT, float(own[1]) if own else seconds
+    return output, float(own[1]) if own else seconds
+
+
+def bart(command: str, *inputs: Tensor, threads: int | None = None) -> tuple[Tensor, float]:
+    """As `run_bart`, from (coils, H, W) or (sets, coils, H, W) to (planes, H, W)."""
+    arrays = (np.moveaxis(array.numpy(force=True).T, 0, 1)[:, :, None] for array in inputs)
+    output, seconds = run_bart(command, *arrays, threads=threads)
+    return torch.from_numpy(output.reshape(*output.shape[:2], -1, order="F")).permute(2, 0, 1), seconds
 
 
 def pics(

@@ -1,4 +1,4 @@
-"""`train` on one undersampled scan with no truth, and the true error before and after. No weights are kept."""
+"""`train` on one undersampled scan with no truth, and the true error before and after."""
 
 import tempfile
 from pathlib import Path

@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import zipfile
+from enum import Enum
 from importlib import import_module
 from pathlib import Path
 
@@ -41,10 +42,10 @@ def public_surface():
         for name in module.__all__:
             value = getattr(module, name)
             described = inspect.isfunction(value) or (
-                inspect.isclass(value) and not issubclass(value, Exception)
+                inspect.isclass(value) and not issubclass(value, Exception | Enum)
             )
             surface[f"{module.__name__}.{name}"] = (
-                list(inspect.signature(value).parameters) if described else []
+                [each for each in inspect.signature(value).parameters if each[0] != "_"] if described else []
             )
     for name, command in commands.commands.items():
         surface[f"vamp-torch {name}"] = [

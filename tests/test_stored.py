@@ -1,5 +1,6 @@
 """Files that earlier releases wrote. They are never regenerated: each must open, whole, for good."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +8,8 @@ import pytest
 import torch
 
 from vamp_torch import load_denoiser
-from vamp_torch.io.outputs import read_reconstruction, stored_settings
+from vamp_torch.denoisers.recurrent import Hints
+from vamp_torch.io.outputs import check_output, is_finished, read_reconstruction, stored_settings
 
 VERSION_1 = Path(__file__).parent / "stored" / "1"
 
@@ -19,8 +21,53 @@ def test_a_checkpoint_still_computes_the_same(name):
     np.testing.assert_allclose(denoiser(torch.tensor(noisy), torch.tensor([0.05, 0.2])), expected, atol=1e-4)
 
 
+def test_a_recurrent_checkpoint_still_takes_the_same_steps():
+    noisy, expected = torch.tensor(np.load(VERSION_1 / "recurrent-input-and-output.npy"))
+    denoiser, sigma = (
+        load_denoiser(VERSION_1 / "recurrent.safetensors", precision="fp32"),
+        torch.tensor([0.05, 0.2]),
+    )
+    image, memory = noisy, None
+    for step in range(3):
+        image, memory = denoiser.recur(image, sigma, Hints(0.1 * noisy.flip(1), sigma, step, memory))
+    torch.testing.assert_close(image, expected, atol=1e-4, rtol=0)
+
+
 @pytest.mark.parametrize("suffix", ["h5", "nii.gz", "npy", "cfl", "dcm"])
 def test_a_reconstruction_still_opens(suffix):
     path = VERSION_1 / f"image.{suffix}"
     np.testing.assert_allclose(read_reconstruction(path)[1], np.arange(12).reshape(1, 3, 4), atol=1e-3)
     assert stored_settings(path)["solver"] == "dd-vamp++"
+
+
+def test_dicom_version_2_still_opens():
+    path = VERSION_1.with_name("2") / "image.dcm"
+    np.testing.assert_allclose(read_reconstruction(path)[1], 1e-6 * np.arange(12).reshape(1, 3, 4), atol=1e-9)
+
+
+def test_a_folder_run_writes_dicom_version_1_again():
+    path = VERSION_1 / "image.dcm"
+    check_output(path)
+    assert not is_finished(path, stored_settings(path))
+
+
+def test_a_simulated_scan_and_tuned_settings_still_work(cli, tmp_path):
+    scan, flags = (
+        VERSION_1 / "simulated.h5",
+        ["--solver", "l1-wavelet", "--settings", VERSION_1 / "tuned.json"],
+    )
+    assert cli("recon", scan, "-o", tmp_path / "out.h5", *flags).err == ""
+    assert stored_settings(tmp_path / "out.h5")["options"] == {"iterations": 3, "weight": 0.01}
+    assert float(cli("evaluate", tmp_path / "out.h5", scan).out.split()[-1]) < -10
+
+
+def test_a_training_state_still_resumes(cli, tmp_path):
+    shutil.copytree(VERSION_1, tmp_path, dirs_exist_ok=True)
+    flags = ["--depth", 2, "--width", 2, "--bins", "0,500", "--batch-size", 1, "--steps", 4]
+    result = cli("train", tmp_path / "simulated.h5", "-o", tmp_path / "training.safetensors", *flags)
+    assert result.status == 0, result.err
+    assert "step 2: " in result.out and "step 0: " not in result.out
+    assert (
+        torch.load(tmp_path / "training.safetensors.run" / "state.ckpt", weights_only=True)["global_step"]
+        == 4
+    )

@@ -1,4 +1,4 @@
-"""Fit denoisers/error.safetensors to the shipped denoiser and presets, on scans simulated from held-out subjects.
+"""Fit the error network to the shipped denoiser and presets, on scans simulated from held-out subjects.
 
 python train/error_map.py FOLDER_OF_TRAINING_IMAGES OUTPUT
 """

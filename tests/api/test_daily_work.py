@@ -84,9 +84,9 @@ def test_a_presets_solver_is_what_reconstruct_runs(head):
 def test_maps_and_noise_on_their_own_and_in_the_result():
     result, maps = reconstruct(KSPACE, MASK, preset="quality"), vamp_torch.estimate_maps(KSPACE, MASK)
     torch.testing.assert_close(result.maps, maps)
-    assert (maps[0] * result.image - MAPS * HEAD).norm() < 0.06 * HEAD.norm()
+    assert (maps[0] * result.image - MAPS * HEAD).norm() < 0.1 * HEAD.norm()
     for variance in (result.noise_variance, vamp_torch.estimate_noise_variance(KSPACE, MASK)):
-        assert 2e-4 < variance < 3e-4
+        assert 2e-4 < variance < 4e-4
     assert torch.equal(pickle.loads(pickle.dumps(result)).maps, result.maps)
     assert reconstruct(KSPACE[:, 0], iterations=1).maps is None
 

@@ -13,6 +13,8 @@ from vamp_torch.simulation.trajectories import radial
 KSPACE = random_complex(2, 8, 16)
 SCANS = {
     "hdf5": lambda path: write_hdf5(path, raw=KSPACE),
+    "flat": lambda path: write_hdf5(path, samples=KSPACE.ravel()),
+    "deep": lambda path: write_hdf5(path, te=3.0, **{"a/b/c/kspace": KSPACE}),
     "mrd": lambda path: write_mrd(path, mrd_header((16, 8, 1)), acquisitions(KSPACE)),
     "matlab": lambda path: scipy.io.savemat(path, {"a": KSPACE}, appendmat=False),
     "truncated": lambda path: path.write_bytes(write_hdf5(path, kspace=KSPACE).read_bytes()[:900]),
@@ -67,6 +69,8 @@ def test_a_folder_run_passes_over_what_lies_beside_the_scans(cli, head, tmp_path
     write_cfl(folder / "traj.cfl", np.pad(radial((64, 64), 16).numpy().T, ((0, 1), (0, 0), (0, 0))))
     write_cfl(folder / "picture.cfl", head[0].numpy())
     np.save(folder / "lines.npy", scan.mask.numpy())
+    np.save(folder / "unit.npy", coil_maps(np.random.default_rng(0), 4, (64, 64)))
+    write_cfl(folder / "upat.cfl", scan.mask[None].numpy())
     for _ in range(2):
         cli("recon", folder / "ksp.cfl", "-o", folder / "earlier.npy")
         result = cli(
@@ -87,7 +91,7 @@ def test_a_folder_run_passes_over_what_lies_beside_the_scans(cli, head, tmp_path
         ["ksp.h5"],
     )
     held = [line.partition("it holds ")[2] for line in result.out.splitlines() if "passed over" in line]
-    assert held == ["a mask", "a mask", "images", "coil maps", "a trajectory"]
+    assert held == ["a mask", "a mask", "images", "coil maps", "a trajectory", "coil maps", "a mask"]
 
 
 def test_evaluate_does_not_take_other_outputs_for_truths(cli, head, tmp_path):

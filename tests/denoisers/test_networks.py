@@ -9,10 +9,11 @@ import scipy.signal
 import torch
 
 from tests.solvers.phantoms import nmse_db, seeded
-from vamp_torch import InputError, load_denoiser
+from vamp_torch import InputError, load_denoiser, reconstruct
 from vamp_torch.denoisers.checkpoint import load_network, save_network
 from vamp_torch.denoisers.dncnn import BinnedDnCNN
 from vamp_torch.denoisers.unet import UNet
+from vamp_torch.simulation.scans import simulate
 
 
 @pytest.mark.parametrize("name", ["unet", "dncnn"])
@@ -32,6 +33,15 @@ def test_the_unet_ignores_units_and_global_phase(head):
     noisy = head + 0.1 * torch.randn(head.shape, dtype=torch.complex64, generator=seeded())
     assert nmse_db(denoiser(factor * noisy, 300 * 0.07), factor * denoiser(noisy, 0.07)) < -80
     assert nmse_db(denoiser(-noisy.real, 0.07), -denoiser(noisy.real, 0.07)) < -80
+
+
+def test_the_unet_gains_from_what_the_solver_tells_it(head):
+    scan, denoiser = simulate(head, coils=4, phase="random"), load_denoiser("unet")
+    told, plain = (
+        reconstruct(scan.kspace, scan.mask, preset="fast", denoiser=each).reconstruction
+        for each in (denoiser, denoiser.forward)
+    )
+    assert nmse_db(told, head) < nmse_db(plain, head) - 0.3
 
 
 def test_the_unets_gradient_matches_finite_differences():

@@ -65,7 +65,7 @@ def test_an_origin_in_the_corner(shape):
         assert_allclose(reconstruct(kspace, corner_origin=True).image, image, atol=1e-5)
 
 
-@pytest.mark.parametrize("kept", [np.s_[:, :40], np.s_[:, 22:], np.s_[18:]])
+@pytest.mark.parametrize("kept", [np.s_[:, :40], np.s_[:, 22:], np.s_[18:], np.s_[8:]])
 def test_partial_fourier_without_padding(kept):
     kspace, expected = centred_fft(HEAD[0].numpy()), np.zeros((64, 64), bool)
     expected[kept] = True
@@ -175,3 +175,10 @@ def test_k_space_given_for_images_is_transformed(cli, tmp_path):
     assert cli("simulate", tmp_path / "k.npy", "-o", tmp_path / "s.h5").status == 0
     assert cli("evaluate", tmp_path / "s.h5", tmp_path / "k.npy").out.split()[-1].startswith(("-1", "-inf"))
     assert_allclose(np.abs(read(tmp_path / "k.npy").kspace), np.abs(KSPACE[None]))
+
+
+def test_other_arrays_in_the_file_are_taken_for_neither_images_nor_a_trajectory(tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"mask": LINES, "picture": HEAD[0].numpy()})
+    assert_allclose(read(tmp_path / "a.mat").image, HEAD)
+    scipy.io.savemat(tmp_path / "b.mat", {"kspace": KSPACE[0], "coords": np.ones((5, 3))})
+    assert_array_equal(read(tmp_path / "b.mat", variable="kspace").kspace[0], KSPACE[:1])

@@ -207,3 +207,58 @@ def test_simulate_info_recon_and_evaluate(cli, tmp_path, pattern):
     assert "cycles per field of view (inferred); matrix 64 x 64" in cli("info", scan).out
     assert cli("recon", scan, "-o", out, "--preset", "fast").err == ""
     assert float(cli("evaluate", out, scan).out.split()[-1]) < -22
+
+
+def test_many_spokes_in_order_are_not_taken_for_samples(tmp_path):
+    points = radial(SHAPE, 210, golden=False).numpy()
+    found = read(
+        save(tmp_path / "k.npy", np.ones((4, 210 * 128), "c8")), trajectory=save(tmp_path / "t.npy", points)
+    )
+    assert_allclose(found.trajectory[0], points)
+
+
+def test_as_many_slices_as_coils_keep_their_places(tmp_path):
+    kspace, points = K * np.arange(1, 5)[:, None, None, None], np.stack([P] * 4)
+    assert_allclose(
+        read(write_hdf5(tmp_path / "a.h5", kspace=kspace, trajectory=points, mask=np.eye(64))).kspace,
+        kspace,
+        1e-6,
+    )
+    as_barts = (
+        kspace.T.reshape(1, 128, 16, 4, *[1] * 6, 4),
+        np.stack([WITH_KZ] * 4).T.reshape(3, 128, 16, *[1] * 7, 4),
+    )
+    paths = [
+        write_cfl(tmp_path / name, array) for name, array in zip(("k.cfl", "t.cfl"), as_barts, strict=True)
+    ]
+    assert_allclose(read(paths[0], trajectory=paths[1]).kspace, kspace, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("scale", "matrix", "side"), [(1 / 64, None, 64), (1 / 64, 128, 128), (1, None, 64), (2, None, 64)]
+)
+def test_the_voxel_keeps_its_size_beside_a_twix_file(tmp_path, scale, matrix, side):
+    settings = {f"sSliceArray.asSlice[0].d{name}FOV": 256 for name in ("Readout", "Phase")}
+    settings |= {"sKSpace.lBaseResolution": 64, "sKSpace.lPhaseEncodingLines": 64, "sKSpace.ucTrajectory": 2}
+    blocks = [twix_block(K[:, shot], Lin=shot, flags=["REFLECT"] * (shot % 2)) for shot in range(16)]
+    path, points = write_twix(tmp_path / "a.dat", settings, blocks), (scale * WITH_KZ).reshape(-1, 3)
+    found = read(path, trajectory=save(tmp_path / "t.npy", points), matrix=matrix)
+    assert (found.spacing[1:], reconstruct(found, solver="zero-filled").image.shape) == (
+        (4, 4),
+        (1, side, side),
+    )
+
+
+def test_a_stack_has_the_headers_depth_without_its_oversampling(tmp_path):
+    records = [acquisition(K[:, s], s, partition=z, points=P[s]) for s in range(16) for z in range(2, 8)]
+    header = mrd_header(
+        (64, 64, 8), recon=(64, 64, 6), view=(64, 64, 40), recon_view=(64, 64, 30), trajectory="radial"
+    )
+    found = read(write_mrd(tmp_path / "a.mrd", header, records))
+    assert (found.stack, found.spacing) == ({"slice": 6}, (5, 1, 1))
+    assert np.abs(found.kspace).sum((1, 2, 3)).argmax() == 3
+
+
+def test_spokes_under_a_cartesian_header_are_doubted(cli, tmp_path):
+    records = [acquisition(K[:, shot], shot) for shot in range(16)]
+    assert "--trajectory" in cli("info", write_mrd(tmp_path / "a.mrd", mrd_header((128, 16, 1)), records)).out

@@ -22,7 +22,7 @@ from vamp_torch.pipeline.truths import read_images
 
 @dataclass(frozen=True, kw_only=True)
 class Contents:
-    """A file's k-space or else its images, with the planes on the first axis. `reconstruct` takes it whole."""
+    """A file's k-space or else its images, with planes on the first axis. `reconstruct` takes it whole."""
 
     kspace: np.ndarray | None = None  # (planes, coils, H, W), or (planes, coils, shots, samples)
     mask: np.ndarray | None = None  # as `kspace`, without the coils
@@ -66,7 +66,7 @@ def read(
     corner_origin: bool = False,
     partial_fourier: bool = False,
 ) -> Contents:
-    """Read a file of k-space or of images, or a DICOM folder. The keywords are the flags of `vamp-torch recon`."""
+    """Read a file of k-space or of images, or a DICOM folder. The keywords are `recon`'s flags."""
     for name, value in {"path": path, "mask": mask, "reference": reference, "trajectory": trajectory}.items():
         require(
             isinstance(value, str | Path) or (value is None and name != "path"), name, value, "a file's path"

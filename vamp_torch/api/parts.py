@@ -1,11 +1,12 @@
 """The parts of a reconstruction on their own: its coil maps, its noise level and its solver."""
 
-from collections.abc import Mapping, Sequence
+from collections import deque
+from collections.abc import Generator, Mapping, Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from vamp_torch.api.files import Contents
 from vamp_torch.api.inputs import AnyArray, Inputs, as_inputs
@@ -13,9 +14,9 @@ from vamp_torch.api.result import stacked_maps
 from vamp_torch.denoisers import Denoiser
 from vamp_torch.devices import single_precision
 from vamp_torch.errors import InputError
-from vamp_torch.pipeline.calibrate import calibrate
+from vamp_torch.pipeline.calibrate import calibrate, noise_variance_of
 from vamp_torch.pipeline.memory import planes_that_suit
-from vamp_torch.pipeline.planes import Slice
+from vamp_torch.pipeline.planes import PlaneBatch, Slice
 from vamp_torch.pipeline.settings import Settings
 from vamp_torch.solvers import Solver
 
@@ -37,7 +38,12 @@ def estimate_maps(
         raise InputError(
             'The k-space has one coil, so it has no maps. If it has more, give `axes`, such as "chw".'
         )
-    if (maps := stacked_maps(_calibrate(inputs, Settings())[1], inputs.scan.layout.image_shape)) is None:
+    slices: list[Slice] = []
+    with torch.no_grad(), closing(_batches(inputs)) as batches:
+        for planes in batches:
+            deque(calibrate(planes, Settings()), maxlen=0)
+            slices += planes.slices
+    if (maps := stacked_maps(slices, inputs.scan.layout.image_shape)) is None:
         raise InputError("The centre of k-space has no fully sampled block. Give a `reference`.")
     return inputs.like_input(maps)
 
@@ -50,9 +56,9 @@ def estimate_noise_variance(
     matrix: int | Sequence[int] | None = None,
     axes: str | None = None,
 ) -> Any:
-    """Each slice's variance of one complex sample. It comes from the outermost samples, so it is an upper bound."""
+    """Each slice's variance of one complex sample. The outermost samples give this upper bound."""
     inputs = as_inputs(kspace, mask, trajectory=trajectory, matrix=matrix, axes=axes)
-    return inputs.like_input(_calibrate(inputs, Settings(solver="zero-filled"))[0])
+    return inputs.like_input(torch.cat([noise_variance_of(planes) for planes in _batches(inputs)]))
 
 
 def load_solver(
@@ -70,13 +76,8 @@ def load_solver(
     ).build_solver()
 
 
-@torch.no_grad()
-def _calibrate(inputs: Inputs, settings: Settings) -> tuple[Tensor, list[Slice]]:
-    device, slices = inputs.device or torch.device("cpu"), list[Slice]()
-    variances = torch.empty(inputs.scan.layout.count, dtype=torch.float64, device=device)
+def _batches(inputs: Inputs) -> Generator[PlaneBatch, None, None]:
+    device = inputs.device or torch.device("cpu")
     with single_precision(device):
         for planes in inputs.batches(lambda plane: planes_that_suit(plane, inputs.scan.coils, device)):
-            for indices, encoding in calibrate(planes.apply(lambda tensor: tensor.to(device)), settings):
-                variances[len(slices) :][indices] = encoding.users_variance(encoding.problem())
-            slices += planes.slices
-    return variances, slices
+            yield planes.apply(lambda tensor: tensor.to(device))

@@ -26,7 +26,7 @@ _RESULT_BYTES = 32  # for each pixel, while batches are joined
 
 
 class Reconstructor:
-    """Holds a solver on its device. The keywords are the flags of `vamp-torch recon`, with `options` for `--set`.
+    """Holds a solver on its device. The keywords are `recon`'s flags, with `options` for `--set`.
 
     With `strict`, a flagged slice raises `InputError` instead of a warning.
     """

@@ -35,7 +35,7 @@ class Result(Generic[Array]):
 
     @cached_property
     def maps(self) -> Array | None:
-        """The coil maps, if any were estimated: (slices, coils, H, W), or (slices, 2, coils, H, W) with a fold."""
+        """The estimated coil maps, if any: (slices, coils, H, W), or (slices, 2, coils, H, W)."""
         return self._find_maps()
 
     def __getstate__(self) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from vamp_torch.calibration.coils import coil_power
-from vamp_torch.operators.fft import to_image
+from vamp_torch.operators.fft import centre_crop
 
 # The darkest line is a gap between the object's ends if it has less than this share of the mean energy.
 _GAP = 0.1
@@ -39,13 +39,14 @@ class Alignment(NamedTuple):
 def find_alignment(kspace: Tensor, allowed: Tensor) -> Alignment:
     """For (batch, coils, H, W) k-space, whose echo is sought under the (batch, H, W) mask `allowed`."""
     echo = find_echo(kspace, allowed)
-    rows, columns = (torch.exp(-((_indices(size, kspace) / _LOW_PASS) ** 2) / 2) for size in kspace.shape[2:])
-    centred = roll(kspace, -echo)
+    sides = (min(kspace.shape[2], 8 * _LOW_PASS), min(kspace.shape[3], 8 * _LOW_PASS))
+    rows, columns = (torch.exp(-((_indices(size, kspace) / _LOW_PASS) ** 2) / 2) for size in sides)
+    centre = centre_crop(roll(kspace, -echo), sides) * (rows[:, None] * columns)
     # Each profile is blurred along its own axis, which suppresses aliasing, and summed over the other.
-    profiles = (
-        coil_power(to_image(centred * rows[:, None] * columns, (-2,))).sum(2),
-        coil_power(to_image(centred * rows[:, None] * columns, (-1,))).sum(1),
-    )
+    profiles = [
+        torch.fft.fftshift(coil_power(torch.fft.ifft(centre, kspace.shape[axis], axis)).sum(-3 - axis), 1)
+        for axis in (-2, -1)
+    ]
     return Alignment(echo, torch.stack([_gap(profile) for profile in profiles], 1))
 
 

@@ -1,6 +1,6 @@
 """Gradient delays of radial scans.
 
-Where two spokes cross, they must have measured the same (as in RING, Rosenzweig et al. 2019), but for a factor:
+Where two spokes cross, they must have measured the same (RING, Rosenzweig et al. 2019), but for a factor:
 eddy currents turn each spoke's phase, and the signal may not be steady yet. With one coil that factor would
 explain everything, so there the echoes of opposed spokes decide (as in Block and Uecker 2011).
 """
@@ -153,7 +153,7 @@ def _spokes(kspace: Tensor, points: Tensor, measured: Tensor, most: int) -> _Spo
 
 
 def _crossings(own: _Spokes, others: _Spokes) -> tuple[Tensor, Tensor, Tensor]:
-    """Where along spoke i it meets the other spoke j, how that moves with each delay, and which pairs count."""
+    """Where along spoke i it meets the other spoke j, how each delay moves that, and which pairs count."""
     normals = torch.stack([others.steps[..., 1], -others.steps[..., 0]], -1)
     sines = own.steps @ normals.mT
     lengths = own.steps.norm(dim=-1)[:, :, None] * others.steps.norm(dim=-1)[:, None]

@@ -13,6 +13,7 @@ from vamp_torch.operators.fft import radius
 _ZERO_FILLED_PEAK = 0.6
 OUTER_SHARE = 0.1
 _RINGS = 1024  # from the centre of k-space to its edge
+_AMPLE_SAMPLES = 2**18
 _SHRINKAGE = 0.1
 _OUTLIER = 10  # times the median power
 
@@ -29,8 +30,14 @@ def estimate_noise_variance(kspace: Tensor, measured: Tensor, distances: Tensor 
     Signal remains there too, so this is an upper bound.
     """
     outer = outermost(measured, OUTER_SHARE, distances)
-    magnitudes = torch.where(outer, kspace.abs(), torch.nan)
-    return magnitudes.flatten(1).nanmedian(1).values.nan_to_num(0).square() / math.log(2)
+    # A stride keeps a large scan's median quick. It must reach every column.
+    stride = 2 * (kspace[0].numel() // _AMPLE_SAMPLES // 2) + 1
+    while stride > 1 and math.gcd(stride, kspace.shape[-1]) > 1:
+        stride -= 2
+    outer, samples = outer.expand(kspace.shape).flatten(1)[:, ::stride], kspace.flatten(1)[:, ::stride]
+    return torch.where(outer, samples.abs(), torch.nan).nanmedian(1).values.nan_to_num(0).square() / math.log(
+        2
+    )
 
 
 def estimate_noise_covariance(kspace: Tensor, measured: Tensor, distances: Tensor | None = None) -> Tensor:

@@ -1,4 +1,4 @@
-"""The coil model of a scan along a trajectory. Its centre may be aliased, so maps and image are fitted together."""
+"""The coil model off the grid. The centre may be aliased, so maps and image are fitted together."""
 
 from collections import defaultdict
 

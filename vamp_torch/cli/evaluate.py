@@ -1,6 +1,7 @@
 """`vamp-torch evaluate`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -13,11 +14,13 @@ from vamp_torch.errors import InputError
 @click.argument("result", type=options.PATH)
 @click.argument("truth", type=options.PATH)
 @click.option("--csv", "-o", "table", type=options.PATH, help="Also write the scores to this CSV file.")
-def evaluate(result: Path, truth: Path, table: Path | None) -> int:
+@options.layout
+def evaluate(result: Path, truth: Path, table: Path | None, **how: Any) -> int:
     """Score a reconstruction against the truth, or a folder against a folder.
 
     NMSE, PSNR and SSIM are per volume and on magnitudes, as fastMRI computes them. The last column is the
-    paper's: the median over slices, on complex images where both files have them.
+    paper's: the median over slices, on complex images where both files have them. The flags for arrays
+    describe the truth.
     """
     from vamp_torch.evaluation.scoring import mean_scores, pair_files, score_files, write_csv
     from vamp_torch.io.paths import refuse_replacing
@@ -29,7 +32,7 @@ def evaluate(result: Path, truth: Path, table: Path | None) -> int:
         check_replaceable(table)
     for name in progress_bar("files", iterable=pairs):
         try:
-            scores[name] = score_files(*pairs[name])
+            scores[name] = score_files(*pairs[name], **how)
         except InputError as error:
             complain(f"error: {error}" if name in str(error) else f"error: {name}: {error}")
     if scores:

@@ -69,7 +69,8 @@ machine = together(
 layout = together(
     click.option(
         "--axes",
-        help="A bare array's axes, such as hwcst: s slices, c coils, h, w, t frames, e echoes, d a 3-D readout.",
+        help="A bare array's axes, such as hwcst: s slices, c coils, h, w, t frames, e echoes, d a "
+        "3-D readout.",
     ),
     click.option("--variable", help="The array or MRD group to read, in a file with several."),
     click.option("--corner-origin", is_flag=True, help="The array's image has its origin in the corner."),

@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import numpy as np
 import pywt
-import scipy.fft
 import torch
 from torch import Tensor, nn
 
@@ -34,7 +33,9 @@ class BM3D(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.basic = _Stage(_wavelet_matrix("bior1.5", BLOCK), _hard_threshold_gain)
-        self.final = _Stage(scipy.fft.dct(np.eye(BLOCK), axis=0, norm="ortho"), _wiener_gain)
+        from scipy.fft import dct  # slow to import
+
+        self.final = _Stage(dct(np.eye(BLOCK), axis=0, norm="ortho"), _wiener_gain)
 
     def forward(self, noisy: Tensor, sigma: Tensor) -> Tensor:
         """Denoise (batch, H, W), real or complex; `sigma`, (batch,), is the deviation of each real part."""

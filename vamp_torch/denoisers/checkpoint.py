@@ -7,6 +7,7 @@ from typing import Any
 import safetensors
 import safetensors.torch
 import torch
+from torch.overrides import TorchFunctionMode
 
 from vamp_torch.atomic import atomic_path
 from vamp_torch.denoisers.dncnn import BinnedDnCNN
@@ -18,6 +19,15 @@ FORMAT_VERSION = 1
 
 Network = BinnedDnCNN | UNet | RecurrentUNet
 _KINDS = {"dncnn": BinnedDnCNN, "unet": UNet, "recurrent-unet": RecurrentUNet}
+
+
+class _WithoutInitialValues(TorchFunctionMode):
+    """Drawing them on the meta device would import torch's compiler, which takes as long as torch itself."""
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if function.__name__.endswith(("normal_", "uniform_")):
+            return args[0] if args else kwargs["tensor"]
+        return function(*args, **(kwargs or {}))
 
 
 def build_network(architecture: dict[str, Any]) -> Network:
@@ -49,7 +59,7 @@ def load_network(path: Path) -> Network:
         layers = architecture["depth"] * len(architecture.get("bins") or architecture["widths"])
         if layers > len(tensors) or not all(tensor.isfinite().all() for tensor in tensors.values()):
             raise ValueError("bad tensors")
-        with torch.device("meta"):
+        with torch.device("meta"), _WithoutInitialValues():
             network = build_network(architecture)
         network.load_state_dict(tensors, assign=True)
     except InputError:

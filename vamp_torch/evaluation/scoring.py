@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import astuple, fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -44,20 +45,22 @@ def pair_files(results: Path, truths: Path) -> dict[str, tuple[Path, Path]]:
     return pairs
 
 
-def score_files(result: Path, truth: Path) -> Scores:
+def score_files(result: Path, truth: Path, **how: Any) -> Scores:
     image, magnitudes = read_reconstruction(result)
-    return score(magnitudes if image is None else image, *read_truth(truth))
+    return score(magnitudes if image is None else image, *read_truth(truth, **how))
 
 
-def read_truth(path: Path) -> tuple[np.ndarray, np.ndarray]:
+def read_truth(path: Path, **how: Any) -> tuple[np.ndarray, np.ndarray]:
     """The true image, complex if the file has its phase, and the magnitudes that fastMRI scores against."""
     if path.is_dir() and is_output(path):
         return (magnitudes := read_reconstruction(path)[1]), magnitudes
     with blaming(path):
         arrays = list_arrays(path, Format.HDF5) if not path.is_dir() and detect(path) is Format.HDF5 else {}
-        names = [name for name in ("image", *TARGETS) if name in arrays]
+        names = [name for name in ("image", *TARGETS) if name in arrays and not how.get("variable")]
         volumes = [as_volume(read_stored(arrays[name])) for name in names[: 1 + ("image" in names)]]
-    if not (volumes := volumes or [np.concatenate(list(read_images([path])) or [np.empty(0)])])[0].size:
+    if not (volumes := volumes or [np.concatenate(list(read_images([path], **how)) or [np.empty(0)])])[
+        0
+    ].size:
         raise InputError(f"{path} holds no true images. Check the path.")
     return volumes[0], np.abs(volumes[-1])
 

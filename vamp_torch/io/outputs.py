@@ -108,7 +108,8 @@ def read_reconstruction(path: Path) -> tuple[np.ndarray | None, np.ndarray]:
     module = format_of(path)
     if (version := stored_record(path).get("format_version", 0)) > module.FORMAT_VERSION:
         raise InputError(
-            f"{path} has format version {version}, but this release reads only up to {module.FORMAT_VERSION}. "
+            f"{path} has format version {version}, but this release reads only up to "
+            f"{module.FORMAT_VERSION}. "
             "Upgrade vamp-torch."
         )
     with blaming(path):

@@ -13,10 +13,11 @@ import numpy as np
 from vamp_torch.errors import InputError
 from vamp_torch.io.arrays.axes import bart_axes, fastmri_order, has_frequencies, matlab_order
 from vamp_torch.io.arrays.maps import coil_maps, map_readings
+from vamp_torch.io.arrays.off_grid import fits
 from vamp_torch.io.arrays.pictures import as_volume, check_size, read_stored
 from vamp_torch.io.arrays.scans import BART, Conventions, scan_of_array
 from vamp_torch.io.arrays.stored import Stored
-from vamp_torch.io.arrays.variables import Arrays, beside, kspace_name, trajectory_beside
+from vamp_torch.io.arrays.variables import Arrays, beside, image_name, kspace_name, trajectory_beside
 from vamp_torch.io.detect import PICTURES, Format, detect, looks_like_data
 from vamp_torch.io.formats import dicom, fastmri, hdf5, mrd, nifti, png
 from vamp_torch.io.guards import NotKspaceError, blaming, needs_trajectory, parsing, quoted
@@ -87,8 +88,8 @@ def open_files(
 ) -> Iterator[tuple[Path, Scan | list[np.ndarray] | InputError]]:
     """Each file's (slices, H, W) volumes, or else its k-space, or why it has neither.
 
-    Volumes are float32, or complex64 where the file has phase, in the file's own units. DICOM files come last,
-    as one volume for each series. The options are those of `open_scan`.
+    Volumes are float32, or complex64 where the file has phase, in the file's own units. DICOM files come
+    last, as one volume for each series. The options are those of `open_scan`.
     """
     series = defaultdict(list)
     for path in paths:
@@ -131,10 +132,7 @@ def _contents(path: Path, found: Format, options: dict[str, Any]) -> Scan | list
     if found is Format.CFL:
         image, magnitudes = read_reconstruction(path)
         return [magnitudes if image is None else image]
-    names = [name for name in TARGETS if name in arrays] or [
-        name for name in arrays if arrays[name].is_planar
-    ]
-    return _volumes(arrays[options.get("variable") or names[0]], found)
+    return _volumes(arrays[image_name(arrays, options.get("variable"), TARGETS)], found)
 
 
 def _volumes(array: Stored, found: Format) -> list[np.ndarray]:
@@ -164,7 +162,9 @@ def _from_arrays(
     arrays = list_arrays(path, found)
     name = kspace_name(arrays, variable)
     array, header = arrays[name].joined(), fastmri.read_header(path) if found is Format.HDF5 else None
-    points = points or trajectory_beside(arrays, name)
+    if points is None and (stored := trajectory_beside(arrays, name)):
+        # Naming the k-space is the way past an array that is no trajectory of it.
+        points = stored if variable is None or fits(array, stored) else None
     if points is not None:
         how = replace(how, matrix=how.matrix or _stored_matrix(path, found, arrays, name))
     elif header and (pattern := header.encoding(0).pattern()):
@@ -174,7 +174,7 @@ def _from_arrays(
         array,
         how,
         usual=_usual_order(found, array.shape),
-        mask=mask or beside(arrays, name, "mask"),
+        mask=mask or (beside(arrays, name, "mask") if points is None else None),
         trajectory=points,
         probabilities=beside(arrays, name, "probabilities"),
         columns=partial(fastmri.measured_columns, header.encoding(0)) if header else None,
@@ -213,8 +213,8 @@ def _from_readouts(
         from vamp_torch.io.formats.twix import read_twix  # twixtools imports matplotlib, which is slow
 
         recording = read_twix(path)
-    refuse_unsupported(recording)
     is_off_grid = points is not None or recording.load_points is not None
+    refuse_unsupported(recording, is_off_grid=is_off_grid)
     how.refuse_misfits(is_off_grid=is_off_grid, is_array=False, has_mask=mask is not None)
     if is_off_grid:
         return recorded_off_grid_scan(found.value, recording, points, how.scaling())

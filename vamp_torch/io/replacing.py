@@ -1,4 +1,4 @@
-"""The one rule for every output: a file is replaced only if it is of the same kind, or could not be a scan."""
+"""The one rule for every output: a file is replaced only if it is of the same kind, or cannot be a scan."""
 
 import math
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from vamp_torch.io.listing import ARRAY_FORMATS, list_arrays
 from vamp_torch.text import decode
 
 _SMALLEST_IMAGE = 16 * 16
-_HEAD_BYTES = 2**16
+_HEAD_BYTES, _SMALL_BYTES = 2**16, 2**12
 
 
 def check_replaceable(target: Path, is_own: Callable[[Path], bool] = lambda _: False) -> None:
@@ -38,9 +38,12 @@ def _holds_no_scan(path: Path) -> bool:
     found = detect(path)
     if found not in ARRAY_FORMATS:
         return found is Format.PNG
-    arrays = list_arrays(path, found).values()
-    return bool(arrays) and not any(
-        array.kind in "OV"
-        or (array.is_planar and (array.kind == "c" or math.prod(array.shape) >= _SMALLEST_IMAGE))
-        for array in arrays
+    # The size also speaks for whatever the listing does not reach.
+    arrays = (
+        list_arrays(path, found).values()
+        if found is not Format.CFL and path.stat().st_size <= _SMALL_BYTES
+        else []
+    )
+    return bool(arrays) and all(
+        array.kind in "biuf" and math.prod(array.shape) < _SMALLEST_IMAGE for array in arrays
     )

@@ -54,7 +54,7 @@ class Operator(nn.Module):
         return torch.ones_like(data, dtype=torch.bool)
 
     def distances(self, data: Tensor) -> Tensor | None:
-        """How far from the centre of k-space each entry of `data` lies, if that is known. The edge is at 1."""
+        """How far from the centre of k-space each entry of `data` lies, if known. The edge is at 1."""
         return None
 
     def balanced(self, data: Tensor) -> tuple["Operator", Tensor | None]:
@@ -111,6 +111,8 @@ class CartesianOperator(Operator):
         self.register_buffer("fft_mask", torch.fft.ifftshift(self.mask, (-2, -1)).float())
 
     def _mask_for(self, data: Tensor) -> Tensor:
+        if data.ndim not in (3, 4):
+            raise InputError(f"K-space is {tuple(data.shape)}. Give (batch, H, W) or (batch, coils, H, W).")
         plane = (len(data), *data.shape[-2:])
         if any(have not in (1, want) for have, want in zip(self.mask.shape, plane, strict=True)):
             raise InputError(

@@ -42,8 +42,11 @@ class MultiCoil(CartesianOperator):
         return self._to_domain(combine_views(self.maps, to_image(self._sample(data))))
 
     def normal(self, image: Tensor) -> Tensor:
-        kspace = torch.fft.fft2(coil_views(self.maps, image))
-        return self._to_domain(combine_views(self.maps, torch.fft.ifft2(self.fft_mask[:, None] * kspace)))
+        # Along an axis on which the mask has one entry, the FFT and its inverse cancel.
+        axes = [axis for axis in (-2, -1) if self.fft_mask.shape[axis] > 1] or [-1]
+        kspace = torch.fft.fftn(coil_views(self.maps, image), dim=axes)
+        views = torch.fft.ifftn(self.fft_mask[:, None] * kspace, dim=axes)
+        return self._to_domain(combine_views(self.maps, views))
 
     def gain(self, backprojection: Tensor) -> Tensor:
         return peak_power(self.maps).to(backprojection.real).expand(len(backprojection))

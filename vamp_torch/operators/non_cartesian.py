@@ -15,9 +15,9 @@ from vamp_torch.operators.multi_coil import as_maps, coil_views, combine_views, 
 class NonCartesian(Operator):
     """y = sum over r of S(r) x(r) exp(-2 pi i (k0 r0 / H + k1 r1 / W)) / sqrt(H W), with r from the centre.
 
-    `trajectory` is (shots, samples, 2) or (batch, shots, samples, 2), in cycles per field of view, and `matrix`
-    is (H, W). Data is (batch, coils, shots, samples) with `maps`, which are as `MultiCoil`'s, and has no axis
-    of coils without. `mask` marks the samples that were measured. Solvers weigh the samples by their density.
+    `trajectory` is (shots, samples, 2) or (batch, shots, samples, 2), in cycles per field of view, and
+    `matrix` is (H, W). Data is (batch, coils, shots, samples) with `maps`, which are as `MultiCoil`'s, and
+    has no axis of coils without. `mask` marks the measured samples. Solvers weigh them by their density.
     """
 
     trajectory: Tensor
@@ -40,7 +40,8 @@ class NonCartesian(Operator):
         points = torch.as_tensor(trajectory)
         if points.ndim not in (3, 4) or points.shape[-1] != 2 or points.is_complex():
             raise InputError(
-                f"The trajectory is {tuple(points.shape)}. Give real (shots, samples, 2) or (batch, shots, samples, 2)."
+                f"The trajectory is {tuple(points.shape)}. "
+                "Give real (shots, samples, 2) or (batch, shots, samples, 2)."
             )
         self.matrix, self.real, self.is_weighted = (int(matrix[0]), int(matrix[1])), real, False
         points = (points[None] if points.ndim == 3 else points).to(

@@ -10,6 +10,7 @@ from torch import Tensor
 from vamp_torch.batch import power_of_two, times
 from vamp_torch.calibration.coil_model import CoilModel, fit_coil_models
 from vamp_torch.calibration.delays import with_even_phase
+from vamp_torch.calibration.levels import estimate_noise_variance
 from vamp_torch.calibration.spikes import find_spikes
 from vamp_torch.errors import InputError
 from vamp_torch.operators.fft import crop_image
@@ -37,12 +38,22 @@ def calibrate(planes: PlaneBatch, settings: Settings) -> Encodings:
         found = find_spikes(planes.reference, planes.reference.ne(0).any(1))
         # Zero would mean not measured, and open a hole in the centre.
         planes = replace(planes, reference=planes.reference * torch.where(found, 1e-6, 1)[:, None])
-    variance, has_spikes = settings.noise_variance, spikes.flatten(1).any(1)
+    given, has_spikes = settings.noise_variance, spikes.flatten(1).any(1)
+    reported = (
+        noise_variance_of(planes) * unit.double().square() if given is None else unit.double() * 0 + given
+    )
     for indices, encoding in (_off_grid if planes.matrix else _on_grid)(planes, spikes, settings):
-        yield (
-            indices,
-            _for_the_user(encoding, unit[indices], planes.image_shape, variance, has_spikes[indices]),
-        )
+        encoding = _for_the_user(encoding, unit[indices], planes.image_shape, given)
+        yield indices, replace(encoding, has_spikes=has_spikes[indices], reported_variance=reported[indices])
+
+
+def noise_variance_of(planes: PlaneBatch) -> Tensor:
+    distances = None
+    if planes.trajectory is not None:
+        distances = (2 * planes.trajectory / planes.trajectory.new_tensor(planes.matrix)).norm(dim=-1)[
+            :, None
+        ]
+    return estimate_noise_variance(planes.kspace, planes.mask[:, None], distances)
 
 
 def _near_one(planes: PlaneBatch) -> tuple[PlaneBatch, Tensor]:
@@ -53,7 +64,7 @@ def _near_one(planes: PlaneBatch) -> tuple[PlaneBatch, Tensor]:
 
 
 def _for_the_user(
-    encoding: Encoding, unit: Tensor, shape: tuple[int, int], variance: float | None, has_spikes: Tensor
+    encoding: Encoding, unit: Tensor, shape: tuple[int, int], variance: float | None
 ) -> Encoding:
     """The encoding with the user's noise level in its units, and its images in the user's units and crop."""
     return replace(
@@ -61,7 +72,6 @@ def _for_the_user(
         to_frame=lambda image: times(unit, crop_image(encoding.to_frame(image), shape)),
         noise_variance=None if variance is None else (variance**0.5 / unit).square(),
         unit=unit,
-        has_spikes=has_spikes,
     )
 
 

@@ -43,16 +43,28 @@ def flag_messages(by_flag: Mapping[str, Sequence[int]], record: Mapping[str, Any
     for name, planes in by_flag.items():
         slices = f"slices {listed(planes)}"
         if name == Flag.diverged.name:
-            yield f"{record.get('solver')} diverged on {slices}, which are left zero-filled. {_steadier(record)}"
+            yield (
+                f"{record.get('solver')} diverged on {slices}, which are left zero-filled. "
+                f"{_steadier(record)}"
+            )
         elif name == Flag.unexplained_samples.name:
             suspects = ["the given maps"] * ("maps" in record.get("files", ())) + ["--real"] * bool(
                 record.get("real")
             )
-            yield f"The image does not explain the samples of {slices}. Check {', '.join([*suspects, 'the axes'])}, and for motion."
+            yield (
+                f"The image does not explain the samples of {slices}. "
+                f"Check {', '.join([*suspects, 'the axes'])}, and for motion."
+            )
         elif name == Flag.spikes.name:
-            yield f"In {slices}, spikes were found and left out. Look for stripes, and have the scanner checked."
+            yield (
+                f"In {slices}, spikes were found and left out. "
+                "Look for stripes, and have the scanner checked."
+            )
         elif name == Flag.too_few_samples.name:
-            yield f"There are too few samples in {slices} to expect a gain on zero-filling. Distrust their detail."
+            yield (
+                f"There are too few samples in {slices} to expect a gain on zero-filling. "
+                "Distrust their detail."
+            )
 
 
 def _steadier(record: Mapping[str, Any]) -> str:

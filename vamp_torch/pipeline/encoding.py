@@ -42,15 +42,12 @@ class Encoding:
     noise_variance: Tensor | None = None  # None leaves it to the solver
     unit: Tensor | None = None  # (planes,): what 1 stands for, in the user's units
     has_spikes: Tensor | None = None
+    reported_variance: Tensor | None = None  # of one of the scanner's samples, in the user's units
 
     def problem(self) -> Problem:
         return Problem(
             self.kspace, self.operator, noise_variance=self.noise_variance, probabilities=self.probabilities
         )
-
-    def users_variance(self, problem: Problem) -> Tensor:
-        assert self.unit is not None
-        return problem.noise_variance * self.unit.double().square()
 
     def users_image(self, solution: Tensor) -> Tensor:
         return self.to_frame(self.to_image(solution))
@@ -58,6 +55,14 @@ class Encoding:
 
 def sampled_share(mask: Tensor) -> Tensor:
     return torch.where(is_fully_sampled(mask), 1, mask.float().mean((1, 2)))
+
+
+def as_lines(mask: Tensor) -> Tensor:
+    """(batch, H, W) masks with one entry along an axis on which none varies, which halves the FFTs."""
+    along_rows, along_columns = torch.stack(
+        [(mask == mask[:, :1]).all(), (mask == mask[..., :1]).all()]
+    ).tolist()
+    return mask[:, :1] if along_rows else mask[..., :1] if along_columns else mask
 
 
 def is_fully_sampled(mask: Tensor) -> Tensor:
@@ -118,7 +123,7 @@ def coil_encoding(planes: PlaneBatch, models: list[CoilModel], *, real: bool, pr
     steps = coil_steps(
         planes, mixing, "estimate {} from a full centre of {} x {}".format(sets, *models[0].centre)
     )
-    operator = MultiCoil(mask, maps.squeeze(1), real=real, cg_steps=preset.cg_steps)
+    operator = MultiCoil(as_lines(mask), maps.squeeze(1), real=real, cg_steps=preset.cg_steps)
     operator.lanczos_steps = preset.lanczos_steps
     restoring = torch.stack([model.restoring for model in models])
     to_image = partial(_with_measured_samples, kspace, operator, restoring)

@@ -92,4 +92,5 @@ class Engine:
             arrays["error"] = encoding.to_frame(
                 self.predict_error(encoding, problem, state, image, wobble) + 0j
             ).abs()
-        return Images(arrays, find_flags(encoding, problem, state), encoding.users_variance(problem))
+        assert encoding.reported_variance is not None
+        return Images(arrays, find_flags(encoding, problem, state), encoding.reported_variance)

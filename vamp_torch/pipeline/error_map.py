@@ -44,7 +44,8 @@ class ErrorPredictor:
         self.network = _shipped(device)
         if method_of(settings) not in self.network.calibrated_for:
             warnings.warn(
-                "The error map is calibrated only for the quality and fast presets with their own solver, options "
+                "The error map is calibrated only for the quality and fast presets with their own "
+                "solver, options "
                 "and denoiser. Here it shows where errors lie, but its scale may be off.",
                 ScanWarning,
                 stacklevel=2,

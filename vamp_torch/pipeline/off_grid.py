@@ -107,7 +107,7 @@ def _least_squares(kspace: Tensor, sampling: NonCartesian, steps: int) -> Tensor
     def matrix(images: Tensor) -> Tensor:
         return sampling.convolve(images) + _RIDGE * images
 
-    # Shots that just meet Nyquist leave the image's corners undetermined. Starting within the disc keeps them empty.
+    # Shots that just meet Nyquist leave the corners undetermined. Starting in the disc keeps them empty.
     disc = radius(sampling.matrix, gridded.device) <= 1
     images = conjugate_gradients(
         lambda x: disc * matrix(x), 0 * gridded, disc * gridded, steps=steps, tolerance=1e-4
@@ -116,7 +116,7 @@ def _least_squares(kspace: Tensor, sampling: NonCartesian, steps: int) -> Tensor
 
 
 def _with_residual(kspace: Tensor, operator: NonCartesian, restoring: Tensor, solution: Tensor) -> Tensor:
-    """Gridding what the solution leaves unexplained does here what putting the samples back does on a grid."""
+    """Gridding what the solution leaves unexplained stands in for putting the samples back."""
     assert operator.maps is not None
     views = coil_views(operator.maps, solution)
     residual = operator.grid(kspace * operator.weights.sqrt()[:, None] - operator.transform(views))

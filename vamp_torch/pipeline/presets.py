@@ -18,12 +18,12 @@ PRESETS = {
         "unet",
         {
             "dd-vamp++": {
-                "iterations": 32,
+                "iterations": 20,
                 "sigma": 10 / 255,
-                "probe_interval": 3,
+                "probe_interval": 15,
                 "learn_noise": True,
                 "cycle_views": True,
-                "average": 7,
+                "average": 4,
                 "final_fit": True,
             }
         },

@@ -89,7 +89,8 @@ class Settings:
             tuned = read_settings_file(Path(self.settings))["solvers"]
             if self.solver not in tuned:
                 raise InputError(
-                    f"{self.settings} has nothing for {self.solver}, only for {quoted(tuned) or 'no solver'}. "
+                    f"{self.settings} has nothing for {self.solver}, only for "
+                    f"{quoted(tuned) or 'no solver'}. "
                     "Tune that solver first, or choose one of those with --solver."
                 )
             options |= tuned[self.solver]

@@ -88,7 +88,7 @@ def add_noise(rng: Generator, clean: Tensor, measured: Tensor, snr: float) -> tu
 
 
 def add_weighted_noise(rng: Generator, clean: Tensor, weights: Tensor, snr: float) -> tuple[Tensor, Tensor]:
-    """As `add_noise`, for (batch, coils, shots, samples), with both energies weighted by the samples' areas."""
+    """As `add_noise`, for (batch, coils, shots, samples), with both energies weighted by area."""
     variance = (
         energy(clean * weights[:, None].sqrt()) / (clean.shape[1] * weights.sum((1, 2))) * 10 ** (-snr / 10)
     )

@@ -18,6 +18,7 @@ from vamp_torch.io.scan import Scan
 from vamp_torch.operators import MultiCoil, NonCartesian, Operator, SingleCoil
 from vamp_torch.operators.fft import radius, to_image, to_kspace
 from vamp_torch.pipeline.calibrate import calibrate
+from vamp_torch.pipeline.encoding import as_lines
 from vamp_torch.pipeline.frames import read_planes
 from vamp_torch.pipeline.reading import Reading
 from vamp_torch.pipeline.settings import Settings
@@ -51,7 +52,11 @@ class Measurement:
     def operator(self, mask: Tensor) -> Operator:
         if self.trajectory is not None and self.matrix is not None:
             return NonCartesian(self.trajectory, self.matrix, self.maps, mask=mask, cg_steps=_CG_STEPS)
-        return SingleCoil(mask) if self.maps is None else MultiCoil(mask, self.maps, cg_steps=_CG_STEPS)
+        return (
+            SingleCoil(mask)
+            if self.maps is None
+            else MultiCoil(as_lines(mask), self.maps, cg_steps=_CG_STEPS)
+        )
 
     def problem(self, mask: Tensor) -> Problem:
         return Problem(self.kspace, self.operator(mask), noise_variance=self.noise_variance, scale=self.scale)

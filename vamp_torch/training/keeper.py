@@ -55,6 +55,7 @@ class Keeper(Callback):
         ]
         # `start`, `best` and `last` in dB, with `best_step` and `last_step`
         self.scores: dict[str, float] = {}
+        self._resumed_at = 0
         self._unsaved: Network | None = None  # the best weights, until the state is saved beside them
 
     def steps_done(self) -> int:
@@ -71,7 +72,8 @@ class Keeper(Callback):
                 f"{self.state} belongs to another network, stage, set of images or release. {remedy}"
             )
         self.scores = saved.get("scores", {})
-        return int(saved["global_step"])
+        self._resumed_at = int(saved["global_step"])
+        return self._resumed_at
 
     def verdict(self) -> tuple[bool, str]:
         """Whether the output beats the start, and that in words."""
@@ -79,12 +81,14 @@ class Keeper(Callback):
         if best < start:
             return (
                 True,
-                f"{self.validation.what}: {start:.2f} dB at the start, {best:.2f} dB at step {step:.0f}, which is kept",
+                f"{self.validation.what}: {start:.2f} dB at the start, {best:.2f} dB at step "
+                f"{step:.0f}, which is kept",
             )
         kept = "the starting weights are kept" if best == start else f"step {step:.0f} is kept"
         return False, (
             f"Training did not lower the {self.validation.what}: {start:.2f} dB at the start, "
-            f"{self.scores.get('last', start):.2f} dB at the end, so {kept}. Try a lower --learning-rate, or more steps and images."
+            f"{self.scores.get('last', start):.2f} dB at the end, so {kept}. "
+            "Try a lower --learning-rate, or more steps and images."
         )
 
     def on_save_checkpoint(self, trainer: lightning.Trainer, _: Any, checkpoint: dict[str, Any]) -> None:
@@ -98,7 +102,11 @@ class Keeper(Callback):
             start = self._score(trainer)
             # Random weights are no fallback. Any others are, until a step beats them.
             is_trained = self.module.fine_tuning or self.state.exists()
-            self.scores = {"start": start, "best": start if is_trained else math.inf, "best_step": 0}
+            self.scores = {
+                "start": start,
+                "best": start if is_trained else math.inf,
+                "best_step": self._resumed_at,
+            }
             self._unsaved = copy.deepcopy(self.module.network)
         elif not self.output.exists():
             self.scores["best"] = self._score(trainer)
@@ -133,14 +141,13 @@ class Keeper(Callback):
 
     def _score(self, trainer: lightning.Trainer) -> float:
         decibels, pictures = self.validation(self.module.network, self.module.device)
-        self.say(f"step {trainer.global_step}: {self.validation.what} {decibels:.2f} dB")
+        step = max(trainer.global_step, self._resumed_at)  # Lightning restores its count after the weights
+        self.say(f"step {step}: {self.validation.what} {decibels:.2f} dB")
         for logger in trainer.loggers:
-            logger.log_metrics({"held_out_db": decibels}, trainer.global_step)
+            logger.log_metrics({"held_out_db": decibels}, step)
             if isinstance(logger, TensorBoardLogger):
                 for index, picture in enumerate(pictures):
-                    logger.experiment.add_image(
-                        f"held_out/{index}", picture.clamp(0, 1)[None], trainer.global_step
-                    )
+                    logger.experiment.add_image(f"held_out/{index}", picture.clamp(0, 1)[None], step)
         return decibels
 
     def _recipe(self, files: Sequence[Path]) -> str:

@@ -22,7 +22,7 @@ _WINDOW = 4  # last iterations, which a gradient reaches back through
 
 
 class SplitMeasurements(Dataset[list[dict[str, Any]]]):
-    """Item i is a batch of measurements, each with the mask of the samples to predict. It depends only on i."""
+    """Item i is a batch of measurements, each with a mask of samples to predict. It depends only on i."""
 
     def __init__(
         self, files: Sequence[Path], validating: Collection[Path], batch_size: int, seed: int

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from vamp_torch.calibration.coils import unit_maps
 from vamp_torch.operators import MultiCoil, NonCartesian, Operator, SingleCoil
+from vamp_torch.pipeline.encoding import as_lines
 from vamp_torch.simulation.sampling import random_mask, random_trajectory
 from vamp_torch.simulation.synthesis import (
     add_noise,
@@ -40,7 +41,10 @@ def random_problem(rng: Generator, patches: Tensor) -> tuple[Problem, Tensor]:
         if maps is not None:
             if rng.random() < _FOLDED_SHARE:
                 truth, maps = _folded(rng, patches, maps)
-            scanner, model = MultiCoil(mask, maps), MultiCoil(mask, _as_estimated(rng, maps), cg_steps=3)
+            scanner, model = (
+                MultiCoil(mask, maps),
+                MultiCoil(as_lines(mask), _as_estimated(rng, maps), cg_steps=3),
+            )
         clean = scanner.to(truth.device)(truth)
         kspace, variance = add_noise(rng, clean, scanner.measured(clean), snr)
     model.lanczos_steps = _LANCZOS_STEPS

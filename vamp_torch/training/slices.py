@@ -16,7 +16,7 @@ NO_ROOM = "Point TMPDIR at a larger disk"
 
 
 class SliceStore:
-    """Slices scaled to a peak of one, in one flat file. It holds no open file, so loader workers can share it."""
+    """Slices scaled to a peak of one, in one flat file. It holds no open file, so workers can share it."""
 
     def __init__(self, cache: Path) -> None:
         self.cache = cache

@@ -73,7 +73,9 @@ def misfits(mask: np.ndarray, filled: np.ndarray) -> Iterator[str]:
                 raise InputError(f"The mask marks other samples than the data holds. {remedy}, or give none.")
         yield "The mask marks samples that are zero, and leaves out others that are not. Check its layout."
     elif min(mask.shape) >= 32 and _is_full_at_centre(np.fft.fftshift(mask)) and not _is_full_at_centre(mask):
-        yield "The mask is full in the corners and not at the centre. If that is a slip, apply fftshift to it."
+        yield (
+            "The mask is full in the corners and not at the centre. If that is a slip, apply fftshift to it."
+        )
 
 
 def _empty_share(marked: np.ndarray, filled: np.ndarray) -> float:

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -31,7 +32,7 @@ def array_off_grid_scan(
     given = _given_names(data, letters)
     matches = (match for points in coordinates(trajectory) for match in _matches(points, data.shape))
     matches = (match for match in matches if not given or _agrees(match[1], given))
-    best = min(matches, key=lambda match: (-match[0][..., 0].size, _disorder(match[1])), default=None)
+    best = min(matches, key=partial(_unlikeliness, len(data.shape), is_bart), default=None)
     if best is None:
         raise InputError(
             f"A trajectory of shape {trajectory.shape} does not fit samples of shape {data.shape}. "
@@ -80,6 +81,10 @@ def array_off_grid_scan(
     return replace(scan, notes=(f"axes read as {read_as}", *scan.notes))
 
 
+def fits(data: Stored, trajectory: Stored) -> bool:
+    return any(True for points in coordinates(trajectory) for _ in _matches(points, data.shape))
+
+
 def _given_names(data: Stored, letters: str | None) -> tuple[str, ...] | None:
     if letters is None:
         return None
@@ -115,9 +120,11 @@ def _matches(points: np.ndarray, shape: tuple[int, ...]) -> Iterator[Match]:
                 yield points.reshape(-1, length, dimensions), axes
 
 
-def _disorder(axes: tuple[int, ...]) -> tuple[int, bool]:
-    """Where sizes coincide, neighbouring axes in the same order are likeliest."""
-    return max(axes) - min(axes), list(axes) != sorted(axes)
+def _unlikeliness(rank: int, is_bart: bool, match: Match) -> tuple[int, bool, int, bool]:
+    """Where sizes coincide, the coils stay in their place, and neighbouring axes in order are likeliest."""
+    points, axes = match
+    takes_the_coils = 3 in axes if is_bart else rank > 3 and {rank - 3, rank - 2, rank - 1} <= set(axes)
+    return -points[..., 0].size, takes_the_coils, max(axes) - min(axes), list(axes) != sorted(axes)
 
 
 def _names(

@@ -7,10 +7,13 @@ import numpy as np
 from vamp_torch.errors import InputError
 from vamp_torch.io.guards import NotKspaceError
 
+LOOKS_RADIAL = (
+    "Every line passes through a peak, as spokes and spirals do. If they are, give --trajectory FILE."
+)
 _MIN_SIDE = 32  # below this the central box is too small to judge by
 _POINT_PIXELS = 16
 _ROUNDING, _FAINT, _FAINT_SHARE = 1e-6, 1e-3, 0.15  # of the peak; of the neighbours; of all samples
-_OFF_CENTRE = 0.1  # of a side
+_OFF_CENTRE, _LEAST_OFFSET = 0.065, 4  # of a side, and in samples
 _HOLLOW = 0.3  # the energy in the middle of an image, over that at its edges
 
 
@@ -20,20 +23,45 @@ def refuse_other_contents(plane: np.ndarray, *, has_mask: bool) -> None:
         return
     if not plane.imag.any() and np.isin(plane.real, (0, 1)).all() and not has_mask:
         raise NotKspaceError("a mask", "The array holds only 0 and 1, as a mask does. Pass it with --mask.")
-    norms = np.linalg.norm(plane.astype(complex), axis=0)
-    if len(plane) > 1 and np.mean(np.abs(norms - 1) < 0.02) > 0.9 * np.mean(norms > 0):
+    if len(plane) > 1 and _has_unit_norm(plane, 0):
         raise NotKspaceError("coil maps", "The array holds coil maps, not k-space. Pass it with --maps.")
     energy = _energy(plane)
     if _centre(np.fft.fftshift(energy), 8).sum() > 0.5 and _centre(energy, 8).sum() < 0.01:
         raise InputError(
             "The k-space has its centre in the corners. Apply fftshift to its rows and columns, and its mask."
         )
-    if not has_mask and _is_image(plane) and not (is_radial(energy) or is_radial(energy.T)):
+    if not has_mask and _is_image(plane) and not _has_spokes(energy):
         raise NotKspaceError(
             "images",
             "The array looks like a complex image, not k-space. Give its centred FFT, or make k-space with "
             "`vamp-torch simulate`. If it is k-space after all, give a mask with it.",
         )
+
+
+def other_contents(block: np.ndarray) -> str | None:
+    """What an array whose axes are unknown clearly holds instead of k-space, judged by a central block."""
+    block = block.squeeze()
+    if not (np.isfinite(block).all() and block.any()):
+        return None
+    if np.isin(block, (0, 1)).all():
+        return "a mask"
+    if block.ndim > 2 and any(_has_unit_norm(block, axis) for axis in range(block.ndim)):
+        return "coil maps"
+    if block.ndim < 2:
+        return None
+    planes = np.moveaxis(block, sorted(np.argsort(block.shape)[-2:]), (-2, -1))
+    planes = planes.reshape(-1, *planes.shape[-2:])
+    is_image = _can_be_judged(planes) and _is_image(planes)
+    return "images" if is_image and not _has_spokes(_energy(planes)) else None
+
+
+def _has_unit_norm(values: np.ndarray, axis: int) -> bool:
+    norms = np.linalg.norm(values.astype(complex), axis=axis)
+    return bool(np.mean(np.abs(norms - 1) < 0.02) > 0.9 * np.mean(norms > 0))
+
+
+def _has_spokes(energy: np.ndarray) -> bool:
+    return is_radial(energy) or is_radial(energy.T)
 
 
 def doubts(whole: np.ndarray, mask: np.ndarray | None) -> Iterator[str]:
@@ -42,8 +70,8 @@ def doubts(whole: np.ndarray, mask: np.ndarray | None) -> Iterator[str]:
     if not _can_be_judged(plane):
         return
     energy = _energy(plane)
-    if is_radial(energy) or is_radial(energy.T):
-        yield "Every line passes through a peak, as spokes and spirals do. If they are, give --trajectory FILE."
+    if _has_spokes(energy):
+        yield LOOKS_RADIAL
     elif (
         has_mask
         and _can_be_judged(whole)
@@ -53,14 +81,22 @@ def doubts(whole: np.ndarray, mask: np.ndarray | None) -> Iterator[str]:
         yield "The array looks like a complex image, not k-space. If it is one, give its centred FFT."
     else:
         if not has_mask and _has_rounding_in_gaps(energy):
-            yield "Skipped samples seem to hold rounding error instead of zeros. Give a mask with --mask FILE."
-        if (np.abs(echo_offsets(energy)) > _OFF_CENTRE).any():
+            yield (
+                "Skipped samples seem to hold rounding error instead of zeros. Give a mask with --mask FILE."
+            )
+        if (
+            np.abs(echo_offsets(energy))
+            >= np.maximum(_OFF_CENTRE, (_LEAST_OFFSET - 0.5) / np.array(energy.shape))
+        ).any():
             yield (
                 "The peak of k-space lies far from the middle. If this is partial Fourier stored without its "
                 "padding, add --partial-fourier."
             )
         if _is_hollow(np.fft.fftshift(_energy(np.fft.ifft2(plane.astype(complex))))):
-            yield "The object lies at the edges of the image. If its origin is in the corner, add --corner-origin."
+            yield (
+                "The object lies at the edges of the image. "
+                "If its origin is in the corner, add --corner-origin."
+            )
 
 
 def is_radial(energy: np.ndarray) -> bool:
@@ -83,7 +119,7 @@ def _can_be_judged(plane: np.ndarray) -> bool:
 
 
 def _is_image(plane: np.ndarray) -> bool:
-    """An image has a compact spectrum. So has the k-space of a few points, but nothing is left without them."""
+    """An image has a compact spectrum. So has the k-space of a few points, but only by those points."""
     energy = _energy(plane)
     peak = np.array(np.unravel_index(energy.argmax(), energy.shape))
     if _centre(np.roll(energy, np.array(energy.shape) // 2 - peak, (0, 1)), 8).sum() > 0.15:

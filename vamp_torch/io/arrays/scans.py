@@ -1,6 +1,8 @@
 """From an array, and what its user says about it, to a scan on or off the grid."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,9 +12,10 @@ from vamp_torch.io.arrays.axes import COLUMN, MAP_SET, bart_axes, name_kspace_ax
 from vamp_torch.io.arrays.conventions import from_corner_origin, with_padding
 from vamp_torch.io.arrays.kspace import array_scan
 from vamp_torch.io.arrays.off_grid import array_off_grid_scan
+from vamp_torch.io.arrays.plausibility import other_contents
 from vamp_torch.io.arrays.stored import Stored
 from vamp_torch.io.arrays.trajectories import UNITS, Scaling, looks_like_trajectory
-from vamp_torch.io.guards import MAX_MATRIX, NotKspaceError
+from vamp_torch.io.guards import MAX_MATRIX, MAX_PLANE_SAMPLES, NotKspaceError
 from vamp_torch.io.scan import Scan
 
 BART = "BART's"  # in place of the usual letters
@@ -70,11 +73,15 @@ def scan_of_array(
     """`usual` are the format's own axes, and `columns` gives the measured ones of so many."""
     _refuse_other_contents(array, is_alone=mask is None and trajectory is None)
     how.refuse_misfits(is_off_grid=trajectory is not None, is_array=True, has_mask=mask is not None)
-    if trajectory is not None:
-        return array_off_grid_scan(
-            format_name, array, trajectory, how.axes, how.scaling(), is_bart=usual == BART
+    scaling, is_bart = how.scaling(), usual == BART
+    with _unless_other_contents(array):
+        if trajectory is not None:
+            return array_off_grid_scan(format_name, array, trajectory, how.axes, scaling, is_bart=is_bart)
+        kspace = (
+            bart_axes(array)
+            if is_bart and not how.axes
+            else name_kspace_axes(array, how.axes, None if is_bart else usual)
         )
-    kspace = bart_axes(array) if usual == BART and not how.axes else name_kspace_axes(array, how.axes, usual)
     if MAP_SET in kspace.sizes:
         raise NotKspaceError(
             "coil maps", "The file holds sets of coil maps, not k-space. Pass it with --maps."
@@ -87,6 +94,22 @@ def scan_of_array(
         probabilities=probabilities,
     )
     return with_padding(scan) if how.partial_fourier else scan
+
+
+@contextmanager
+def _unless_other_contents(array: Stored) -> Iterator[None]:
+    """Advice on the axes of what is no k-space would not help."""
+    try:
+        yield
+    except InputError as error:
+        longest = tuple(np.argsort(array.shape)[-2:].tolist())
+        if 0 < math.prod(array.shape) <= MAX_PLANE_SAMPLES // 8 and (
+            holds := other_contents(array.middle(64, along=longest))
+        ):
+            raise NotKspaceError(
+                holds, f"The array holds {holds}, not k-space. Give the raw data."
+            ) from error
+        raise
 
 
 def _refuse_other_contents(array: Stored, *, is_alone: bool) -> None:
@@ -102,7 +125,8 @@ def _refuse_other_contents(array: Stored, *, is_alone: bool) -> None:
         is_mask = array.kind == "b" or (array.shape and np.array_equal(np.unique(array.middle(256)), (0, 1)))
         raise NotKspaceError(
             "a mask" if is_mask else "images" if array.is_planar else "no images",
-            f"The array of shape {array.shape} is real-valued, so it is {'a mask' if is_mask else 'an image'} and "
+            f"The array of shape {array.shape} is real-valued, so it is "
+            f"{'a mask' if is_mask else 'an image'} and "
             "not k-space. Give complex k-space, or real and imaginary parts on a last axis of size 2; "
             "`vamp-torch simulate` makes k-space from an image.",
         )

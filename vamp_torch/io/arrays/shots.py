@@ -26,11 +26,18 @@ class Shots(NamedTuple):
 
 
 def off_grid_scan(
-    format_name: str, layout: Layout, load: Callable[[int], Shots], scaling: Scaling, widen: float = 1
+    format_name: str,
+    layout: Layout,
+    load: Callable[[int], Shots],
+    scaling: Scaling,
+    *,
+    widen: float = 1,
+    slab: tuple[int, int] | None = None,
 ) -> Scan:
     """`load` gives the shots of each slice or slab in `layout`'s stack, always in one shape.
 
-    The field of view is `widen` times the image's while it is solved for.
+    The field of view is `widen` times the image's while it is solved for. `slab` is a stack's stated
+    number of partitions, and how many of its planes to keep.
     """
 
     @lru_cache(maxsize=1)
@@ -41,25 +48,22 @@ def off_grid_scan(
     first, heights = partitions(0)
     coils, shots, length = first.samples.shape[1:]
     depth = len(heights) if abs(heights[0] + heights[-1]) <= 1.01 else 2 * math.ceil(np.abs(heights).max())
+    depth, kept = slab if slab and slab[0] >= depth > 1 else (depth, depth)
     factors, shape, note = to_cycles(first.points[first.measured.any(1)], scaling)
-    matrix = (
-        (shape[0], shape[1])
-        if widen == 1
-        else (2 * round(widen * shape[0] / 2), 2 * round(widen * shape[1] / 2))
-    )
+    matrix = shape if widen == 1 else (2 * round(widen * shape[0] / 2), 2 * round(widen * shape[1] / 2))
     factors = (factors * matrix / shape).astype(np.float32)
     layout = replace(layout, image_shape=shape)
     if depth > 1:
         leading = dict(zip((*layout.stack_axes[:-1], "slab"), layout.stack, strict=True))
         leading = {name: size for name, size in leading.items() if size > 1}
-        layout = replace(layout, stack=(*leading.values(), depth), stack_axes=(*leading, SLICE))
+        layout = replace(layout, stack=(*leading.values(), kept), stack_axes=(*leading, SLICE))
     check_off_grid_size(layout.count, coils, shots * length)
 
     def plane(number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        found, its_heights = partitions(number // depth)
+        found, its_heights = partitions(number // kept)
         if found.samples.shape != first.samples.shape:
             raise InputError(f"The volumes differ in their partitions. {_ONLY_STACKS}")
-        wave = np.exp(2j * np.pi * its_heights * (number % depth - depth // 2) / depth) / depth**0.5
+        wave = np.exp(2j * np.pi * its_heights * (number % kept - kept // 2) / depth) / depth**0.5
         wave *= (math.prod(shape) / math.prod(matrix)) ** 0.5  # a wider view leaves the image as bright
         points = found.points * factors
         inside = found.measured & (np.abs(points) <= np.array(matrix) / 2 + _OVERSHOOT).all(-1)

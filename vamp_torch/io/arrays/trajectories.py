@@ -25,6 +25,7 @@ class Scaling:
     units: str | None = None
     matrix: tuple[int, int] | None = None
     view: tuple[float, float] | None = None  # metres, for a trajectory in cycles per metre
+    oversampling: float = 1  # of the field of view that it counts cycles over
 
 
 def coordinates(trajectory: Stored) -> list[np.ndarray]:
@@ -57,14 +58,9 @@ def looks_like_trajectory(array: Stored) -> bool:
 
 
 def samples_axis(points: np.ndarray) -> int:
-    """The axis along which the points move in the smallest steps."""
-
-    def step(axis: int) -> float:
-        usual = np.linalg.norm(np.diff(points[..., :2], axis=axis), axis=-1).mean()
-        return float(usual) if usual > 0 and points.shape[axis] >= min(_SHORTEST_SHOT, longest) else math.inf
-
-    longest = max(points.shape[:-1])
-    return min(range(points.ndim - 1), key=step)
+    """The axis along which the points sweep from near the centre to far from it."""
+    radii = np.linalg.norm(points[..., :2], axis=-1)
+    return max(range(radii.ndim), key=lambda axis: float(np.median(np.ptp(radii, axis=axis))))
 
 
 def shot_length(points: np.ndarray) -> int:
@@ -77,6 +73,18 @@ def shot_length(points: np.ndarray) -> int:
     return len(radii)
 
 
+def units_of(points: np.ndarray, scaling: Scaling) -> str:
+    if not np.isfinite(reach := float(np.abs(points).max())):
+        raise InputError("The trajectory holds NaN or infinite values. Repair it.")
+    inferred = (name for name, (low, high) in _REACHES.items() if low <= reach <= high)
+    if (units := scaling.units or next(inferred, None)) is None or reach == 0:
+        raise InputError(
+            f"The trajectory reaches {reach:.3g}, which does not tell its units. "
+            "Scale it to cycles per field of view, or give --trajectory-units and --matrix."
+        )
+    return units
+
+
 def to_cycles(points: np.ndarray, scaling: Scaling) -> tuple[np.ndarray, tuple[int, int], str]:
     """For (shots, samples, 2) points: the factors to cycles per field of view, the matrix, and a note."""
     reach = float(np.abs(points).max())
@@ -85,14 +93,7 @@ def to_cycles(points: np.ndarray, scaling: Scaling) -> tuple[np.ndarray, tuple[i
     is_straight = (
         step > 0 and np.linalg.norm(moves - moves.mean(1, keepdims=True), axis=-1).mean() < 0.3 * step
     )
-    units = scaling.units or next(
-        (name for name, (low, high) in _REACHES.items() if low <= reach <= high), None
-    )
-    if units is None or reach == 0:
-        raise InputError(
-            f"The trajectory reaches {reach:.3g}, which does not tell its units. "
-            "Scale it to cycles per field of view, or give --trajectory-units and --matrix."
-        )
+    units = units_of(points, scaling)
     name, matrix = UNITS[units], scaling.matrix
     if units != "fov":
         turn = 1 if units == "pixel" else 2 * np.pi
@@ -100,7 +101,7 @@ def to_cycles(points: np.ndarray, scaling: Scaling) -> tuple[np.ndarray, tuple[i
             raise InputError(f"A trajectory in {name} does not fix the size of the image. Give --matrix N.")
         matrix = matrix or (_usual_side(turn / step),) * 2  # the field of view that a spoke supports
         factors = np.array(matrix) / turn
-    elif scaling.units is None and scaling.view:
+    elif scaling.units is None and scaling.view and (step > 1.05 or not is_straight):
         name, factors = "cycles per metre", np.array(scaling.view)
     elif scaling.units is None and step > (_LONGEST_SPOKE_STEP if is_straight else _LONGEST_STEP):
         if matrix is None:
@@ -110,7 +111,7 @@ def to_cycles(points: np.ndarray, scaling: Scaling) -> tuple[np.ndarray, tuple[i
             )
         name, factors = "physical units, scaled to fill the matrix", np.array(matrix) / (2 * reach)
     else:
-        factors = np.ones(2)
+        factors = np.ones(2) / scaling.oversampling
     matrix = matrix or _matrix_around(points * factors)
     check_limit(max(matrix), MAX_MATRIX, "pixels along one side of an image off the grid")
     inferred = ["" if given else " (inferred)" for given in (scaling.units, scaling.matrix)]
@@ -132,6 +133,6 @@ def _matrix_around(points: np.ndarray) -> tuple[int, int]:
 
 
 def _usual_side(span: float) -> int:
-    """Trajectories stop a sample short of the edge, or overshoot it a little, so 127 or 129 stands for 128."""
+    """Trajectories stop a sample short of the edge, or overshoot it, so 127 or 129 stands for 128."""
     usual = 8 * round(span / 8)
     return usual if usual and -1.5 <= usual - span <= 2.01 else 2 * math.ceil(span / 2 - 0.01)

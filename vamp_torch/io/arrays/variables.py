@@ -1,5 +1,7 @@
 """Finding k-space, and what goes with it, among the arrays of a file."""
 
+from collections.abc import Sequence
+
 from vamp_torch.errors import InputError
 from vamp_torch.io.arrays.stored import Stored
 from vamp_torch.io.arrays.trajectories import looks_like_trajectory
@@ -46,6 +48,18 @@ def kspace_name(arrays: Arrays, variable: str | None) -> str:
     )
     holds = next(filter(None, map(_holds_by_name, arrays)), None)
     raise NotKspaceError(holds, message) if holds else InputError(message)
+
+
+def image_name(arrays: Arrays, variable: str | None, usual: Sequence[str]) -> str:
+    if variable is not None and list(arrays) != [""]:
+        return pick(arrays, variable)
+    planar = [
+        name for name, array in arrays.items() if array.is_planar and _holds_by_name(name) in (None, "images")
+    ]
+    names = [name for name in usual if name in arrays][:1] or planar
+    if len(names) != 1:
+        raise InputError(f"Of its arrays {quoted(arrays)}, name the images with --variable.")
+    return names[0]
 
 
 def beside(arrays: Arrays, kspace: str, leaf: str) -> Stored | None:

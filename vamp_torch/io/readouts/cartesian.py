@@ -64,6 +64,7 @@ def recorded_scan(format_name: str, recording: Recording, mask: Stored | None) -
         plane_reader(layout, read_run),
         noise_covariance=None if covariance is None else covariance / averages,
         notes=recording.notes + _notes(first, size, stack, averages),
+        doubts=recording.doubts,
     )
 
 

@@ -17,10 +17,20 @@ def line_energies(readouts: np.ndarray, load: Load) -> np.ndarray:
     return np.nan_to_num([np.square(np.abs(samples), dtype=float).sum() for samples in load(readouts)])
 
 
+def energies_of(readouts: np.ndarray, load: Load) -> np.ndarray:
+    """(readouts, samples), for those of the usual length."""
+    return np.square(np.abs(_usual_lines(readouts, load)), dtype=float).sum(1)
+
+
+def _usual_lines(readouts: np.ndarray, load: Load) -> np.ndarray:
+    usual = readouts["samples"] == np.sort(readouts["samples"])[len(readouts) // 2]
+    return np.nan_to_num(np.stack(list(load(readouts[usual][:_MOST_READOUTS]))))
+
+
 def check_order(readouts: np.ndarray, load: Load) -> None:
     """Refuse spokes, EPI, and several images that run into one another."""
-    length = int(np.median(readouts["samples"]))
-    lines = np.nan_to_num(np.stack(list(load(readouts[readouts["samples"] == length][:_MOST_READOUTS]))))
+    lines = _usual_lines(readouts, load)
+    length = lines.shape[2]
     energy = np.square(np.abs(lines), dtype=float).sum(1)
     if is_radial(energy):
         raise needs_trajectory("every readout passes through the centre of k-space")
@@ -58,6 +68,6 @@ def _period(alike: np.ndarray, levels: np.ndarray) -> int:
 
 
 def _has_several_peaks(energies: np.ndarray) -> bool:
-    strong = np.flatnonzero(energies > 0.25 * energies.max())
+    strong = np.flatnonzero(energies > 0.1 * energies.max())
     between = energies[strong[0] : strong[-1] + 1]
     return bool(np.ptp(strong) > len(energies) / 4 and np.median(between) < 0.02 * energies.max())

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from vamp_torch.errors import InputError
+from vamp_torch.io.arrays.plausibility import LOOKS_RADIAL, is_radial
 from vamp_torch.io.guards import needs_trajectory, quoted
-from vamp_torch.io.readouts.order import check_order, line_energies
+from vamp_torch.io.readouts.order import check_order, energies_of, line_energies
 from vamp_torch.io.readouts.recording import Recording, Space
 
 _AXES = ("line", "partition")
@@ -16,7 +17,7 @@ _FAR = 0.1  # of the lines' span
 _IN_ORDER = "no line counters: lines taken in the order of their measurement"
 
 
-def refuse_unsupported(recording: Recording) -> None:
+def refuse_unsupported(recording: Recording, *, is_off_grid: bool) -> None:
     image = recording.readouts["image"]
     if recording.is_multiband:
         raise InputError("Simultaneous multi-slice scans are not supported. Separate the slices first.")
@@ -26,7 +27,8 @@ def refuse_unsupported(recording: Recording) -> None:
         )
     # Bipolar echoes are each read one way; EPI reads one echo both ways.
     echoes, backwards = recording.counters["contrast"][image], recording.readouts["reversed"][image]
-    if "epi" in recording.pattern.lower() or np.intersect1d(echoes[backwards], echoes[~backwards]).size:
+    alternates = not is_off_grid and np.intersect1d(echoes[backwards], echoes[~backwards]).size
+    if "epi" in recording.pattern.lower() or alternates:
         raise InputError(
             "This is an EPI scan, which is not supported. Correct its ghosts, and give an array."
         )
@@ -42,7 +44,7 @@ def oriented(recording: Recording, *, is_3d: bool) -> Recording:
 
 
 def on_the_grid(recording: Recording) -> Recording:
-    """With lines and partitions counted from the centre of k-space, and a matrix that the samples bear out."""
+    """With lines and partitions counted from the centre, and a matrix that the samples bear out."""
     if recording.pattern:
         raise needs_trajectory(f"its header says {quoted([recording.pattern])}")
     recording = _with_line_counters(recording)
@@ -54,6 +56,10 @@ def on_the_grid(recording: Recording) -> Recording:
         check_order(first, recording.load)
     for axis in _AXES:
         recording = _centred(recording, axis)
+    if len(central := _central_lines(recording)) >= _FEWEST_LINES and is_radial(
+        energies_of(central, recording.load)
+    ):
+        recording = replace(recording, doubts=(LOOKS_RADIAL,))
     return oriented(_with_true_matrix(recording), is_3d=bool(np.ptp(first["partition"])))
 
 
@@ -100,12 +106,17 @@ def _centred(recording: Recording, axis: str) -> Recording:
     return replace(recording, notes=notes)
 
 
+def _central_lines(recording: Recording) -> np.ndarray:
+    first = first_image(recording)
+    return np.asarray(first[first["partition"] == np.sort(first["partition"])[len(first) // 2]])
+
+
 def _far_echo(recording: Recording, axis: str) -> int:
     """The place of a clear peak that lies far from the stated centre, or else 0."""
-    first = first_image(recording)
     if axis == "line":
-        first = first[first["partition"] == np.sort(first["partition"])[len(first) // 2]]
+        first = _central_lines(recording)
     else:
+        first = first_image(recording)
         first = first[np.abs(first["line"]) == np.abs(first["line"]).min()]
     if len(np.unique(first[axis])) < _FEWEST_LINES:
         return 0
