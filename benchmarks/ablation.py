@@ -5,18 +5,19 @@ from typing import Any
 import torch
 from support import Case, header, parser_with_data, row, runner, seconds
 
+from vamp_torch import load_denoiser
+
 CHANGES: dict[str, dict[str, Any]] = {
     "The default": {},
     "The binned DnCNN, trained on white noise": {"denoiser": "dncnn"},
     "A fixed level of 25/255 in the warm-up": {"options": {"first_sigma": None, "sigma": 25 / 255}},
     "No relaxation, and a start from zero": {"options": {"relaxation": 1, "from_zero": True}},
-    "No DD-VAMP phase": {"options": {"switch": 32}},
+    "No DD-VAMP phase": {"options": {"switch": 20}},
     "No handover": {"options": {"handover": False}},
     "No rescaling of the dual": {"options": {"keep_dual": False}},
     "The paper's zeta rule": {"options": {"zeta": "auto"}},
     "No floor on the level": {"options": {"least_sigma": 0}},
-    "No learning of the noise level": {"options": {"learn_noise": False}},
-    "One view": {"options": {"cycle_views": False}},
+    "No hints and no memory": {"denoiser": load_denoiser().forward},
     "No averaging": {"options": {"average": 1}},
     "No final fit": {"options": {"final_fit": False}},
     "A probe at every step": {"options": {"probe_interval": 1}},

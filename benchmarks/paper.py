@@ -77,6 +77,7 @@ def main() -> None:
     parser = parser_with_data(__doc__)
     parser.add_argument("--quick", action="store_true", help="two slices of each set and 40 iterations")
     parser.add_argument("--point-slices", type=int, help="test point masks on only this many slices")
+    parser.add_argument("--no-tuning", action="store_true", help="take the settings of `--preset paper`")
     arguments = parser.parse_args()
     # Both are the point of the experiment: VD-AMP on lines, and settings carried over to the toolbox.
     warnings.filterwarnings("ignore", ".*(made for point masks|was tuned with)")
@@ -89,14 +90,17 @@ def main() -> None:
     base = Settings(preset="paper", real=True, iterations=40 if arguments.quick else 150)
 
     header("Solver", "Grid point", "Protocol's NMSE")
-    for solver, point, nmse in tune(tuning, base, GRIDS, folder / "settings.json"):
+    for solver, point, nmse in tune(
+        tuning, base, {} if arguments.no_tuning else GRIDS, folder / "settings.json"
+    ):
         shown = (
             f"sigma {255 * value:.0f}/255" if name == "sigma" else f"{name} {value}"
             for name, value in point.items()
         )
         row(solver, ", ".join(shown), f"{nmse:.2f}")
 
-    tuned = {solver: replace(base, solver=solver, settings=folder / "settings.json") for solver in GRIDS}
+    chosen_by_tuning = None if arguments.no_tuning else folder / "settings.json"
+    tuned = {solver: replace(base, solver=solver, settings=chosen_by_tuning) for solver in GRIDS}
     methods = tuned | {solver: replace(base, solver=solver) for solver in UNTUNED}
     toolbox = {name: replace(tuned[name], denoiser=arguments.data / "toolbox") for name in WITH_TOOLBOX}
     points = with_point_mask(test)[: arguments.point_slices]
@@ -105,8 +109,8 @@ def main() -> None:
         for title, problems, chosen in [
             ("Tuning set, our DnCNN", tuning, tuned),
             ("Knees, our DnCNN", test, methods),
-            ("Knees, the toolbox's DnCNN", test, toolbox),
             ("Knees, point mask, our DnCNN", points, methods),
+            ("Knees, the toolbox's DnCNN", test, toolbox),
         ]
     }
     draw_masks({"points": points.mask[0], "lines": test.mask[0]}, folder / "masks.png")

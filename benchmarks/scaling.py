@@ -63,7 +63,7 @@ def main() -> None:
         warm_up = write_scan(folder / "warm.h5", 4, (128, 128))
         inputs = {
             "20 slices of 128 x 128": small,
-            "200 slices of 128 x 128": write_scan(folder / "many.h5", 200, (128, 128)),
+            "2,000 slices of 128 x 128": write_scan(folder / "many.h5", 2000, (128, 128)),
             "20 slices of 405 x 405": write_scan(folder / "large.h5", 20, (405, 405)),
             "20 files of 64 x 64": write_folder(folder / "few", 20),
             "200 files of 64 x 64": write_folder(folder / "lots", 200),

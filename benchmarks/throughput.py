@@ -1,4 +1,4 @@
-"""Slices per second and peak memory by solver, batch size and precision, on 128 x 128 slices."""
+"""Checks a GPU against the CPU, then gives slices per second and peak memory on 128 x 128 slices."""
 
 import argparse
 import itertools
@@ -10,10 +10,12 @@ from typing import Any
 import torch
 from support import Case, header, row, runner, seconds
 
+from vamp_torch import reconstruct
 from vamp_torch.denoisers.dncnn import BinnedDnCNN
 from vamp_torch.denoisers.loading import TunedNetwork
 from vamp_torch.devices import choose_device
 from vamp_torch.evaluation.demo import head_slice
+from vamp_torch.evaluation.metrics import nmse_db
 from vamp_torch.simulation.scans import simulate, square_at_resolution
 
 REFERENCE_CALLS = 270
@@ -45,6 +47,24 @@ def reference_seconds(device: torch.device) -> float:
     return REFERENCE_CALLS * seconds(lambda: denoiser(image, 0.1).cpu(), 9)
 
 
+def check_against_the_cpu(device: torch.device) -> None:
+    header("Scan", f"{device} beside the CPU, dB")
+    for options in ({}, {"coils": 8}, {"coils": 8, "pattern": "radial"}):
+        scan = simulate(head_slice(), phase="random", **options)
+        cpu, other = (
+            reconstruct(
+                scan.kspace.to(each), scan.mask, trajectory=scan.trajectory, device=each, precision="fp32"
+            )
+            for each in ("cpu", device)
+        )
+        difference = nmse_db(other.reconstruction.cpu(), cpu.reconstruction).item()
+        row(
+            ", ".join(f"{name} {value}" for name, value in options.items()) or "one coil", f"{difference:.0f}"
+        )
+        if not difference < -35:
+            raise SystemExit(f"{device} disagrees with the CPU. Please report this.")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="auto")
@@ -54,6 +74,8 @@ def main() -> None:
     parser.add_argument("--precisions", nargs="+", default=["fp32", "bf16"])
     arguments = parser.parse_args()
     device = choose_device(arguments.device)
+    if device.type != "cpu":
+        check_against_the_cpu(device)
     reference = reference_seconds(device)
     print(f"{REFERENCE_CALLS} fp32 calls of a 17 x 64 DnCNN take {reference:.1f} s on {device}.")
     header("Solver", "Batch", "Precision", "Slices/s", "Share of those calls", "Peak memory, MB")

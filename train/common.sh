@@ -2,5 +2,7 @@
 set -euo pipefail
 folder=${1:?give the folder of training images}
 output=${2:?give the checkpoint to write}
-# The held-out subjects are kept for benchmarks/generalisation.py.
-mapfile -t images < <(find "$folder" -name '*.nii.gz' | grep -v -F -f "$(dirname "$0")/held_out.txt" | LC_ALL=C sort)
+here=$(dirname "$0")
+# These subjects score the run, calibrate the error map, and serve benchmarks/generalisation.py.
+held_out=()
+while read -r subject; do held_out+=(--hold-out "*$subject*"); done <"$here/held_out.txt"

@@ -1,7 +1,10 @@
 #!/usr/bin/env bash
-# Made denoisers/unet.safetensors: white noise first, and then the solver's own iterates.
+# Made denoisers/unet.safetensors: a small plain U-Net is grown into a recurrent one, which learns from the solver.
 source "$(dirname "$0")/common.sh"
-first="${output%.safetensors}-on-noise.safetensors"
-vamp-torch train "${images[@]}" -o "$first" --network unet --width 64,96 --on noise --steps 3500 --learning-rate 3e-3
-vamp-torch train "${images[@]}" -o "$output" --start-from "$first" --on iterates --steps 6000 --learning-rate 1e-3 \
-    --save-every 100
+stem=${output%.safetensors}
+train() { vamp-torch train "$folder" "${held_out[@]}" "$@"; }
+train -o "$stem-noise.safetensors" --network unet --width 64,96 --on noise --steps 3500 --learning-rate 3e-3
+train -o "$stem-small.safetensors" --start-from "$stem-noise.safetensors" --steps 6000 --learning-rate 1e-3
+python "$here/grow.py" "$stem-small.safetensors" "$stem-grown.safetensors"
+train -o "$stem-1.safetensors" --start-from "$stem-grown.safetensors" --steps 5300 --learning-rate 1e-3 --seed 1
+train -o "$output" --start-from "$stem-1.safetensors" --steps 950 --learning-rate 4e-4 --seed 2

@@ -1,7 +1,14 @@
 """Arithmetic between (batch,) scalars and (batch, ...) arrays. Nothing here mixes items."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
+
+
+def as_tensor(array: Any) -> Tensor:
+    """Unlike torch's, it leaves a tensor where it is when a default device is set."""
+    return array if isinstance(array, Tensor) else torch.as_tensor(array)
 
 
 def per_item(scalars: Tensor, like: Tensor) -> Tensor:

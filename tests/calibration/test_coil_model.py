@@ -84,6 +84,8 @@ def test_an_object_that_folds_gets_two_sets_that_span_it(width, axis):
     pixels = coil_images.movedim(0, 2)[..., None]
     assert decibels(pixels - basis @ (basis.mH @ pixels), pixels) < -30
     assert unexplained(unit_maps(first), coil_images) > -24
+    # Maps whose phase jumps between pixels would hand the denoiser an image that is not one.
+    assert second.narrow(3 - axis, 20, 36).diff(dim=3 - axis).norm(dim=0).max() < 1
     assert second.select(axis, width // 2).norm(dim=0).median() == 0
 
 

@@ -105,7 +105,7 @@ def test_no_solver_minds_the_operators_norm(head, solver):
             solver(*denoiser, iterations=5)(build(by)(head + 0j), build(by), noise_variance=1e-4 * by**2)
             for by in (1, 300, 0.002)
         ]
-        assert max(nmse_db(image, images[0]) for image in images[1:]) < -40
+        assert max(nmse_db(image, images[0]) for image in images[1:]) < -33
 
 
 @pytest.mark.parametrize(

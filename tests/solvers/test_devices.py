@@ -1,5 +1,7 @@
 """What makes the solvers right on a GPU, checked without one."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
@@ -14,6 +16,9 @@ from tests.solvers.phantoms import (
 )
 from vamp_torch import load_denoiser, reconstruct
 from vamp_torch.operators import line_mask
+from vamp_torch.pipeline.engine import Engine
+from vamp_torch.pipeline.planes import PlaneBatch
+from vamp_torch.pipeline.settings import Settings
 from vamp_torch.simulation.scans import simulate
 from vamp_torch.solvers import DDVAMP, DVAMP, DDVAMPPlusPlus, PnPADMM, PnPADMMPR
 
@@ -72,6 +77,22 @@ def test_host_transfers_per_iteration(tolerance, transfers, coils):
 def test_items_are_independent(solver, real):
     masks = torch.stack([line_mask(SHAPE[1], 2, seed=seed).expand(SHAPE) for seed in (0, 1)])
     check_items_are_independent(solver(load_denoiser(precision="fp32"), iterations=6), masks, real=real)
+
+
+@pytest.mark.parametrize(
+    "scan", [{}, {"coils": 4}, {"coils": 4, "pattern": "radial"}, {"pattern": "spiral", "acceleration": 1}]
+)
+def test_the_pipeline_makes_every_tensor_on_its_inputs_device(head, scan):
+    """One that is made without a device lands on meta here, and then meets the others."""
+    scan = simulate(head, **scan)
+    kspace = scan.kspace.view(1, -1, *scan.kspace.shape[-2:])
+    planes = PlaneBatch.of(kspace, kspace[:, 0] != 0)
+    if scan.trajectory is not None:
+        planes = replace(planes, image_shape=(64, 64), matrix=(64, 64), trajectory=scan.trajectory[None])
+    engine = Engine(Settings(preset="fast", device="cpu", error_map=True))
+    with torch.device("meta"):
+        images = engine(planes)
+    assert nmse_db(images.arrays["reconstruction"], head) < -10
 
 
 @pytest.mark.cuda

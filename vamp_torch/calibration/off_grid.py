@@ -33,7 +33,7 @@ def fit_off_grid_models(
     lost_signal: float,
 ) -> list[CoilModel]:
     """As `fit_coil_models`, for samples along the trajectory of `sampling`, which has density weights."""
-    measured, distances = sampling.weights > 0, sampling.distances(kspace[:, 0])
+    measured, distances = sampling.weights > 0, sampling.sample_distances(kspace[:, 0])
     if noise_covariance is None:
         noise_covariance = estimate_noise_covariance(kspace, measured, distances)
     whitening = whitening_matrix(noise_covariance.to(kspace))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from vamp_torch.batch import energy, inner, random_signs, safe_ratio, times
+from vamp_torch.batch import as_tensor, energy, inner, random_signs, safe_ratio, times
 from vamp_torch.errors import InputError
 from vamp_torch.operators.fft import radius
 from vamp_torch.operators.krylov import conjugate_gradients, lanczos_quadrature
@@ -53,15 +53,15 @@ class Operator(nn.Module):
         """Which entries of `data` are measurements."""
         return torch.ones_like(data, dtype=torch.bool)
 
-    def distances(self, data: Tensor) -> Tensor | None:
+    def sample_distances(self, data: Tensor) -> Tensor | None:
         """How far from the centre of k-space each entry of `data` lies, if known. The edge is at 1."""
         return None
 
-    def balanced(self, data: Tensor) -> tuple["Operator", Tensor | None]:
+    def density_weighted(self, data: Tensor) -> tuple["Operator", Tensor | None]:
         """The operator W^1/2 A that solvers should use in place of this one, and the weights W, if any."""
         return self, None
 
-    def gain(self, backprojection: Tensor) -> Tensor:
+    def normal_gain(self, backprojection: Tensor) -> Tensor:
         """The factor by which A^H A brightens each item's image."""
         with torch.no_grad():
             unit = times(
@@ -102,7 +102,7 @@ class CartesianOperator(Operator):
 
     def __init__(self, mask: Tensor, *, real: bool, cg_steps: int = 10, cg_tolerance: float = 1e-4) -> None:
         super().__init__(cg_steps=cg_steps, cg_tolerance=cg_tolerance)
-        mask = torch.as_tensor(mask) != 0
+        mask = as_tensor(mask) != 0
         if not 1 <= mask.ndim <= 3:
             raise InputError(f"The mask is {tuple(mask.shape)}. Give (W,), (H, W) or (batch, H, W).")
         self.real = real
@@ -124,7 +124,7 @@ class CartesianOperator(Operator):
     def measured(self, data: Tensor) -> Tensor:
         return self._mask_for(data).expand(data.shape)
 
-    def distances(self, data: Tensor) -> Tensor:
+    def sample_distances(self, data: Tensor) -> Tensor:
         return radius((data.shape[-2], data.shape[-1]), data.device)
 
     def _sample(self, kspace: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from vamp_torch.batch import as_tensor
 from vamp_torch.errors import InputError
 from vamp_torch.operators.base import CartesianOperator
 from vamp_torch.operators.fft import to_image, to_kspace
@@ -48,7 +49,7 @@ class MultiCoil(CartesianOperator):
         views = torch.fft.ifftn(self.fft_mask[:, None] * kspace, dim=axes)
         return self._to_domain(combine_views(self.maps, views))
 
-    def gain(self, backprojection: Tensor) -> Tensor:
+    def normal_gain(self, backprojection: Tensor) -> Tensor:
         return peak_power(self.maps).to(backprojection.real).expand(len(backprojection))
 
 
@@ -58,7 +59,7 @@ def peak_power(maps: Tensor) -> Tensor:
 
 
 def as_maps(maps: Tensor) -> Tensor:
-    maps = torch.as_tensor(maps)
+    maps = as_tensor(maps)
     if maps.ndim not in (3, 4, 5):
         raise InputError(
             f"The maps are {tuple(maps.shape)}. "

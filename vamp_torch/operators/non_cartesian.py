@@ -6,6 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from vamp_torch.batch import as_tensor
 from vamp_torch.errors import InputError
 from vamp_torch.operators.base import Operator
 from vamp_torch.operators.gridding import Gridding
@@ -37,7 +38,7 @@ class NonCartesian(Operator):
         cg_tolerance: float = 1e-4,
     ) -> None:
         super().__init__(cg_steps=cg_steps, cg_tolerance=cg_tolerance)
-        points = torch.as_tensor(trajectory)
+        points = as_tensor(trajectory)
         if points.ndim not in (3, 4) or points.shape[-1] != 2 or points.is_complex():
             raise InputError(
                 f"The trajectory is {tuple(points.shape)}. "
@@ -54,9 +55,7 @@ class NonCartesian(Operator):
                 f"Maps of {tuple(self.maps.shape)} do not fit a matrix of {self.matrix}. Give its size."
             )
         ones = torch.ones_like(points[..., 0])
-        self.register_buffer(
-            "weights", ones if mask is None else ones * (torch.as_tensor(mask).to(ones) != 0)
-        )
+        self.register_buffer("weights", ones if mask is None else ones * (as_tensor(mask).to(ones) != 0))
         self.register_buffer("kernel", None, persistent=False)
         self.gridding = Gridding(points.flatten(1, 2), self.matrix)
 
@@ -102,15 +101,15 @@ class NonCartesian(Operator):
         self._check(data)
         return self._for(data, self.weights > 0).expand(data.shape)
 
-    def distances(self, data: Tensor) -> Tensor:
+    def sample_distances(self, data: Tensor) -> Tensor:
         return self._for(data, (self.trajectory / self.trajectory.new_tensor(self.matrix) * 2).norm(dim=-1))
 
-    def balanced(self, data: Tensor) -> tuple[Self, Tensor]:
+    def density_weighted(self, data: Tensor) -> tuple[Self, Tensor]:
         """Unweighted, the crowded centre of k-space would leave the linear stage badly conditioned."""
         weighted = self if self.is_weighted else self.with_density_weights()
         return weighted, weighted._for(data, weighted.weights)
 
-    def gain(self, backprojection: Tensor) -> Tensor:
+    def normal_gain(self, backprojection: Tensor) -> Tensor:
         ones = backprojection.real.new_ones(len(backprojection))
         return ones if self.maps is None else ones * peak_power(self.maps)
 

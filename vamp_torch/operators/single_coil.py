@@ -29,7 +29,7 @@ class SingleCoil(CartesianOperator):
             raise InputError(f"K-space is {tuple(data.shape)}. Give (batch, H, W), or use MultiCoil.")
         return self._to_domain(to_image(self._sample(data)))
 
-    def gain(self, backprojection: Tensor) -> Tensor:
+    def normal_gain(self, backprojection: Tensor) -> Tensor:
         return backprojection.real.new_ones(len(backprojection))
 
     def linear_stage(

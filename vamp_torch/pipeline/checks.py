@@ -32,7 +32,7 @@ def find_flags(encoding: Encoding, problem: Problem, state: State) -> Tensor:
 def unexplained_share(problem: Problem, solution: Tensor) -> Tensor:
     """Of the samples' energy, beyond what noise as strong as the outer misfit would leave."""
     residual, measured = problem.y - problem.operator(solution), problem.operator.measured(problem.y)
-    outer = outermost(measured, _OUTER_SHARE, problem.operator.distances(problem.y))
+    outer = outermost(measured, _OUTER_SHARE, problem.operator.sample_distances(problem.y))
     outer_misfit = energy(residual * outer)
     noise = torch.maximum(outer_misfit / _OUTER_SHARE, problem.samples / problem.gamma_w)
     return safe_ratio(energy(residual) - noise, energy(problem.y))

@@ -81,7 +81,7 @@ class Engine:
         solver = ZeroFilled() if encoding.is_direct else self.solver
         problem = encoding.problem()
         wobble = Wobble(solver.iterations)
-        for state in solver.run(problem):
+        for state in solver.iterate_on(problem):
             if watcher:
                 watcher(indices, encoding.users_image(state.image))
             if self.predict_error:

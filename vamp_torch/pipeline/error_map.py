@@ -113,6 +113,7 @@ def find_clues(encoding: Encoding, problem: Problem, state: State, image: Tensor
         2 * (detail * per_item(unit.rsqrt(), detail)).asinh(),
         2 * per_item(encoding.share.clamp(min=0.01).log(), magnitudes),
         8 * (density < 0.03).float().mean((1, 2), keepdim=True),
+        per_item(_full_centre(transfer), magnitudes) / 6,
         magnitudes.new_full((), coils).log(),
         magnitudes.new_full((), 2.0 * x.is_complex()),
     ]
@@ -142,6 +143,12 @@ def _transfer(problem: Problem, like: Tensor) -> Tensor:
     response = times(1 / problem.gain, problem.operator.normal(point))
     response = response if like.ndim == 3 else response[:, 0]
     return torch.fft.fft2(torch.fft.ifftshift(response, (1, 2))).real.clamp(0, 1)
+
+
+def _full_centre(transfer: Tensor) -> Tensor:
+    """How many of the central 24 lines are sampled, which tells how good estimated maps are."""
+    profiles = (transfer[:, :, 0], transfer[:, 0])
+    return torch.stack([torch.cat([each[:, :12], each[:, -12:]], 1).sum(1) for each in profiles]).amin(0)
 
 
 def _blurred(values: Tensor, width: float) -> Tensor:

@@ -55,7 +55,7 @@ def sampling_of(planes: PlaneBatch, *, real: bool, preset: Preset) -> NonCartesi
 
 def covered_share(sampling: NonCartesian) -> Tensor:
     """Of the disc that the trajectory reaches; 1 where it leaves no gap that would alias."""
-    radii = sampling.distances(sampling.weights) * (sampling.weights > 0)
+    radii = sampling.sample_distances(sampling.weights) * (sampling.weights > 0)
     # Weights pile up at the rim, so the disc is taken a little smaller.
     reach = 0.9 * radii.amax((1, 2))
     covered = (sampling.weights * (radii < reach[:, None, None])).sum((1, 2))

@@ -19,9 +19,10 @@ PRESETS = {
         {
             "dd-vamp++": {
                 "iterations": 20,
-                "sigma": 10 / 255,
-                "probe_interval": 15,
-                "learn_noise": True,
+                "first_sigma": 60 / 255,
+                "sigma": 13 / 255,
+                "relaxation": 0.9,
+                "probe_interval": 5,
                 "cycle_views": True,
                 "average": 4,
                 "final_fit": True,
@@ -35,11 +36,13 @@ PRESETS = {
         "unet",
         {
             "dd-vamp++": {
-                "iterations": 10,
-                "relaxation": 0.9,
-                "probe_interval": 7,
+                "iterations": 8,
+                "switch": 7,
+                "first_sigma": 80 / 255,
+                "sigma": 16 / 255,
+                "relaxation": 1,
+                "probe_interval": 8,  # a probe at the last step would change nothing
                 "cycle_views": True,
-                "average": 2,
                 "final_fit": True,
             }
         },
@@ -47,7 +50,7 @@ PRESETS = {
         lanczos_steps=4,
         lost_signal=1,
     ),
-    # What `vamp-torch tune` chose on the 30 real tuning slices.
+    # From `vamp-torch tune` on the 30 real tuning slices, with a DnCNN of 8 layers.
     "paper": Preset(
         "dncnn",
         {

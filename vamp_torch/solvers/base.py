@@ -89,9 +89,9 @@ class Solver(nn.Module, Generic[StateT]):
         problem = Problem(
             kspace, operator, noise_variance=noise_variance, scale=scale, probabilities=probabilities
         )
-        return self.run(problem)
+        return self.iterate_on(problem)
 
-    def run(self, problem: Problem) -> Iterator[StateT]:
+    def iterate_on(self, problem: Problem) -> Iterator[StateT]:
         state = self.start(problem)
         empty = energy(problem.y) == 0
         diverged, running = torch.zeros_like(empty), ~empty

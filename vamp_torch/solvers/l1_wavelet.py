@@ -19,7 +19,7 @@ class FISTAState(State):
 
 
 class L1Wavelet(Solver[FISTAState]):
-    """Minimise |y - A x|^2 / 2 + weight scale |W x|_1, for an operator of unit gain.
+    """Minimise |y - A x|^2 / 2 + weight scale |W x|_1, where the scale is that of A^H y unless given.
 
     Each step shifts the wavelet grid, which removes its blocks from the image. The shifts are seeded and
     the same for every item.
@@ -45,7 +45,8 @@ class L1Wavelet(Solver[FISTAState]):
     def step(self, problem: Problem, state: FISTAState) -> FISTAState:
         length = _step_length(problem)
         r = state.z + times(length, problem.backprojection - problem.operator.normal(state.z))
-        threshold = per_plane(length * self.weight * problem.gain * problem.scale, r)
+        scale = problem.gain * problem.scale if problem.scale_is_estimated else problem.scale
+        threshold = per_plane(length * self.weight * scale, r)
         x = self._shrink(as_planes(r), threshold, seed=state.iteration).view_as(r)
         momentum = state.iteration / (state.iteration + 3)
         return replace(state, image=x, z=x + momentum * (x - state.image))

@@ -58,12 +58,13 @@ class Problem:
                 "A solver takes a tensor and an `Operator`. For NumPy arrays, call `vamp_torch.reconstruct`."
             )
         self.probabilities = probabilities
-        self.operator, weights = operator.to(kspace.device).balanced(kspace)
-        measured, distances = self.operator.measured(kspace), self.operator.distances(kspace)
+        self.operator, weights = operator.to(kspace.device).density_weighted(kspace)
+        measured, distances = self.operator.measured(kspace), self.operator.sample_distances(kspace)
         self.y = torch.where(measured, kspace if weights is None else kspace * weights.sqrt(), 0)
         self.backprojection = self.operator.adjoint(self.y)
-        self.gain = self.operator.gain(self.backprojection)
+        self.gain = self.operator.normal_gain(self.backprojection)
         self.zero_filled = times(1 / self.gain, self.backprojection)  # about as bright as the image
+        self.scale_is_estimated = scale is None
         self.scale = estimate_scale(self.zero_filled) if scale is None else self._per_item(scale)
         # Weighted samples are taken to be as noisy as the outer ones, and the crowded ones count for less.
         usual = 1 if weights is None else _mean(weights, outermost(measured, OUTER_SHARE, distances))

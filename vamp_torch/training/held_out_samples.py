@@ -144,7 +144,7 @@ class UnseenSamples:
         solver, errors, pictures = engine_for(network, device).solver, [], []
         for measurement in map(load_measurement, self.files):
             reserved, measurement = self.reserved(measurement).to(device), measurement.to(device)
-            *_, last = solver.run(measurement.problem(measurement.mask & ~reserved))
+            *_, last = solver.iterate_on(measurement.problem(measurement.mask & ~reserved))
             errors.append(10 * measurement.misfit(last.image, reserved).clamp(min=1e-12).log10().item())
             pictures.append((last.image.abs().flatten(0, -3)[0] / measurement.scale).cpu())
         return Score(float(np.mean(errors)), pictures[:PICTURES])

@@ -18,8 +18,8 @@ from vamp_torch.solvers.vamp_state import VAMPState
 from vamp_torch.training.base import WHITE_NOISE_RANGE, DenoiserTraining, log_error, with_white_noise
 from vamp_torch.training.random_problems import random_problem
 
-_WINDOW = 3  # iterations that a gradient reaches back through
-_ITERATIONS_ONE_COIL, _ITERATIONS_SEVERAL = (6, 28), (5, 16)
+_WINDOW = 6  # iterations that a gradient reaches back through
+_ITERATIONS_ONE_COIL, _ITERATIONS_SEVERAL = (6, 24), (5, 14)
 _UNHINTED_SHARE = 0.07  # AMP, PnP-ADMM and users' own solvers give a recurrent network no hints
 _WHITE_NOISE_WEIGHT = 0.3
 
@@ -32,17 +32,19 @@ class _Solve:
     state: VAMPState
 
     def advance(self) -> Tensor:
-        """Take a window of steps, and return their loss, in which later iterations count for more."""
+        """Take a window of steps, and return its last image's loss, which counts for more later on.
+
+        With shorter windows, or a loss on every step, the network turns greedy and the solve slows down.
+        """
         detached: dict[str, Any] = {
             name: value.detach() for name, value in vars(self.state).items() if torch.is_tensor(value)
         }
-        state, last, losses = replace(self.state, **detached), self.solver.iterations, []
+        state, last = replace(self.state, **detached), self.solver.iterations
         # The first window is the short one, so that the last ends on the final image.
         for _ in range((last - state.iteration) % _WINDOW or _WINDOW):
             state = replace(self.solver.step(self.problem, state), iteration=state.iteration + 1)
-            losses.append(log_error(state.image, self.truth))
         self.state = state
-        return (state.iteration / last) ** 0.5 * (losses[-1] + torch.stack(losses).mean()) / 2
+        return 2 * state.iteration / last * log_error(state.image, self.truth)
 
     def goes_on(self) -> bool:
         healthy = energy(self.state.image - self.truth) < energy(self.truth)
@@ -69,7 +71,7 @@ class IterateTraining(DenoiserTraining):
         (240, 40),
     )
     BATCH_SIZE = 2
-    REAL_SHARE = 0.18
+    REAL_SHARE = 0.25
 
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
@@ -91,14 +93,14 @@ class IterateTraining(DenoiserTraining):
             problem, truth = random_problem(rng, truth)
         span = _ITERATIONS_ONE_COIL if isinstance(problem.operator, SingleCoil) else _ITERATIONS_SEVERAL
         iterations = round(log_uniform(rng, *span))
-        switch = int(0.75 * iterations)
+        switch = int(rng.uniform(0.75, 0.95) * iterations)
         solver = DDVAMPPlusPlus(
             self.network.forward if rng.random() < _UNHINTED_SHARE else self.network,
             iterations=iterations,
             switch=switch,
-            relaxation=rng.uniform(0.75, 0.9),
-            first_sigma=log_uniform(rng, 32, 50) / 255,
-            sigma=log_uniform(rng, 9, 15) / 255,
+            relaxation=rng.uniform(0.8, 1),
+            first_sigma=log_uniform(rng, 40, 100) / 255,
+            sigma=log_uniform(rng, 10, 20) / 255,
             least_sigma=log_uniform(rng, 5, 9) / 255,
             probe_interval=switch,
             final_fit=True,

@@ -16,7 +16,7 @@ from vamp_torch.training.slices import SliceStore
 
 # Coil combination and phase correction leave many complex images nearly real.
 _FLAT_PHASE_SHARE = 0.4
-_NATIVE_SHARE = 0.4  # at about the scanner's own resolution
+_NATIVE_SHARE = 0.25  # at about the scanner's own resolution
 _LEAVES_SHARE, _SPOTS_SHARE, _PHASE_JUMP_SHARE = 0.08, 0.25, 0.15
 _DARKENED_SHARE = 0.35  # magnitudes have a floor of noise, which a true image lacks
 _COARSEST_SIDE = 96

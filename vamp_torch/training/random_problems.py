@@ -18,7 +18,7 @@ from vamp_torch.simulation.synthesis import (
 )
 from vamp_torch.solvers.problem import Problem
 
-_MULTI_COIL_SHARE = 0.58  # of the complex batches
+_MULTI_COIL_SHARE = 0.42  # of the complex batches
 _FOLDED_SHARE = 0.12  # of those
 _OFF_GRID_SHARE = 0.13  # of the complex batches that are not strips
 _LANCZOS_STEPS = 5
@@ -28,7 +28,7 @@ def random_problem(rng: Generator, patches: Tensor) -> tuple[Problem, Tensor]:
     """The problem and its true solution, which has two sets where the patches fold."""
     shape, real = (patches.shape[1], patches.shape[2]), not patches.is_complex()
     several_coils = not real and rng.random() < _MULTI_COIL_SHARE
-    truth, maps, snr = patches, None, rng.triangular(10, 42, 52)
+    truth, maps, snr = patches, None, rng.triangular(14, 42, 52)
     if several_coils:
         coils, snr = int(rng.integers(3, 9)), rng.triangular(8, 24, 46)
         maps = torch.stack([irregular_coil_maps(rng, coils, shape) for _ in patches]).to(patches.device)
