@@ -16,6 +16,7 @@ from torch import Tensor
 
 from vamp_torch.calibration.coils import coil_power, mix_coils
 from vamp_torch.denoisers.error_network import ErrorNetwork
+from vamp_torch.devices import choose_dtype
 from vamp_torch.errors import InputError
 from vamp_torch.io.paths import is_excluded
 from vamp_torch.io.readers import find_files
@@ -117,7 +118,7 @@ def fit(network: ErrorNetwork, pool: list[Example], steps: int) -> None:
     for step in range(steps):
         optimiser.param_groups[0]["lr"] = 3e-3 * min((step + 1) / 50, 1 - step / steps)
         clues, squares = crops(rng, pool)
-        with torch.autocast("cpu", torch.bfloat16):
+        with torch.autocast("cpu", enabled=choose_dtype("auto", clues.device) != torch.float32):
             variances = network(clues).clamp(-12, 10).exp() + FLOOR
         # A softened tail keeps one wild crop from deciding a step.
         ratios = (squares + FLOOR) / variances

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from vamp_torch.devices import choose_dtype
+
 _MOMENTUM = 0.95
 _SQUARE_DECAY = 0.99
 _NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
@@ -44,7 +46,7 @@ def _orthogonalise(matrix: Tensor) -> Tensor:
     if matrix.shape[0] > matrix.shape[1]:
         return _orthogonalise(matrix.T).T
     a, b, c = _NEWTON_SCHULZ
-    matrix = (matrix / (matrix.norm() + 1e-12)).bfloat16()
+    matrix = (matrix / (matrix.norm() + 1e-12)).to(choose_dtype("auto", matrix.device))
     for _ in range(5):
         gram = matrix @ matrix.T
         matrix = torch.addmm(matrix, torch.addmm(gram, gram, gram, beta=b, alpha=c), matrix, beta=a)
