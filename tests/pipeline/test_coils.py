@@ -203,3 +203,15 @@ def test_one_more_slice_adds_few_operations_and_no_wait():
         counters.append(counter)
     assert counters[2].launches - counters[1].launches < 3 * 10
     assert counters[2].count == counters[1].count
+
+
+@pytest.mark.parametrize(
+    ("coils", "chosen", "iterations"),
+    [(1, {}, 20), (8, {}, 12), (8, {"iterations": 15}, 15), (8, {"options": {"switch": 14}}, 20)],
+)
+def test_several_coils_take_a_shorter_run_unless_an_option_is_chosen(coils, chosen, iterations):
+    planes, steps = PlaneBatch.of(measure(MAPS[:coils] * HEAD)[None], regular(2, 16)), []
+    Engine(choices := Settings(**chosen)).reconstruct(planes, lambda *_: steps.append(1))
+    record = choices.record()
+    recorded = record["options"] | (record.get("options_with_coils", {}) if coils > 1 else {})
+    assert len(steps) == recorded["iterations"] == iterations

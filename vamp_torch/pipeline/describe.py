@@ -97,7 +97,8 @@ def _plan(plane: PlaneBatch) -> dict[str, str]:
         ((_, encoding),) = calibrate(plane, settings)
     except InputError as error:
         return {"recon would": f"refuse it. {error}"}
-    solving = f"run {settings.solver_options()['iterations']} iterations of {settings.solver}"
+    options = (settings.with_coils() if encoding.coils > 1 else settings).solver_options()
+    solving = f"run {options['iterations']} iterations of {settings.solver}"
     steps = (
         ["leave out spikes"] * bool(encoding.has_spikes)
         + [*encoding.steps]

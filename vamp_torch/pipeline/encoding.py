@@ -44,6 +44,11 @@ class Encoding:
     has_spikes: Tensor | None = None
     reported_variance: Tensor | None = None  # of one of the scanner's samples, in the user's units
 
+    @property
+    def coils(self) -> int:
+        """After compression."""
+        return self.kspace.shape[1] if self.kspace.ndim == 4 else 1
+
     def problem(self) -> Problem:
         return Problem(
             self.kspace, self.operator, noise_variance=self.noise_variance, probabilities=self.probabilities

@@ -31,6 +31,8 @@ class Engine:
         self.device = choose_device(settings.device, int(os.environ.get("LOCAL_RANK", 0)))
         with single_precision(self.device):
             self.solver: Solver[Any] = settings.build_solver(self.device)
+            shorter = settings.with_coils()
+            self._coil_solver = self.solver if shorter is settings else shorter.build_solver(self.device)
             self.predict_error = ErrorPredictor(settings, self.device) if settings.error_map else None
         self._most_that_fit = 2**31
         self._virtual_coils: dict[int, int] = {}  # the most that so many coils have needed
@@ -70,15 +72,15 @@ class Engine:
             for indices, encoding in calibrate(on_device, self.settings):
                 order += indices
                 parts.append(self._solve(encoding, indices, watcher))
-                kept = encoding.kspace.shape[1] if encoding.kspace.ndim == 4 else 1
-                self._virtual_coils[coils] = max(kept, self._virtual_coils.get(coils, 1))
+                self._virtual_coils[coils] = max(encoding.coils, self._virtual_coils.get(coils, 1))
         images = Images.join(parts)
         if order != sorted(order):
             images = images[sorted(range(len(order)), key=order.__getitem__)]
         return images.apply(lambda tensor: tensor.to(planes.kspace.device))
 
     def _solve(self, encoding: Encoding, indices: list[int], watcher: Watcher | None) -> Images:
-        solver = ZeroFilled() if encoding.is_direct else self.solver
+        solver = self._coil_solver if encoding.coils > 1 else self.solver
+        solver = ZeroFilled() if encoding.is_direct else solver
         problem = encoding.problem()
         wobble = Wobble(solver.iterations)
         for state in solver.iterate_on(problem):

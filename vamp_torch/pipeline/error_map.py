@@ -107,14 +107,13 @@ def find_clues(encoding: Encoding, problem: Problem, state: State, image: Tensor
             for each in (_power(missing), _power(x - passed), wobble.mean_square(magnitudes))
         ),
     ]
-    coils = problem.y.shape[1] if problem.y.ndim == 4 else 1
     others = [
         _blurred(amplification, 5).clamp(min=1e-3).log(),
         2 * (detail * per_item(unit.rsqrt(), detail)).asinh(),
         2 * per_item(encoding.share.clamp(min=0.01).log(), magnitudes),
         8 * (density < 0.03).float().mean((1, 2), keepdim=True),
         per_item(_full_centre(transfer), magnitudes) / 6,
-        magnitudes.new_full((), coils).log(),
+        magnitudes.new_full((), encoding.coils).log(),
         magnitudes.new_full((), 2.0 * x.is_complex()),
     ]
     clues = [(times(1 / unit, power).clamp(min=0) + _FLOOR).log() for power in powers] + others

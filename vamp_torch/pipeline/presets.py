@@ -1,6 +1,6 @@
 """Each preset's denoiser, and the options that it gives each solver. Sigmas are relative to the scale."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 
@@ -11,6 +11,8 @@ class Preset:
     cg_steps: int
     lanczos_steps: int
     lost_signal: float  # what coil compression may drop, in units of one coil's noise
+    # Several coils resolve much of the aliasing themselves, so fewer calls of the denoiser will do.
+    with_coils: dict[str, dict[str, Any]] = field(default_factory=dict)
 
 
 PRESETS = {
@@ -31,6 +33,7 @@ PRESETS = {
         cg_steps=4,
         lanczos_steps=6,
         lost_signal=0.25,
+        with_coils={"dd-vamp++": {"iterations": 12, "probe_interval": 12, "average": 3}},
     ),
     "fast": Preset(
         "unet",

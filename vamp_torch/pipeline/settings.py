@@ -5,7 +5,7 @@ import inspect
 import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
@@ -108,6 +108,12 @@ class Settings:
                 raise InputError(f"The option {name} of {self.solver} cannot be {value!r}. Give {wanted}.")
         return options
 
+    def with_coils(self) -> "Settings":
+        """For scans with several coils: the preset's shorter run, unless any option was chosen."""
+        shorter = PRESETS[self.preset].with_coils.get(self.solver)
+        is_chosen = self.options or self.iterations is not None or self.settings is not None
+        return replace(self, options=shorter) if shorter and not is_chosen else self
+
     def describe_options(self) -> dict[str, str]:
         """Each option of the solver, with its value and the values that it takes."""
         values = {name: option.default for name, option in self._options().items()} | self.solver_options()
@@ -146,12 +152,13 @@ class Settings:
 
     def record(self) -> dict[str, Any]:
         """Everything that decides the image, as JSON values to store with it."""
-        denoiser = self.chosen_denoiser()
+        denoiser, with_coils = self.chosen_denoiser(), self.with_coils()
         return {
             "solver": self.solver,
             "preset": self.preset,
             "denoiser": fingerprint(denoiser) if isinstance(denoiser, str | Path) else denoiser and "custom",
             "options": self.solver_options(),
+            **({} if with_coils is self else {"options_with_coils": dict(with_coils.options)}),
             "real": self.real,
             "noise_variance": self.noise_variance,
             "precision": self.precision,
