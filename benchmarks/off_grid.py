@@ -70,7 +70,7 @@ def cost_of(spokes: int) -> tuple[float, float]:
     """Seconds, and the megabytes that a reconstruction adds to the process."""
     points, cpu = radial((256, 256), spokes), torch.device("cpu")
     maps = torch.exp(2j * torch.pi * torch.linspace(0, 0.2, 8)[:, None, None] * torch.linspace(-3, 3, 256))
-    kspace = vamp_torch.NonCartesian(points, (256, 256), maps)(head_slice() + 0j)
+    kspace = vamp_torch.NonCartesian(points, (256, 256), maps.expand(-1, 256, -1))(head_slice() + 0j)
     solve, before = vamp_torch.Reconstructor(preset="fast", device="cpu"), peak_megabytes(cpu)
     return seconds(lambda: solve(kspace, trajectory=points), 1), peak_megabytes(cpu) - before
 

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from vamp_torch.atomic import atomic_path
 from vamp_torch.cli import run
+from vamp_torch.cli.allocator import keep_freed_memory
 from vamp_torch.evaluation.metrics import nmse_db
 from vamp_torch.evaluation.tuning import KnownProblems, trace
 from vamp_torch.pipeline.engine import Engine
@@ -26,6 +27,7 @@ from vamp_torch.pipeline.planes import PlaneBatch
 from vamp_torch.pipeline.settings import Settings
 
 RESULTS = Path("results")
+keep_freed_memory()  # as the command line does
 
 
 def parser_with_data(description: str | None) -> argparse.ArgumentParser:

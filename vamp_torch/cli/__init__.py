@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import click
 
 from vamp_torch._version import __version__
+from vamp_torch.cli.allocator import keep_freed_memory
 from vamp_torch.cli.console import complain
 from vamp_torch.cli.demo import demo
 from vamp_torch.cli.evaluate import evaluate
@@ -56,4 +57,5 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 
 def main() -> None:
+    keep_freed_memory()
     sys.exit(run())

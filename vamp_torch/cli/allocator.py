@@ -1,0 +1,16 @@
+"""Tuning of the C allocator. It holds for the whole process, so the library leaves it to the command line."""
+
+import ctypes
+import os
+import sys
+
+# glibc's numbers for the two thresholds, and the values that we give them.
+_THRESHOLDS = {"MALLOC_TRIM_THRESHOLD_": (-1, 2**29), "MALLOC_MMAP_THRESHOLD_": (-3, 2**25)}
+
+
+def keep_freed_memory() -> None:
+    """glibc returns large freed blocks to the system, so each iteration would fault its pages in again."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        for variable, (parameter, size) in _THRESHOLDS.items():
+            if variable not in os.environ:
+                mallopt(parameter, size)
