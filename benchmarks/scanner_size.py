@@ -1,18 +1,20 @@
 """Time beside BART on what users run, calibration included: 15 coils of 320 x 368, real scans, and start-up.
 
-BART has its best weight and its faster thread count. Each ratio comes from this one run.
+BART has its best weight and its faster thread count. Each time is the least of four, all in this one run.
 """
 
 import subprocess
 import sys
 import tempfile
+import timeit
+from collections.abc import Callable
 from pathlib import Path
 
 import h5py
 import torch
 from bart import bart, best_weight, pics
 from matplotlib.figure import Figure
-from support import RESULTS, Case, cached, header, parser_with_data, row, runner, seconds
+from support import RESULTS, Case, cached, header, parser_with_data, row, runner
 from torch.nn import functional
 
 from vamp_torch.evaluation.demo import head_slice
@@ -29,6 +31,10 @@ PROBLEMS = {
 PRESETS = ("fast", "quality")
 ITERATIONS, CLOSE = (10, 20, 30, 50, 100), 0.1  # dB
 THREADS = {1, torch.get_num_threads()}
+
+
+def seconds(work: Callable[[], object]) -> float:
+    return min(timeit.repeat(work, number=1, repeat=4))
 
 
 def fifteen_coils() -> Case:
@@ -74,7 +80,7 @@ def real_scans(data: Path) -> None:
     for name, sets in PROBLEMS.items():
         case = Case.read(data, name)
         weight, count, error = bart_at_its_quickest(name, case, sets)
-        points = [(min(bart_seconds(case.kspace[0], sets, weight, count, n) for n in [*THREADS] * 2), error)]
+        points = [(min(bart_seconds(case.kspace[0], sets, weight, count, n) for n in [*THREADS] * 4), error)]
         runs = [runner(case, preset=preset, device="cpu") for preset in PRESETS]
         points += [(seconds(run), case.median_nmse(run())) for run in runs]
         cells = [cell for time, nmse in points for cell in (f"{nmse:.1f}", f"{time:.2f}")]
@@ -83,7 +89,7 @@ def real_scans(data: Path) -> None:
         axes.annotate(name, points[0], (6, 3), textcoords="offset points", fontsize=8)
         for point, label, colour in zip(points, ("BART", *PRESETS), ("C0", "C1", "C3"), strict=True):
             axes.plot(*point, "o", color=colour, label=label if name == next(iter(PROBLEMS)) else None)
-    axes.set(xscale="log", xlabel="seconds per slice on a CPU, with calibration", ylabel="NMSE (dB)")
+    axes.set(xlim=0, xlabel="seconds per slice on a CPU, with calibration", ylabel="NMSE (dB)")
     axes.set_title("Real multi-coil scans. Lower left is better.", fontsize=10)
     axes.legend()
     axes.grid(alpha=0.3)
@@ -96,7 +102,7 @@ def start_up(data: Path) -> float:
             file["kspace"] = Case.read(data, "knee_real").kspace[0].numpy()
         commands = (["-m", "vamp_torch", "recon", scan, "-o", Path(folder, "out.h5")], ["-c", "import torch"])
         ours, bare = (
-            seconds(lambda c=c: subprocess.run([sys.executable, *c], check=True, capture_output=True), 5)
+            seconds(lambda c=c: subprocess.run([sys.executable, *c], check=True, capture_output=True))
             for c in commands
         )
     return ours / bare
@@ -104,7 +110,7 @@ def start_up(data: Path) -> float:
 
 def main() -> None:
     data, case = parser_with_data(__doc__).parse_args().data, fifteen_coils()
-    peer = min(bart_seconds(case.kspace[0], 1, 0.004, 30, threads) for threads in [*THREADS] * 2)
+    peer = min(bart_seconds(case.kspace[0], 1, 0.004, 30, threads) for threads in [*THREADS] * 4)
     times = {preset: seconds(runner(case, preset=preset, device="cpu")) for preset in PRESETS}
     header("Check", "Ratio")
     for preset, time in times.items():
