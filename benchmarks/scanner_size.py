@@ -30,11 +30,11 @@ PROBLEMS = {
 }  # with BART's sets
 PRESETS = ("fast", "quality")
 ITERATIONS, CLOSE = (10, 20, 30, 50, 100), 0.1  # dB
-THREADS = {1, torch.get_num_threads()}
+THREADS, REPEATS = {1, torch.get_num_threads()}, 4
 
 
-def seconds(work: Callable[[], object]) -> float:
-    return min(timeit.repeat(work, number=1, repeat=4))
+def least_seconds(work: Callable[[], object]) -> float:
+    return min(timeit.repeat(work, number=1, repeat=REPEATS))
 
 
 def fifteen_coils() -> Case:
@@ -80,9 +80,11 @@ def real_scans(data: Path) -> None:
     for name, sets in PROBLEMS.items():
         case = Case.read(data, name)
         weight, count, error = bart_at_its_quickest(name, case, sets)
-        points = [(min(bart_seconds(case.kspace[0], sets, weight, count, n) for n in [*THREADS] * 4), error)]
+        points = [
+            (min(bart_seconds(case.kspace[0], sets, weight, count, n) for n in [*THREADS] * REPEATS), error)
+        ]
         runs = [runner(case, preset=preset, device="cpu") for preset in PRESETS]
-        points += [(seconds(run), case.median_nmse(run())) for run in runs]
+        points += [(least_seconds(run), case.median_nmse(run())) for run in runs]
         cells = [cell for time, nmse in points for cell in (f"{nmse:.1f}", f"{time:.2f}")]
         row(name, cells[0], count, *cells[1:])
         axes.plot(*zip(*points, strict=True), color="0.8", zorder=0)
@@ -102,7 +104,7 @@ def start_up(data: Path) -> float:
             file["kspace"] = Case.read(data, "knee_real").kspace[0].numpy()
         commands = (["-m", "vamp_torch", "recon", scan, "-o", Path(folder, "out.h5")], ["-c", "import torch"])
         ours, bare = (
-            seconds(lambda c=c: subprocess.run([sys.executable, *c], check=True, capture_output=True))
+            least_seconds(lambda c=c: subprocess.run([sys.executable, *c], check=True, capture_output=True))
             for c in commands
         )
     return ours / bare
@@ -110,8 +112,8 @@ def start_up(data: Path) -> float:
 
 def main() -> None:
     data, case = parser_with_data(__doc__).parse_args().data, fifteen_coils()
-    peer = min(bart_seconds(case.kspace[0], 1, 0.004, 30, threads) for threads in [*THREADS] * 4)
-    times = {preset: seconds(runner(case, preset=preset, device="cpu")) for preset in PRESETS}
+    peer = min(bart_seconds(case.kspace[0], 1, 0.004, 30, threads) for threads in [*THREADS] * REPEATS)
+    times = {preset: least_seconds(runner(case, preset=preset, device="cpu")) for preset in PRESETS}
     header("Check", "Ratio")
     for preset, time in times.items():
         row(
@@ -119,7 +121,7 @@ def main() -> None:
             f"{time / peer:.2f}",
         )
     for preset, time in times.items():
-        with_map = seconds(runner(case, preset=preset, device="cpu", error_map=True))
+        with_map = least_seconds(runner(case, preset=preset, device="cpu", error_map=True))
         row(f"The same: `{preset} --error-map` over `{preset}`", f"{with_map / time:.2f}")
     row('`recon` of one small slice over `python -c "import torch"`', f"{start_up(data):.2f}")
     real_scans(data)

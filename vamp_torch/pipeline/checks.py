@@ -23,9 +23,8 @@ def find_flags(encoding: Encoding, problem: Problem, state: State) -> Tensor:
     flags = Flag.spikes.value * encoding.has_spikes + Flag.diverged.value * state.diverged
     if encoding.is_direct:
         return flags
-    coils = problem.y.shape[1] if problem.y.ndim == 4 else 1
     unexplained = (unexplained_share(problem, state.image) > encoding.model_error) & ~state.diverged
-    too_few = encoding.share * min(coils, 4) ** 0.5 < _LEAST_SHARE
+    too_few = encoding.share * min(encoding.coils, 4) ** 0.5 < _LEAST_SHARE
     return flags + Flag.unexplained_samples.value * unexplained + Flag.too_few_samples.value * too_few
 
 
