@@ -5,7 +5,6 @@ python train/error_map.py FOLDER_OF_TRAINING_IMAGES OUTPUT
 
 import argparse
 import tempfile
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,6 +12,7 @@ import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
 
 from vamp_torch.calibration.coils import coil_power, mix_coils
 from vamp_torch.denoisers.error_network import ErrorNetwork
@@ -68,38 +68,47 @@ def random_scan(rng: Generator, image: Tensor) -> tuple[PlaneBatch, Tensor]:
     return PlaneBatch(shape, (Slice(),), samples, samples[:, 0] != 0, matrix=shape, trajectory=points), truth
 
 
-def examples(folder: Path, count: int, denoiser: str | None) -> Iterator[Example]:
-    """From the pipeline itself, which hands its clues to this function in place of the network."""
-    engines = [
-        [Engine(Settings(preset=preset, real=real, denoiser=denoiser)) for preset in PRESETS]
-        for real in (False, True)
-    ]
-    seen = []
+class Examples(Dataset[Example | None]):
+    """From the pipeline itself, which hands over its clues in place of running the network."""
 
-    def record(encoding, problem, state, image, wobble):  # noqa: ANN001, ANN202
-        clues = find_clues(encoding, problem, state, image, wobble)
-        # The way to the user's frame only moves pixels and scales them.
-        unscaled = (encoding.to_frame(clue[None] + 1e3 + 0j).abs() / encoding.unit - 1e3 for clue in clues[0])
-        seen.append(torch.cat(list(unscaled)))
-        return image.abs()
+    def __init__(self, slices: SliceStore, denoiser: str | None, seed: int) -> None:
+        self.patches, self.denoiser = PatchBatches(slices, SHAPES, 0.12, 1, seed), denoiser
 
+    def __getitem__(self, index: int) -> Example | None:
+        (image,), seed = self.patches[index]
+        planes, truth = random_scan(rng := np.random.default_rng(seed), image)
+        preset, seen = PRESETS[rng.integers(len(PRESETS))], []
+
+        def record(encoding, problem, state, image, wobble):  # noqa: ANN001, ANN202
+            clues = find_clues(encoding, problem, state, image, wobble)[0]
+            # The way to the user's frame only moves pixels and scales them.
+            seen.extend(
+                encoding.to_frame(clue[None] + 1e3 + 0j).abs() / encoding.unit - 1e3 for clue in clues
+            )
+            return image.abs()
+
+        engine = Engine(Settings(preset=preset, real=not image.is_complex(), denoiser=self.denoiser))
+        engine.predict_error = record
+        try:
+            images = engine(planes)
+        except InputError:  # no centre to take maps from
+            return None
+        if images.diverged or not truth.any():
+            return None
+        magnitudes = images.arrays["reconstruction"]
+        return torch.cat(seen).half(), in_networks_units(magnitudes - truth, magnitudes)[0]
+
+
+def examples(files: list[Path], count: int, denoiser: str | None, seed: int) -> list[Example]:
     with tempfile.TemporaryDirectory() as scratch:
         slices = SliceStore(Path(scratch, "slices"))
-        for volume in read_images([file for file in find_files(folder) if is_excluded(file, HELD_OUT)]):
+        for volume in read_images(files):
             slices.add(volume)
-        patches = PatchBatches(slices, SHAPES, 0.12, 1, seed=0)
-        for index in range(count):
-            (image,), seed = patches[index]
-            planes, truth = random_scan(rng := np.random.default_rng(seed), image)
-            engine = engines[not image.is_complex()][rng.integers(len(PRESETS))]
-            engine.predict_error = record
-            try:
-                images = engine(planes)
-            except InputError:  # no centre to take maps from
-                continue
-            if not images.diverged and truth.any():
-                magnitudes = images.arrays["reconstruction"]
-                yield seen.pop().half(), in_networks_units(magnitudes - truth, magnitudes)[0]
+        loader = DataLoader(
+            Examples(slices, denoiser, seed), None, sampler=range(count), num_workers=torch.get_num_threads()
+        )
+        # Copies, because each tensor from a worker holds a file open.
+        return [(each[0].clone(), each[1].clone()) for each in loader if each]
 
 
 def crops(rng: Generator, pool: list[Example]) -> tuple[Tensor, Tensor]:
@@ -149,7 +158,8 @@ if __name__ == "__main__":
     parser.add_argument("--denoiser", help="the default is the shipped one")
     arguments = parser.parse_args()
     torch.manual_seed(0)
-    pool = list(examples(arguments.folder, arguments.scans, arguments.denoiser))
+    files = [file for file in find_files(arguments.folder) if is_excluded(file, HELD_OUT)]
+    pool = examples(files, arguments.scans, arguments.denoiser, 0)
     methods = [method_of(replace(Settings(denoiser=arguments.denoiser), preset=preset)) for preset in PRESETS]
     network, split = ErrorNetwork(len(pool[0][0]), methods), len(pool) // 10
     fit(network, pool[split:], arguments.steps)
