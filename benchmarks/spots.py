@@ -1,5 +1,7 @@
 """How much of their contrast small bright spots keep, when added to a real multi-coil scan at R = 4."""
 
+import itertools
+
 import h5py
 import numpy as np
 import torch
@@ -13,6 +15,7 @@ from vamp_torch.operators.fft import to_image, to_kspace
 
 CONTRAST, WIDTH = 0.25, 3  # of the tissue; pixels at half height
 SPACING = 16
+PATTERNS = {"Every fourth": "columns", "A random quarter": "random columns"}  # both with 24 central lines
 
 
 def spots_in(image: Tensor) -> Tensor:
@@ -30,16 +33,16 @@ def main() -> None:
     parser = parser_with_data(__doc__)
     parser.add_argument("--denoiser")
     arguments = parser.parse_args()
-    header("Scan", "Zero-filled", "BART", "`quality`", "`fast`")
-    for name in ("mprage_4coil", "brain_8coil"):
+    header("Scan", "Lines", "Zero-filled", "BART", "`quality`", "`fast`")
+    for name, (lines, pattern) in itertools.product(("mprage_4coil", "brain_8coil"), PATTERNS.items()):
         with h5py.File(arguments.data / "scans" / f"{name}.h5") as file:
             plain = to_image(torch.from_numpy(file["kspace"][0]))
-        truth, mask = plain.norm(dim=0), mask_of(Protocol("columns", 4, 24), plain.shape[1:])
+        truth, mask = plain.norm(dim=0), mask_of(Protocol(pattern, 4, 24), plain.shape[1:])
         added = spots_in(truth) * truth
         scans = [to_kspace(images) * mask for images in (plain, plain * (1 + added / truth))]
         case, maps = Case(scans[0][None], mask[None], truth[None]), bart("ecalib -m1", scans[0])[0]
         weight, _ = cached(
-            ["spots", name],
+            ["spots", name, pattern],
             lambda c=case, m=maps: best_weight(lambda w: c.median_nmse(pics(c.kspace[0], m, w)[0][None])),
         )
         pairs = [
@@ -53,6 +56,7 @@ def main() -> None:
         # The least-squares factor between what was added and what the reconstruction gained.
         row(
             name,
+            lines,
             *(f"{((after - before) * added).sum() / added.square().sum():.2f}" for before, after in pairs),
         )
 

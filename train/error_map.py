@@ -1,11 +1,13 @@
-"""Fit the error network to the shipped denoiser and presets, on scans simulated from held-out subjects.
+"""Fit the error network to the shipped denoiser and presets, on simulated scans.
 
 python train/error_map.py FOLDER_OF_TRAINING_IMAGES OUTPUT
+
+The held-out subjects give two fifths of the scans, and all that calibrate. They are too few to fit to alone, and
+the denoiser does hardly better on the others.
 """
 
 import argparse
 import tempfile
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -153,15 +155,18 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("output", type=Path)
-    parser.add_argument("--scans", type=int, default=900)
-    parser.add_argument("--steps", type=int, default=4000)
+    parser.add_argument("--scans", type=int, default=1000)
+    parser.add_argument("--steps", type=int, default=3000)
     parser.add_argument("--denoiser", help="the default is the shipped one")
     arguments = parser.parse_args()
+    files, count = find_files(arguments.folder), 2 * arguments.scans // 5
+    held_out = [file for file in files if is_excluded(file, HELD_OUT)]
+    others = [file for file in files if file not in held_out]
+    unseen = examples(held_out, count, arguments.denoiser, seed=0)
+    seen = examples(others, arguments.scans - count, arguments.denoiser, seed=1)
+    methods = [method_of(Settings(denoiser=arguments.denoiser, preset=preset)) for preset in PRESETS]
     torch.manual_seed(0)
-    files = [file for file in find_files(arguments.folder) if is_excluded(file, HELD_OUT)]
-    pool = examples(files, arguments.scans, arguments.denoiser, 0)
-    methods = [method_of(replace(Settings(denoiser=arguments.denoiser), preset=preset)) for preset in PRESETS]
-    network, split = ErrorNetwork(len(pool[0][0]), methods), len(pool) // 10
-    fit(network, pool[split:], arguments.steps)
-    calibrate(network, pool[:split])
+    network, split = ErrorNetwork(len(seen[0][0]), methods), len(unseen) // 4
+    fit(network, unseen[split:] + seen, arguments.steps)
+    calibrate(network, unseen[:split])
     network.save(arguments.output)

@@ -10,9 +10,10 @@ import torch
 from PIL import Image
 
 from tests.pipeline.test_coils import HEAD, MAPS, error, measure, regular
-from vamp_torch import Flag, InputError, NonCartesian, ScanWarning, read, reconstruct
+from vamp_torch import Flag, InputError, NonCartesian, Reconstructor, ScanWarning, read, reconstruct
 from vamp_torch.evaluation.demo import head_slice
 from vamp_torch.operators import line_mask, point_mask
+from vamp_torch.pipeline.presets import PRESETS
 from vamp_torch.simulation.scans import simulate
 from vamp_torch.simulation.trajectories import radial
 
@@ -147,3 +148,9 @@ def test_a_full_scan_has_no_error_and_another_solver_is_owned_up_to():
     for solver in ("l1-wavelet", "zero-filled"):
         with pytest.warns(ScanWarning, match="calibrated only"):
             assert solve(measure(MAPS * HEAD), regular(3, 12), solver=solver, error_map=True).error.min() > 0
+
+
+def test_a_preset_whose_run_with_coils_has_changed_is_no_longer_calibrated(monkeypatch):
+    monkeypatch.setitem(PRESETS["quality"].with_coils, "dd-vamp++", {"iterations": 3})
+    with pytest.warns(ScanWarning, match="calibrated only"):
+        Reconstructor(error_map=True)

@@ -11,6 +11,7 @@ from vamp_torch.batch import energy, per_item, random_signs, safe_ratio, times
 from vamp_torch.denoisers.error_network import ErrorNetwork
 from vamp_torch.denoisers.loading import shipped_path
 from vamp_torch.errors import ScanWarning
+from vamp_torch.operators.fft import radius
 from vamp_torch.pipeline.encoding import Encoding
 from vamp_torch.pipeline.settings import Settings
 from vamp_torch.solvers import Problem, State
@@ -18,6 +19,7 @@ from vamp_torch.solvers import Problem, State
 _UNIT = 1e-4  # of squared errors, for an image that peaks near 1
 _FLOOR = 1e-4  # in that unit
 _DENSITY_BLUR = 3  # samples
+_BAND_EDGES = (0.2, 0.5)  # where the middle and the outer band of k-space begin
 _DRAW_WEIGHT = 0.02  # of the prior, in the linear stage that shows what the coils cannot resolve
 
 
@@ -64,7 +66,7 @@ class ErrorPredictor:
 
 def method_of(settings: Settings) -> dict[str, Any]:
     record = settings.record()
-    return {name: record[name] for name in ("solver", "denoiser", "options")}
+    return {name: record.get(name) for name in ("solver", "denoiser", "options", "options_with_coils")}
 
 
 @functools.lru_cache(maxsize=2)
@@ -81,6 +83,8 @@ def find_clues(encoding: Encoding, problem: Problem, state: State, image: Tensor
     # Measured detail, scaled up by the share of its neighbourhood in k-space that is missing.
     weighting = transfer * safe_ratio(1 - density, density + 0.02).clamp(min=0).sqrt()
     missing = torch.fft.ifft2(torch.fft.fft2(x) * (weighting if x.ndim == 3 else weighting[:, None]))
+    # How much of the missing detail the solver filled in tells how well the prior suits this image.
+    (missing_middle, missing_outer), (filled_middle, filled_outer) = map(_band_powers, (missing, x - passed))
     signs = random_signs(1, x)[0]
     unresolved = (
         operator.linear_stage(draw, _DRAW_WEIGHT * problem.gain, torch.zeros_like(x))
@@ -101,10 +105,16 @@ def find_clues(encoding: Encoding, problem: Problem, state: State, image: Tensor
         _blurred(_power(missing), 5),
         _blurred(_power(problem.zero_filled - passed), 2),
         _blurred(wobble.mean_square(magnitudes), 1),
+        _blurred(missing_outer, 3),
+        _blurred(filled_outer, 3),
         *(per_item(level, magnitudes) for level in (noise, learnt, misfit)),
         *(
             each.mean((1, 2), keepdim=True)
             for each in (_power(missing), _power(x - passed), wobble.mean_square(magnitudes))
+        ),
+        *(
+            each.mean((1, 2), keepdim=True)
+            for each in (missing_middle, filled_middle, missing_outer, filled_outer)
         ),
     ]
     others = [
@@ -133,6 +143,13 @@ def _scale(image: Tensor) -> Tensor:
 def _power(images: Tensor) -> Tensor:
     power = images.abs().square()
     return power if power.ndim == 3 else power.sum(1)
+
+
+def _band_powers(images: Tensor) -> list[Tensor]:
+    distances = torch.fft.ifftshift(radius((images.shape[-2], images.shape[-1]), images.device))
+    beyond_inner, outer = (distances >= edge for edge in _BAND_EDGES)
+    spectrum = torch.fft.fft2(images)
+    return [_power(torch.fft.ifft2(spectrum * band)) for band in (beyond_inner & ~outer, outer)]
 
 
 def _transfer(problem: Problem, like: Tensor) -> Tensor:
