@@ -13,19 +13,19 @@ from torch import Tensor
 from vamp_torch import reconstruct
 from vamp_torch.operators.fft import to_image, to_kspace
 
-CONTRAST, WIDTH = 0.25, 3  # of the tissue; pixels at half height
+CONTRAST, WIDTH = 0.25, 3  # of the tissue; pixels
 SPACING = 16
 PATTERNS = {"Every fourth": "columns", "A random quarter": "random columns"}  # both with 24 central lines
 
 
 def spots_in(image: Tensor) -> Tensor:
-    """Gaussian spots on a jittered lattice, wherever there is tissue."""
+    """Sharp-edged spots on a jittered lattice, wherever there is tissue."""
     rng, spots = np.random.default_rng(0), torch.zeros_like(image)
     rows, columns = (torch.arange(size) for size in image.shape)
     for place in np.ndindex(*(size // SPACING for size in image.shape)):
         down, across = SPACING * np.array(place) + rng.integers(4, SPACING - 4, 2)
         if image[down - 3 : down + 4, across - 3 : across + 4].min() > 0.15 * image.quantile(0.99):
-            spots += 0.5 ** (((rows[:, None] - down) ** 2 + (columns - across) ** 2) / (WIDTH / 2) ** 2)
+            spots += (rows[:, None] - down) ** 2 + (columns - across) ** 2 <= (WIDTH / 2) ** 2
     return CONTRAST * spots
 
 

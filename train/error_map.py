@@ -2,8 +2,8 @@
 
 python train/error_map.py FOLDER_OF_TRAINING_IMAGES OUTPUT
 
-The held-out subjects give two fifths of the scans, and all that calibrate. They are too few to fit to alone, and
-the denoiser does hardly better on the others.
+The held-out subjects give two fifths of the scans, and all that calibrate. They are too few to fit to
+alone, and the denoiser does hardly better on the others.
 """
 
 import argparse
