@@ -84,7 +84,9 @@ def find_clues(encoding: Encoding, problem: Problem, state: State, image: Tensor
     weighting = transfer * safe_ratio(1 - density, density + 0.02).clamp(min=0).sqrt()
     missing = torch.fft.ifft2(torch.fft.fft2(x) * (weighting if x.ndim == 3 else weighting[:, None]))
     # How much of the missing detail the solver filled in tells how well the prior suits this image.
-    (missing_middle, missing_outer), (filled_middle, filled_outer) = map(_band_powers, (missing, x - passed))
+    filled = x - passed
+    (missing_middle, missing_outer), (filled_middle, filled_outer) = map(_band_powers, (missing, filled))
+    bands = (missing_middle, filled_middle, missing_outer, filled_outer)
     signs = random_signs(1, x)[0]
     unresolved = (
         operator.linear_stage(draw, _DRAW_WEIGHT * problem.gain, torch.zeros_like(x))
@@ -96,26 +98,20 @@ def find_clues(encoding: Encoding, problem: Problem, state: State, image: Tensor
     noise = 1 / (problem.gamma_w * problem.gain)
     learnt = 1 / (getattr(state, "gamma_w", problem.gamma_w) * problem.gain)
     misfit = safe_ratio(problem.misfit(x), problem.samples * problem.gain)
+    missing_power, filled_power, movement = _power(missing), _power(filled), wobble.mean_square(magnitudes)
     powers = [
         0.1 * _blurred(aliasing, 3) + per_item(learnt / 2, magnitudes),
         magnitudes.square(),
         _blurred(detail.square(), 1),
-        _blurred(_power(x - passed), 1.5),
-        _blurred(_power(missing), 1),
-        _blurred(_power(missing), 5),
+        _blurred(filled_power, 1.5),
+        _blurred(missing_power, 1),
+        _blurred(missing_power, 5),
         _blurred(_power(problem.zero_filled - passed), 2),
-        _blurred(wobble.mean_square(magnitudes), 1),
+        _blurred(movement, 1),
         _blurred(missing_outer, 3),
         _blurred(filled_outer, 3),
         *(per_item(level, magnitudes) for level in (noise, learnt, misfit)),
-        *(
-            each.mean((1, 2), keepdim=True)
-            for each in (_power(missing), _power(x - passed), wobble.mean_square(magnitudes))
-        ),
-        *(
-            each.mean((1, 2), keepdim=True)
-            for each in (missing_middle, filled_middle, missing_outer, filled_outer)
-        ),
+        *(each.mean((1, 2), keepdim=True) for each in (missing_power, filled_power, movement, *bands)),
     ]
     others = [
         _blurred(amplification, 5).clamp(min=1e-3).log(),
