@@ -12,8 +12,10 @@ from tests.solvers.phantoms import nmse_db, seeded
 from vamp_torch import InputError, load_denoiser, reconstruct
 from vamp_torch.denoisers.checkpoint import load_network, save_network
 from vamp_torch.denoisers.dncnn import BinnedDnCNN
+from vamp_torch.denoisers.recurrent import Hints
 from vamp_torch.denoisers.unet import UNet
 from vamp_torch.simulation.scans import simulate
+from vamp_torch.training.recipe import build_network
 
 
 @pytest.mark.parametrize("name", ["unet", "dncnn"])
@@ -71,6 +73,15 @@ def test_saving_and_folding_keep_the_function(network, tmp_path):
     assert not any(isinstance(module, torch.nn.BatchNorm2d) for module in tuned.modules())
     assert not tuned(noisy, sigma).requires_grad
     assert (nmse_db(tuned(noisy, sigma) - noisy, network.eval()(noisy, sigma) - noisy) < -45).all()
+
+
+@pytest.mark.parametrize(("width", "channels"), [(16, 8), (48, 24), (64, 40), (96, 40)])
+def test_a_recurrent_network_keeps_a_memory_that_suits_its_width(tmp_path, width, channels):
+    unset = dict.fromkeys(["start_from", "depth", "bins", "full_resolution"])
+    save_network(build_network(network="recurrent", width=[width], seed=0, **unset), tmp_path / "net")
+    denoiser, image, one = load_denoiser(tmp_path / "net"), torch.ones(1, 8, 12) + 0j, torch.ones(1)
+    memory = denoiser.recur(image, one, Hints(image, one, 0, None))[1]
+    assert denoiser.recur(image, one, Hints(image, one, 1, memory))[1].shape == (1, channels, 4, 6)
 
 
 def test_a_pickle_is_refused_and_never_run(tmp_path):

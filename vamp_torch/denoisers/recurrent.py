@@ -12,7 +12,7 @@ from vamp_torch.denoisers.channels import from_channels, pad_to_multiple, to_cha
 from vamp_torch.denoisers.unet import UNetLayers, split_blurred
 
 _INPUTS, _OUTPUTS = 6, 2  # channels at full resolution
-_MEMORY = 40  # channels at half resolution
+_USUAL_MEMORY, _LEAST_MEMORY = 40, 8  # channels at half resolution
 
 
 class Hints(NamedTuple):
@@ -30,9 +30,14 @@ class RecurrentUNet(UNetLayers):
     Each step sees the image turned by a further quarter, so that errors of orientation average out.
     """
 
-    def __init__(self, widths: Sequence[int] = (64, 96, 160), depth: int = 1) -> None:
-        super().__init__(widths, depth, 4 * _INPUTS + _MEMORY, 4 * _OUTPUTS + _MEMORY)
+    def __init__(
+        self, widths: Sequence[int] = (64, 96, 160), depth: int = 1, memory: int = _USUAL_MEMORY
+    ) -> None:
+        super().__init__(widths, depth, 4 * _INPUTS + memory, 4 * _OUTPUTS + memory)
+        self.memory = memory
         self.architecture = {"kind": "recurrent-unet", "widths": list(widths), "depth": depth}
+        if memory != _USUAL_MEMORY:  # saved runs are known by their architecture, and must still resume
+            self.architecture["memory"] = memory
         with torch.no_grad():  # a memory that starts empty would get no gradient
             self.tail.weight[4 * _OUTPUTS :].normal_(0, 0.5 / (9 * widths[0]) ** 0.5)
 
@@ -51,7 +56,7 @@ class RecurrentUNet(UNetLayers):
         channels = pad_to_multiple(channels, self.multiple).rot90(hints.step, (2, 3))
         channels = functional.pixel_unshuffle(channels, 2)
         if hints.memory is None:
-            channels = functional.pad(channels, (0, 0, 0, 0, 0, _MEMORY))
+            channels = functional.pad(channels, (0, 0, 0, 0, 0, self.memory))
         else:
             memory = hints.memory.rot90(hints.step, (2, 3))
             channels = torch.cat([channels.to(memory.dtype), memory], 1)
@@ -59,3 +64,8 @@ class RecurrentUNet(UNetLayers):
         correction = functional.pixel_shuffle(outputs[:, : 4 * _OUTPUTS], 2).rot90(-hints.step, (2, 3))
         memory = outputs[:, 4 * _OUTPUTS :].tanh().rot90(-hints.step, (2, 3))
         return noisy + sigma * phase * from_channels(correction, noisy), memory
+
+
+def memory_for(width: int) -> int:
+    """What the first scale has room for beside the inputs. More is much of a narrow network's cost."""
+    return min(_USUAL_MEMORY, max(_LEAST_MEMORY, width - 4 * _INPUTS))

@@ -7,7 +7,7 @@ import torch
 from vamp_torch.denoisers.checkpoint import Network
 from vamp_torch.denoisers.dncnn import BinnedDnCNN
 from vamp_torch.denoisers.loading import find_network
-from vamp_torch.denoisers.recurrent import RecurrentUNet
+from vamp_torch.denoisers.recurrent import RecurrentUNet, memory_for
 from vamp_torch.denoisers.unet import UNet
 from vamp_torch.errors import InputError
 from vamp_torch.training.base import DenoiserTraining
@@ -43,6 +43,8 @@ def build_network(
     if network in ("unet", "recurrent"):
         if bins or full_resolution:
             raise InputError("A U-Net has no bins, and starts at half resolution. Use --network dncnn.")
+        if network == "recurrent" and width:
+            return RecurrentUNet(width, depth or 1, memory_for(width[0]))
         kind = UNet if network == "unet" else RecurrentUNet
         return kind(width, depth or 1) if width else kind(depth=depth or 1)
     if width and len(width) > 1:
