@@ -1,6 +1,8 @@
 """Choosing a device, and the precision that it is fast at."""
 
+import functools
 import os
+import platform
 import sys
 import warnings
 from collections.abc import Iterator
@@ -76,8 +78,20 @@ def choose_dtype(precision: str, device: torch.device) -> torch.dtype:
 def _is_fast_at_bfloat16(device: torch.device) -> bool:
     if device.type == "cuda":
         return torch.cuda.is_available() and torch.cuda.get_device_capability(device) >= (8, 0)
-    # Without these instructions bfloat16 is emulated, and slower than float32.
-    return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()
+    # Without these instructions bfloat16 is emulated. Intel's are slower than float32 too,
+    # so there it needs the matrix unit, which a virtual machine may hide.
+    return device.type == "cpu" and _cpu_has("avx512_bf16") and (_cpu_has("amx_tile") or not _is_intel())
+
+
+def _cpu_has(instructions: str) -> bool:
+    return getattr(torch.cpu, f"_is_{instructions}_supported", lambda: False)()
+
+
+@functools.cache
+def _is_intel() -> bool:
+    with suppress(OSError), Path("/proc/cpuinfo").open() as description:
+        return "GenuineIntel" in description.read(200)
+    return "GenuineIntel" in platform.processor()
 
 
 def is_out_of_memory(error: Exception) -> bool:
