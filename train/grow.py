@@ -16,8 +16,7 @@ small, grown = load_network(Path(sys.argv[1])).state_dict(), RecurrentUNet((64, 
 weights = grown.state_dict()
 for name, tensor in small.items():
     if name == "head.weight":
-        # The hints and the memory start with little say. Detail and brightness keep their weights.
-        weights[name] *= 0.02
+        # Detail and brightness keep their weights. Those of the hints and the memory start at zero.
         weights[name][:, :8], weights[name][:, 16:20] = tensor[:, :8], tensor[:, 8:]
     else:
         name = name.replace("bottom.0", "encoders.1.0").replace("bottom.1", "decoders.1.0")

@@ -12,6 +12,7 @@ from vamp_torch.denoisers.channels import from_channels, pad_to_multiple, to_cha
 from vamp_torch.denoisers.unet import UNetLayers, split_blurred
 
 _INPUTS, _OUTPUTS = 6, 2  # channels at full resolution
+_DUAL_CHANNELS, _TRUST_AND_MEMORY_CHANNELS = slice(8, 16), slice(20, None)  # at half resolution
 _USUAL_MEMORY, _LEAST_MEMORY = 40, 8  # channels at half resolution
 
 
@@ -38,7 +39,10 @@ class RecurrentUNet(UNetLayers):
         self.architecture = {"kind": "recurrent-unet", "widths": list(widths), "depth": depth}
         if memory != _USUAL_MEMORY:  # saved runs are known by their architecture, and must still resume
             self.architecture["memory"] = memory
-        with torch.no_grad():  # a memory that starts empty would get no gradient
+        with torch.no_grad():
+            # White noise comes without hints, so it would leave random weights on them as they are.
+            self.head.weight[:, _DUAL_CHANNELS] = self.head.weight[:, _TRUST_AND_MEMORY_CHANNELS] = 0
+            # A memory that starts empty would get no gradient.
             self.tail.weight[4 * _OUTPUTS :].normal_(0, 0.5 / (9 * widths[0]) ** 0.5)
 
     def forward(self, noisy: Tensor, sigma: Tensor) -> Tensor:
