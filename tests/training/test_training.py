@@ -17,7 +17,7 @@ from tests.solvers.phantoms import nmse_db, phantom, seeded
 from vamp_torch import load_denoiser, read, reconstruct
 from vamp_torch.denoisers.checkpoint import load_network, save_network
 from vamp_torch.denoisers.loading import find_network
-from vamp_torch.denoisers.recurrent import RecurrentUNet
+from vamp_torch.denoisers.recurrent import Hints, RecurrentUNet
 from vamp_torch.denoisers.unet import UNet
 from vamp_torch.pipeline.truths import read_images
 from vamp_torch.simulation.scans import simulate
@@ -88,6 +88,7 @@ def dimming(kind, path):
         (UNet, "noise", 100, 0.03, 0.5),
         (UNet, "iterates", 20, 0.005, 0.05),
         (RecurrentUNet, "iterates", 20, 0.005, 0.05),
+        (RecurrentUNet, "fast-iterates", 20, 0.005, 0.05),
     ],
 )
 def test_each_kind_of_training_lowers_the_held_out_error(
@@ -100,6 +101,16 @@ def test_each_kind_of_training_lowers_the_held_out_error(
     start, end = scores(result)
     assert end < start - gain
     assert "which is kept" in result.out
+
+
+def test_a_recurrent_network_that_knows_only_white_noise_is_not_upset_by_hints(cli, images, tmp_path):
+    shape = ["--network", "recurrent", "--width", "16,16"]
+    cli("train", images, "-o", tmp_path / "out", *shape, "--on", "noise", "--steps", 20, "--batch-size", 1)
+    denoiser = load_denoiser(tmp_path / "out", precision="fp32")
+    noisy, sigma = torch.randn(2, 1, 16, 16, dtype=torch.complex64, generator=seeded()), torch.ones(1)
+    hints = Hints(noisy[1], sigma / 9, 0, torch.ones(1, denoiser.network.memory, 8, 8))
+    assert not torch.equal(denoiser(noisy[0], sigma), noisy[0])
+    torch.testing.assert_close(denoiser.recur(noisy[0], sigma, hints)[0], denoiser(noisy[0], sigma))
 
 
 @pytest.mark.parametrize("scan", [{}, {"coils": 4}, {"pattern": "points"}, {"pattern": "radial"}])

@@ -35,9 +35,9 @@ _SHAPE = ("network", "start_from", "depth", "width", "bins", "full_resolution")
 @click.option(
     "--on",
     "stage",
-    type=click.Choice(["noise", "iterates", "samples"]),
-    help="White noise (a DnCNN's default), the solver's own iterates (a U-Net's), or held-out samples "
-    "(the default where all scans are undersampled).",
+    type=click.Choice(["noise", "iterates", "fast-iterates", "samples"]),
+    help="White noise (a DnCNN's default), the solver's own iterates (a U-Net's), mostly those of "
+    "the fast preset, or held-out samples (the default where all scans are undersampled).",
 )
 @click.option(
     "--steps", type=options.COUNT, help="Optimiser steps in all: 5000, or fewer on a few slices' samples."

@@ -11,6 +11,7 @@ from torch import Tensor
 from vamp_torch.batch import energy
 from vamp_torch.denoisers.dncnn import BinnedDnCNN
 from vamp_torch.operators import SingleCoil
+from vamp_torch.pipeline.presets import PRESETS
 from vamp_torch.simulation.synthesis import log_uniform
 from vamp_torch.solvers.dd_vamp_plus_plus import DDVAMPPlusPlus
 from vamp_torch.solvers.problem import Problem
@@ -18,10 +19,10 @@ from vamp_torch.solvers.vamp_state import VAMPState
 from vamp_torch.training.base import WHITE_NOISE_RANGE, DenoiserTraining, log_error, with_white_noise
 from vamp_torch.training.random_problems import random_problem
 
-_WINDOW = 6  # iterations that a gradient reaches back through
 _ITERATIONS_ONE_COIL, _ITERATIONS_SEVERAL = (6, 24), (5, 14)
 _UNHINTED_SHARE = 0.07  # AMP, PnP-ADMM and users' own solvers give a recurrent network no hints
 _WHITE_NOISE_WEIGHT = 0.3
+_FAST_SHARE = 0.8  # the other solves keep the network sound under other options
 
 
 @dataclass
@@ -31,7 +32,7 @@ class _Solve:
     solver: DDVAMPPlusPlus
     state: VAMPState
 
-    def advance(self) -> Tensor:
+    def advance(self, window: int) -> Tensor:
         """Take a window of steps, and return its last image's loss, which counts for more later on.
 
         With shorter windows, or a loss on every step, the network turns greedy and the solve slows down.
@@ -41,7 +42,7 @@ class _Solve:
         }
         state, last = replace(self.state, **detached), self.solver.iterations
         # The first window is the short one, so that the last ends on the final image.
-        for _ in range((last - state.iteration) % _WINDOW or _WINDOW):
+        for _ in range((last - state.iteration) % window or window):
             state = replace(self.solver.step(self.problem, state), iteration=state.iteration + 1)
         self.state = state
         return 2 * state.iteration / last * log_error(state.image, self.truth)
@@ -72,6 +73,7 @@ class IterateTraining(DenoiserTraining):
     )
     BATCH_SIZE = 2
     REAL_SHARE = 0.25
+    WINDOW = 6  # iterations that a gradient reaches back through
 
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
@@ -84,17 +86,21 @@ class IterateTraining(DenoiserTraining):
         self.solves = [solve for solve in self.solves if solve.goes_on()]
         self.solves.append(self._start_solve(rng, truth))
         on_white_noise = log_error(self.network(*with_white_noise(rng, truth, *WHITE_NOISE_RANGE)), truth)
-        losses = torch.stack([solve.advance() for solve in self.solves])
+        losses = torch.stack([solve.advance(self.WINDOW) for solve in self.solves])
         self.log("loss", losses.mean(), prog_bar=True)
         return losses.sum() + _WHITE_NOISE_WEIGHT * on_white_noise
 
     def _start_solve(self, rng: Generator, truth: Tensor) -> _Solve:
         with torch.autocast(self.device.type, enabled=False):
             problem, truth = random_problem(rng, truth)
+        solver = self._random_solver(rng, problem)
+        return _Solve(truth, problem, solver, solver.start(problem))
+
+    def _random_solver(self, rng: Generator, problem: Problem) -> DDVAMPPlusPlus:
         span = _ITERATIONS_ONE_COIL if isinstance(problem.operator, SingleCoil) else _ITERATIONS_SEVERAL
         iterations = round(log_uniform(rng, *span))
         switch = int(rng.uniform(0.75, 0.95) * iterations)
-        solver = DDVAMPPlusPlus(
+        return DDVAMPPlusPlus(
             self.network.forward if rng.random() < _UNHINTED_SHARE else self.network,
             iterations=iterations,
             switch=switch,
@@ -105,4 +111,16 @@ class IterateTraining(DenoiserTraining):
             probe_interval=switch,
             final_fit=True,
         )
-        return _Solve(truth, problem, solver, solver.start(problem))
+
+
+class FastIterateTraining(IterateTraining):
+    """Most solves are the fast preset's own, and each is learnt from as a whole."""
+
+    STAGE = "fast-iterates"
+    _OPTIONS = PRESETS["fast"].solvers["dd-vamp++"]
+    WINDOW = _OPTIONS["iterations"]
+
+    def _random_solver(self, rng: Generator, problem: Problem) -> DDVAMPPlusPlus:
+        if rng.random() < _FAST_SHARE:
+            return DDVAMPPlusPlus(self.network, **self._OPTIONS)
+        return super()._random_solver(rng, problem)

@@ -11,12 +11,12 @@ from vamp_torch.denoisers.recurrent import RecurrentUNet, memory_for
 from vamp_torch.denoisers.unet import UNet
 from vamp_torch.errors import InputError
 from vamp_torch.training.base import DenoiserTraining
-from vamp_torch.training.on_iterates import IterateTraining
+from vamp_torch.training.on_iterates import FastIterateTraining, IterateTraining
 from vamp_torch.training.on_noise import NoiseTraining
 from vamp_torch.training.on_samples import SampleTraining
 
 _SMALL_DNCNN_DEPTH, _SMALL_DNCNN_WIDTH, _SMALL_DNCNN_BINS = 8, 48, (0, 10, 20, 40, 80, 500)
-_STAGES = {each.STAGE: each for each in (NoiseTraining, IterateTraining, SampleTraining)}
+_STAGES = {each.STAGE: each for each in (NoiseTraining, IterateTraining, FastIterateTraining, SampleTraining)}
 _USUAL_STEPS, _STEPS_PER_SAMPLED_SLICE = 5000, 150
 
 
