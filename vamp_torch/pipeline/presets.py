@@ -53,7 +53,7 @@ PRESETS = {
         lanczos_steps=4,
         lost_signal=1,
     ),
-    # From `vamp-torch tune` on the 30 real tuning slices, with a DnCNN of 8 layers.
+    # From `vamp-torch tune` on the real tuning slices.
     "paper": Preset(
         "dncnn",
         {
@@ -66,7 +66,7 @@ PRESETS = {
                 "least_sigma": 0,
                 "sigma": 25 / 255,
                 "switch": 20,
-                "zeta": 0.15,
+                "zeta": 0.3,
             },
             "bm3d-amp-mri": {"iterations": 150},
         },
