@@ -9,4 +9,5 @@ python "$here/grow.py" "$stem-small.safetensors" "$stem-grown.safetensors"
 train -o "$stem-1.safetensors" --start-from "$stem-grown.safetensors" --steps 5300 --learning-rate 1e-3 --seed 1
 train -o "$stem-2.safetensors" --start-from "$stem-1.safetensors" --steps 950 --learning-rate 4e-4 --seed 2
 torchrun --nproc-per-node 2 -m vamp_torch train "$folder" "${held_out[@]}" \
-    -o "$output" --start-from "$stem-2.safetensors" --steps 2300 --learning-rate 5e-4 --seed 3
+    -o "$stem-3.safetensors" --start-from "$stem-2.safetensors" --steps 2300 --learning-rate 5e-4 --seed 3
+train -o "$output" --start-from "$stem-3.safetensors" --steps 2200 --learning-rate 1.5e-4 --seed 4
