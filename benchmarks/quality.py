@@ -16,6 +16,7 @@ PROBLEMS = [
 METHODS = [
     "--preset quality",
     "--preset fast",
+    "--preset fast --denoiser small-unet",
     "--solver l1-wavelet",
     "--solver zero-filled",
     "--denoiser dncnn",

@@ -16,6 +16,11 @@ from vamp_torch.operators.fft import centre_crop, to_image, to_kspace
 
 SCANS = ("brain_8coil", "folded_8coil", "mprage_4coil")
 KEPT_BY_A_FOLD = 0.85  # of the head's extent
+METHODS = {
+    "quality": ["--preset", "quality"],
+    "fast": ["--preset", "fast"],
+    "small-unet": ["--preset", "fast", "--denoiser", "small-unet"],
+}
 
 
 class Protocol(NamedTuple):
@@ -92,18 +97,18 @@ def bart_error(name: str, protocol: Protocol, case: Case) -> float:
 
 def main() -> None:
     data = parser_with_data(__doc__).parse_args().data
-    header("Scan", "Sampling", "Zero-filled", "BART", "`quality`", "`fast`")
-    gains: dict[str, dict[str, float]] = {"quality": {}, "fast": {}}
+    header("Scan", "Sampling", "Zero-filled", "BART", *(f"`{method}`" for method in METHODS))
+    gains: dict[str, dict[str, float]] = {method: {} for method in METHODS}
     for name, protocol, case in cases(data):
         peer = bart_error(name, protocol, case)
-        errors = {preset: through_the_command_line(case, ["--preset", preset]) for preset in gains}
+        errors = {method: through_the_command_line(case, flags) for method, flags in METHODS.items()}
         plain = case.median_nmse(to_image(case.kspace).norm(dim=1))
         row(name, protocol, *decibels([plain, peer, *errors.values()]))
-        for preset, error in errors.items():
-            gains[preset][f"{name}, {protocol}"] = peer - error
-    for preset, by_case in gains.items():
+        for method, error in errors.items():
+            gains[method][f"{name}, {protocol}"] = peer - error
+    for method, by_case in gains.items():
         values = by_case.values()
-        print(f"\n{preset} gains {statistics.median(values):.2f} dB on BART, and {min(values):.2f} at least.")
+        print(f"\n{method} gains {statistics.median(values):.2f} dB on BART, and {min(values):.2f} at least.")
         for description, gain in by_case.items():
             if gain < 0:
                 print(f"  {-gain:.2f} dB behind on {description}")

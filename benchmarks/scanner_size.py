@@ -28,7 +28,11 @@ PROBLEMS = {
     "mprage_4coil_lines": 1,
     "mprage_4coil_points": 1,
 }  # with BART's sets
-PRESETS = ("fast", "quality")
+METHODS = {
+    "small-unet": {"preset": "fast", "denoiser": "small-unet"},
+    "fast": {"preset": "fast"},
+    "quality": {"preset": "quality"},
+}
 ITERATIONS, CLOSE = (10, 20, 30, 50, 100), 0.1  # dB
 THREADS, REPEATS = {1, torch.get_num_threads()}, 4
 
@@ -73,7 +77,7 @@ def real_scans(data: Path) -> None:
         "BART, dB",
         "Iterations",
         "Seconds",
-        *(f"`{preset}`, {what}" for preset in PRESETS for what in ("dB", "s")),
+        *(f"`{method}`, {what}" for method in METHODS for what in ("dB", "s")),
     )
     figure = Figure(figsize=(7.5, 4.2), layout="constrained")
     axes = figure.subplots()
@@ -83,13 +87,13 @@ def real_scans(data: Path) -> None:
         points = [
             (min(bart_seconds(case.kspace[0], sets, weight, count, n) for n in [*THREADS] * REPEATS), error)
         ]
-        runs = [runner(case, preset=preset, device="cpu") for preset in PRESETS]
+        runs = [runner(case, **settings, device="cpu") for settings in METHODS.values()]
         points += [(least_seconds(run), case.median_nmse(run())) for run in runs]
         cells = [cell for time, nmse in points for cell in (f"{nmse:.1f}", f"{time:.2f}")]
         row(name, cells[0], count, *cells[1:])
         axes.plot(*zip(*points, strict=True), color="0.8", zorder=0)
         axes.annotate(name, points[0], (6, 3), textcoords="offset points", fontsize=8)
-        for point, label, colour in zip(points, ("BART", *PRESETS), ("C0", "C1", "C3"), strict=True):
+        for point, label, colour in zip(points, ("BART", *METHODS), ("C0", "C2", "C1", "C3"), strict=True):
             axes.plot(*point, "o", color=colour, label=label if name == next(iter(PROBLEMS)) else None)
     axes.set(xlim=0, xlabel="seconds per slice on a CPU, with calibration", ylabel="NMSE (dB)")
     axes.set_title("Real multi-coil scans. Lower left is better.", fontsize=10)
@@ -113,16 +117,18 @@ def start_up(data: Path) -> float:
 def main() -> None:
     data, case = parser_with_data(__doc__).parse_args().data, fifteen_coils()
     peer = min(bart_seconds(case.kspace[0], 1, 0.004, 30, threads) for threads in [*THREADS] * REPEATS)
-    times = {preset: least_seconds(runner(case, preset=preset, device="cpu")) for preset in PRESETS}
+    times = {
+        name: least_seconds(runner(case, **settings, device="cpu")) for name, settings in METHODS.items()
+    }
     header("Check", "Ratio")
-    for preset, time in times.items():
+    for name, time in times.items():
         row(
-            f"15 coils of 320 x 368: `{preset}` ({time:.2f} s) over BART with 30 iterations ({peer:.2f} s)",
+            f"15 coils of 320 x 368: `{name}` ({time:.2f} s) over BART with 30 iterations ({peer:.2f} s)",
             f"{time / peer:.2f}",
         )
-    for preset, time in times.items():
+    for preset in ("fast", "quality"):
         with_map = least_seconds(runner(case, preset=preset, device="cpu", error_map=True))
-        row(f"The same: `{preset} --error-map` over `{preset}`", f"{with_map / time:.2f}")
+        row(f"The same: `{preset} --error-map` over `{preset}`", f"{with_map / times[preset]:.2f}")
     row('`recon` of one small slice over `python -c "import torch"`', f"{start_up(data):.2f}")
     real_scans(data)
 

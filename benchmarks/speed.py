@@ -63,6 +63,7 @@ def one_coil(data: Path) -> dict[str, Point]:
     points = {
         f"vamp-torch, {preset}": ours(knees, preset=preset, real=True) for preset in ("quality", "fast")
     }
+    points["vamp-torch, small-unet"] = ours(knees, preset="fast", denoiser="small-unet", real=True)
     points["vamp-torch, l1-wavelet"] = ours(knees, solver="l1-wavelet", real=True)
 
     stack = {"preset": "paper", "denoiser": toolbox, "real": True}
@@ -140,6 +141,7 @@ def main() -> None:
     for one, peer in [
         ("vamp-torch, quality", "The paper's stack, fp32"),
         ("vamp-torch, fast", "BART, 100 iterations"),
+        ("vamp-torch, small-unet", "BART, 100 iterations"),
         ("vamp-torch, fast", "BART, 30 iterations"),
         ("Eight coils: vamp-torch, fast", "Eight coils: BART"),
         ("Our PnP-ADMM, precision auto", "DeepInverse"),

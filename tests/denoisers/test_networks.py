@@ -18,7 +18,7 @@ from vamp_torch.simulation.scans import simulate
 from vamp_torch.training.recipe import build_network
 
 
-@pytest.mark.parametrize("name", ["unet", "dncnn"])
+@pytest.mark.parametrize("name", ["unet", "small-unet", "dncnn"])
 @pytest.mark.parametrize("real", [True, False])
 @pytest.mark.parametrize(("level", "gain"), [(15, 3), (50, 7)])
 def test_shipped_networks_remove_noise_at_any_size(head, name, real, level, gain):
@@ -44,6 +44,17 @@ def test_the_unet_gains_from_what_the_solver_tells_it(head):
         for each in (denoiser, denoiser.forward)
     )
     assert nmse_db(told, head) < nmse_db(plain, head) - 0.3
+
+
+@pytest.mark.parametrize("preset", ["fast", "quality"])
+@pytest.mark.parametrize("coils", [1, 4])
+def test_the_small_unet_comes_close_to_the_large_one(head, preset, coils):
+    scan = simulate(head, coils=coils, phase="random")
+    small, large = (
+        nmse_db(reconstruct(scan.kspace, scan.mask, preset=preset, denoiser=name).reconstruction, head)
+        for name in ("small-unet", "unet")
+    )
+    assert small < large + 1.5
 
 
 def test_the_unets_gradient_matches_finite_differences():

@@ -131,7 +131,9 @@ def method(preset: str) -> Decorator:
             show_default=True,
             help="Any other flag overrides its preset.",
         ),
-        click.option("--denoiser", help="unet, dncnn, bm3d, a checkpoint, or the D-AMP toolbox's folder."),
+        click.option(
+            "--denoiser", help="unet, small-unet, dncnn, bm3d, a checkpoint, or the D-AMP toolbox's folder."
+        ),
         click.option("--iterations", type=COUNT, help="The number of solver steps."),
         click.option("--real", is_flag=True, help="The image is known to be real-valued."),
         click.option(

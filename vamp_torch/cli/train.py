@@ -21,7 +21,7 @@ _SHAPE = ("network", "start_from", "depth", "width", "bins", "full_resolution")
     type=click.Choice(["dncnn", "unet", "recurrent"]),
     help="The default is a binned DnCNN. The shipped unet is a recurrent one.",
 )
-@click.option("--start-from", metavar="NAME|PATH", help="Fine-tune unet, dncnn or a checkpoint.")
+@click.option("--start-from", metavar="NAME|PATH", help="Fine-tune unet, small-unet, dncnn or a checkpoint.")
 @click.option("--depth", type=options.COUNT, help="A DnCNN's layers (8), or a U-Net's blocks per stage (1).")
 @click.option(
     "--width",

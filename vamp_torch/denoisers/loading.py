@@ -17,7 +17,7 @@ from vamp_torch.denoisers.toolbox import import_toolbox, toolbox_files
 from vamp_torch.devices import choose_dtype
 from vamp_torch.errors import InputError
 
-SHIPPED = ("unet", "dncnn")
+SHIPPED = ("unet", "small-unet", "dncnn")
 
 
 class TunedNetwork(nn.Module):
@@ -55,7 +55,7 @@ class TunedRecurrentNetwork(TunedNetwork):
 
 
 def load_denoiser(name: str | Path = "unet", *, precision: str = "auto") -> nn.Module:
-    """A denoiser `(noisy, sigma)`: "unet", "dncnn", "bm3d", a checkpoint, or the D-AMP toolbox's folder.
+    """A denoiser `(noisy, sigma)`: "unet", "small-unet", "dncnn", "bm3d", a checkpoint or a toolbox folder.
 
     `precision` is "auto", "fp32", "bf16" or "fp16", and applies to a network's convolutions.
     """
@@ -104,6 +104,7 @@ def _locate(name: str | Path) -> Path:
         return shipped_path(str(name))
     if not Path(name).exists():
         raise InputError(
-            f"There is no denoiser {str(name)!r}. Use unet, dncnn, bm3d, a checkpoint or a toolbox folder."
+            f"There is no denoiser {str(name)!r}. "
+            f"Use {', '.join(SHIPPED)}, bm3d, a checkpoint or a toolbox folder."
         )
     return Path(name)
