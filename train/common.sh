@@ -6,3 +6,4 @@ here=$(dirname "$0")
 # These subjects score the run, calibrate the error map, and serve benchmarks/generalisation.py.
 held_out=()
 while read -r subject; do held_out+=(--hold-out "*$subject*"); done <"$here/held_out.txt"
+train() { vamp-torch train "$folder" "${held_out[@]}" "$@"; }

@@ -2,7 +2,6 @@
 # Made denoisers/unet.safetensors: a small plain U-Net is grown into a recurrent one, which learns from the solver.
 source "$(dirname "$0")/common.sh"
 stem=${output%.safetensors}
-train() { vamp-torch train "$folder" "${held_out[@]}" "$@"; }
 train -o "$stem-noise.safetensors" --network unet --width 64,96 --on noise --steps 3500 --learning-rate 3e-3
 train -o "$stem-small.safetensors" --start-from "$stem-noise.safetensors" --steps 6000 --learning-rate 1e-3
 python "$here/grow.py" "$stem-small.safetensors" "$stem-grown.safetensors"
