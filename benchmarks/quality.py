@@ -1,6 +1,6 @@
 """Median NMSE on the evaluation problems, through the command line and given only `kspace` and `mask`."""
 
-from support import Case, header, parser_with_data, row, through_the_command_line
+from support import METHODS, Case, flags_of, header, parser_with_data, row, through_the_command_line
 
 PROBLEMS = [
     ("knee_real", "--real"),
@@ -13,10 +13,8 @@ PROBLEMS = [
     ("mprage_4coil_points",),
     ("t2_no_centre",),
 ]
-METHODS = [
-    "--preset quality",
-    "--preset fast",
-    "--preset fast --denoiser small-unet",
+FLAGS = [
+    *(" ".join(flags_of(method)) for method in METHODS),
     "--solver l1-wavelet",
     "--solver zero-filled",
     "--denoiser dncnn",
@@ -28,7 +26,7 @@ if __name__ == "__main__":
     parser.add_argument("--method", action="append", help="flags for recon, as --method='--preset fast'")
     arguments = parser.parse_args()
     header("Flags", *(" ".join(problem) for problem in PROBLEMS))
-    for method in arguments.method or METHODS:
+    for method in arguments.method or FLAGS:
         errors = (
             through_the_command_line(Case.read(arguments.data, name), [*flags, *method.split()])
             for name, *flags in PROBLEMS

@@ -8,7 +8,17 @@ from typing import NamedTuple
 import h5py
 import torch
 from bart import best_error
-from support import Case, cached, decibels, header, parser_with_data, row, through_the_command_line
+from support import (
+    METHODS,
+    Case,
+    cached,
+    decibels,
+    flags_of,
+    header,
+    parser_with_data,
+    row,
+    through_the_command_line,
+)
 from torch import Tensor
 
 from vamp_torch.operators import line_mask, point_mask
@@ -16,11 +26,6 @@ from vamp_torch.operators.fft import centre_crop, to_image, to_kspace
 
 SCANS = ("brain_8coil", "folded_8coil", "mprage_4coil")
 KEPT_BY_A_FOLD = 0.85  # of the head's extent
-METHODS = {
-    "quality": ["--preset", "quality"],
-    "fast": ["--preset", "fast"],
-    "small-unet": ["--preset", "fast", "--denoiser", "small-unet"],
-}
 
 
 class Protocol(NamedTuple):
@@ -101,7 +106,7 @@ def main() -> None:
     gains: dict[str, dict[str, float]] = {method: {} for method in METHODS}
     for name, protocol, case in cases(data):
         peer = bart_error(name, protocol, case)
-        errors = {method: through_the_command_line(case, flags) for method, flags in METHODS.items()}
+        errors = {method: through_the_command_line(case, flags_of(method)) for method in METHODS}
         plain = case.median_nmse(to_image(case.kspace).norm(dim=1))
         row(name, protocol, *decibels([plain, peer, *errors.values()]))
         for method, error in errors.items():

@@ -14,7 +14,7 @@ import h5py
 import torch
 from bart import bart, best_weight, pics
 from matplotlib.figure import Figure
-from support import RESULTS, Case, cached, header, parser_with_data, row, runner
+from support import METHODS, RESULTS, Case, cached, header, parser_with_data, row, runner
 from torch.nn import functional
 
 from vamp_torch.evaluation.demo import head_slice
@@ -28,11 +28,6 @@ PROBLEMS = {
     "mprage_4coil_lines": 1,
     "mprage_4coil_points": 1,
 }  # with BART's sets
-METHODS = {
-    "small-unet": {"preset": "fast", "denoiser": "small-unet"},
-    "fast": {"preset": "fast"},
-    "quality": {"preset": "quality"},
-}
 ITERATIONS, CLOSE = (10, 20, 30, 50, 100), 0.1  # dB
 THREADS, REPEATS = {1, torch.get_num_threads()}, 4
 
@@ -93,7 +88,7 @@ def real_scans(data: Path) -> None:
         row(name, cells[0], count, *cells[1:])
         axes.plot(*zip(*points, strict=True), color="0.8", zorder=0)
         axes.annotate(name, points[0], (6, 3), textcoords="offset points", fontsize=8)
-        for point, label, colour in zip(points, ("BART", *METHODS), ("C0", "C2", "C1", "C3"), strict=True):
+        for point, label, colour in zip(points, ("BART", *METHODS), ("C0", "C3", "C1", "C2"), strict=True):
             axes.plot(*point, "o", color=colour, label=label if name == next(iter(PROBLEMS)) else None)
     axes.set(xlim=0, xlabel="seconds per slice on a CPU, with calibration", ylabel="NMSE (dB)")
     axes.set_title("Real multi-coil scans. Lower left is better.", fontsize=10)

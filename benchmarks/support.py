@@ -27,6 +27,11 @@ from vamp_torch.pipeline.planes import PlaneBatch
 from vamp_torch.pipeline.settings import Settings
 
 RESULTS = Path("results")
+METHODS = {
+    "quality": {"preset": "quality"},
+    "fast": {"preset": "fast"},
+    "small-unet": {"preset": "fast", "denoiser": "small-unet"},
+}
 keep_freed_memory()  # as the command line does
 
 
@@ -72,6 +77,10 @@ def runner(case: Case, **settings: Any) -> Callable[[], Tensor]:
         return torch.cat([engine(planes[start : start + size]).image for start in range(0, len(case), size)])
 
     return solve
+
+
+def flags_of(method: str) -> list[str]:
+    return [word for name, value in METHODS[method].items() for word in (f"--{name}", value)]
 
 
 def recon(source: Path, output: Path, *flags: str) -> None:
