@@ -47,9 +47,12 @@ def flag_messages(by_flag: Mapping[str, Sequence[int]], record: Mapping[str, Any
                 f"{_steadier(record)}"
             )
         elif name == Flag.unexplained_samples.name:
-            suspects = ["the given maps"] * ("maps" in record.get("files", ())) + ["--real"] * bool(
-                record.get("real")
-            )
+            given = {
+                "the given maps": "maps" in record.get("files", ()),
+                "--real": record.get("real"),
+                "--noise-variance": record.get("noise_variance"),
+            }
+            suspects = [name for name, is_given in given.items() if is_given]
             yield (
                 f"The image does not explain the samples of {slices}. "
                 f"Check {', '.join([*suspects, 'the axes'])}, and for motion."

@@ -14,6 +14,7 @@ from vamp_torch.io.readers import open_files
 from vamp_torch.io.record import Record
 from vamp_torch.pipeline.calibrate import calibrate
 from vamp_torch.pipeline.checks import flag_messages
+from vamp_torch.pipeline.error_map import NOT_CALIBRATED
 from vamp_torch.pipeline.frames import read_planes
 from vamp_torch.pipeline.planes import PlaneBatch
 from vamp_torch.pipeline.reading import Reading
@@ -67,6 +68,8 @@ def _describe_output(record: Record) -> dict[str, str]:
         facts["worst slice"] = (
             f"{record['worst_planes'][0]}, with a predicted NMSE of {record['worst_nmse_db'][0]} dB"
         )
+    if record["settings"].get("error_map_calibrated") is False:
+        facts["doubts"] = NOT_CALIBRATED
     return facts
 
 

@@ -34,9 +34,7 @@ class Encoding:
     share: Tensor  # (planes,): of k-space that was sampled
     to_frame: Callable[[Tensor], Tensor] = _as_complex  # from the solver's frame to the user's
     probabilities: Tensor | None = None
-    model_error: float = 10 ** (
-        -19 / 10
-    )  # the share of the samples' energy that a sound scan may leave unexplained
+    model_error: float = 10**-1.9  # the share of the samples' energy that a sound scan may leave unexplained
     is_direct: bool = False  # A^H y is the solution
     # The rest is filled in by `calibrate`.
     noise_variance: Tensor | None = None  # None leaves it to the solver
@@ -59,7 +57,19 @@ class Encoding:
 
 
 def sampled_share(mask: Tensor) -> Tensor:
-    return torch.where(is_fully_sampled(mask), 1, mask.float().mean((1, 2)))
+    """Of the grid without its zero padding."""
+    area = _unpadded_length(mask.any(2)) * _unpadded_length(mask.any(1))
+    return torch.where(is_fully_sampled(mask), 1, mask.sum((1, 2)) / area)
+
+
+def _unpadded_length(lines: Tensor) -> Tensor:
+    """Padding is an empty margin on both sides, much wider than any gap between the sampled lines."""
+    size, places = lines.shape[1], torch.arange(lines.shape[1], device=lines.device)
+    before, after = lines.int().argmax(1), lines.flip(1).int().argmax(1)
+    previous = (places * lines).cummax(1).values.maximum(before[:, None]).roll(1, 1)
+    widest_step = ((places - previous) * lines).amax(1)
+    margin = before.minimum(after)
+    return torch.where((margin > 2 * widest_step) & (3 * margin < size), size - 2 * margin, size)
 
 
 def as_lines(mask: Tensor) -> Tensor:
@@ -132,7 +142,9 @@ def coil_encoding(planes: PlaneBatch, models: list[CoilModel], *, real: bool, pr
     operator.lanczos_steps = preset.lanczos_steps
     restoring = torch.stack([model.restoring for model in models])
     to_image = partial(_with_measured_samples, kspace, operator, restoring)
-    return Encoding(mix_coils(mixing, kspace), operator, to_image, steps, sampled_share(mask), alignment.undo)
+    return Encoding(
+        mix_coils(mixing, kspace), operator, to_image, steps, sampled_share(planes.mask), alignment.undo
+    )
 
 
 def coil_steps(planes: PlaneBatch, mixing: Tensor, estimating: str) -> tuple[str, ...]:

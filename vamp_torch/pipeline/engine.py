@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -88,6 +89,9 @@ class Engine:
                 watcher(indices, encoding.users_image(state.image))
             if self.predict_error:
                 wobble.see(state)
+        if encoding.noise_variance is not None:
+            # The checks go by the data alone, so that a wrong level cannot excuse its own image.
+            problem = replace(encoding, noise_variance=None).problem()
         image = encoding.to_image(state.image)
         arrays = {"image": (shown := encoding.to_frame(image)), "reconstruction": shown.abs()}
         if self.predict_error:

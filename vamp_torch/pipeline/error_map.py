@@ -16,6 +16,10 @@ from vamp_torch.pipeline.encoding import Encoding
 from vamp_torch.pipeline.settings import Settings
 from vamp_torch.solvers import Problem, State
 
+NOT_CALIBRATED = (
+    "The error map is calibrated only for the quality and fast presets with their own solver, options "
+    "and denoiser. Here it shows where errors lie, but its scale may be off."
+)
 _UNIT = 1e-4  # of squared errors, for an image that peaks near 1
 _FLOOR = 1e-4  # in that unit
 _DENSITY_BLUR = 3  # samples
@@ -44,14 +48,9 @@ class Wobble:
 class ErrorPredictor:
     def __init__(self, settings: Settings, device: torch.device) -> None:
         self.network = _shipped(device)
-        if method_of(settings) not in self.network.calibrated_for:
-            warnings.warn(
-                "The error map is calibrated only for the quality and fast presets with their own "
-                "solver, options "
-                "and denoiser. Here it shows where errors lie, but its scale may be off.",
-                ScanWarning,
-                stacklevel=2,
-            )
+        self.is_calibrated = method_of(settings) in self.network.calibrated_for
+        if not self.is_calibrated:
+            warnings.warn(NOT_CALIBRATED, ScanWarning, stacklevel=2)
 
     def __call__(
         self, encoding: Encoding, problem: Problem, state: State, image: Tensor, wobble: Wobble
@@ -96,11 +95,10 @@ def find_clues(encoding: Encoding, problem: Problem, state: State, image: Tensor
     magnitudes = image.abs()
     detail = magnitudes - _blurred(magnitudes, 1.5)
     noise = 1 / (problem.gamma_w * problem.gain)
-    learnt = 1 / (getattr(state, "gamma_w", problem.gamma_w) * problem.gain)
     misfit = safe_ratio(problem.misfit(x), problem.samples * problem.gain)
     missing_power, filled_power, movement = _power(missing), _power(filled), wobble.mean_square(magnitudes)
     powers = [
-        0.1 * _blurred(aliasing, 3) + per_item(learnt / 2, magnitudes),
+        0.1 * _blurred(aliasing, 3) + per_item(noise / 2, magnitudes),
         magnitudes.square(),
         _blurred(detail.square(), 1),
         _blurred(filled_power, 1.5),
@@ -110,7 +108,7 @@ def find_clues(encoding: Encoding, problem: Problem, state: State, image: Tensor
         _blurred(movement, 1),
         _blurred(missing_outer, 3),
         _blurred(filled_outer, 3),
-        *(per_item(level, magnitudes) for level in (noise, learnt, misfit)),
+        *(per_item(level, magnitudes) for level in (noise, noise, misfit)),
         *(each.mean((1, 2), keepdim=True) for each in (missing_power, filled_power, movement, *bands)),
     ]
     others = [

@@ -66,6 +66,8 @@ class FileRun:
         self, settings: Settings, reading: Reading, observer: Observer, *, skip_finished: bool
     ) -> None:
         self.engine, self.record, self.with_error = Engine(settings), settings.record(), settings.error_map
+        if self.engine.predict_error:
+            self.record["error_map_calibrated"] = self.engine.predict_error.is_calibrated
         self.reading, self.observer, self.skip_finished = reading, observer, skip_finished
         self._depth = _WAITING_ON_CPU if self.engine.device.type == "cpu" else _WAITING_ON_ACCELERATOR
         self._unfinished: set[_Output] = set()

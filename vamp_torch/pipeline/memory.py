@@ -29,6 +29,6 @@ def planes_that_suit(planes: PlaneBatch, virtual_coils: int, device: torch.devic
 def require_memory(needed: int, free: int, what: str) -> None:
     if needed > free:
         raise InputError(
-            f"{what} needs about {needed / 2**30:.1f} GiB, and {free / 2**30:.1f} GiB is free. "
+            f"{what} needs about {needed / 2**30:.1f} GiB, and can have {free / 2**30:.1f} at most. "
             "Use a machine with more memory, or give less at a time."
         )
