@@ -1,6 +1,7 @@
 """The one type that every reader of k-space returns and every writer takes its layout from."""
 
 import math
+import uuid
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -37,6 +38,8 @@ class Layout:
     spacing: tuple[float, float, float] | None = None  # millimetres between slices, rows and columns
     affine: np.ndarray | None = None  # 4 x 4, from (slice, row, column, 1) to LPS millimetres
     acquisition: Acquisition = field(default_factory=Acquisition)
+    # Outputs that share it, as an image and its error map do, form one DICOM study.
+    identity: uuid.UUID = field(default_factory=uuid.uuid4, compare=False, repr=False)
 
     @property
     def count(self) -> int:

@@ -4,6 +4,7 @@ import io
 import json
 import re
 import tempfile
+import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -53,7 +54,8 @@ def _template(layout: Layout, record: Record) -> Any:
     for keyword in _UNKNOWN:
         setattr(dataset, keyword, None)
     dataset.SOPClassUID = uid.MRImageStorage
-    dataset.StudyInstanceUID, dataset.FrameOfReferenceUID = uid.generate_uid(None), uid.generate_uid(None)
+    for keyword in ("StudyInstanceUID", "FrameOfReferenceUID"):
+        setattr(dataset, keyword, f"2.25.{uuid.uuid5(layout.identity, keyword).int}")
     dataset.Modality = "MR"
     dataset.ImageType = ["DERIVED", "SECONDARY", "OTHER"]
     dataset.ScanningSequence, dataset.SequenceVariant = "RM", "NONE"
@@ -108,15 +110,16 @@ def _true_units(slope: float) -> Any:
 
 
 def _write_series(
-    folder: Path, layout: Layout, dataset: Any, series: int, spool: Any, levels: np.ndarray
+    folder: Path, layout: Layout, dataset: Any, series: int, spool: Any, levels: np.ndarray, *, is_error: bool
 ) -> None:
     """`levels` are the series' peak and the top of its window."""
     from pydicom.uid import generate_uid
 
     indices = np.unravel_index(series, layout.stack[:-1])
     labels = [f"{axis} {index + 1}" for axis, index in zip(layout.stack_axes[:-1], indices, strict=True)]
-    dataset.SeriesDescription = " ".join([SOFTWARE, *labels])[:64]
-    dataset.SeriesInstanceUID, dataset.SeriesNumber = generate_uid(None), series + 1
+    dataset.SeriesDescription = " ".join([SOFTWARE, *["predicted error"] * is_error, *labels])[:64]
+    dataset.SeriesInstanceUID = generate_uid(None)
+    dataset.SeriesNumber = series + 1 + is_error * (layout.count // layout.stack[-1])
     echo, times = (
         dict(zip(layout.stack_axes, indices, strict=False)).get("contrast", 0),
         layout.acquisition.echo_times,
@@ -155,7 +158,9 @@ def writer(path: Path, layout: Layout, record: Record) -> Iterator[Append]:
         spool.seek(0)
         dataset = _template(layout, record)
         for series, its_levels in enumerate(levels):
-            _write_series(path, layout, dataset, series, spool, its_levels)
+            _write_series(
+                path, layout, dataset, series, spool, its_levels, is_error=record.get("holds") == "error"
+            )
 
 
 def _files(folder: Path) -> list[Path]:
