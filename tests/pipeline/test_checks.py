@@ -5,6 +5,7 @@ import warnings
 
 import h5py
 import numpy as np
+import pydicom
 import pytest
 import torch
 from PIL import Image
@@ -13,6 +14,7 @@ from tests.pipeline.test_coils import HEAD, MAPS, error, measure, regular
 from vamp_torch import Flag, InputError, NonCartesian, Reconstructor, ScanWarning, read, reconstruct
 from vamp_torch.evaluation.demo import head_slice
 from vamp_torch.operators import line_mask, point_mask
+from vamp_torch.pipeline.encoding import sampled_share
 from vamp_torch.pipeline.presets import PRESETS
 from vamp_torch.simulation.scans import simulate
 from vamp_torch.simulation.trajectories import radial
@@ -64,6 +66,64 @@ def test_too_few_samples():
         assert solve(measure(HEAD[None]), line_mask(64, 16)).flags & Flag.too_few_samples
     with pytest.raises(InputError, match="too few"):
         solve(measure(HEAD[None]), line_mask(64, 16), strict=True)
+
+
+@pytest.mark.parametrize("padding", [(0, 0, 40, 40), (40, 40, 0, 0), (40, 40, 40, 40)])
+def test_zero_padding_is_no_undersampling(padding):
+    mask = (regular(8, 6) | (torch.arange(64) == 63)).expand(1, 64, 64)
+    padded = torch.nn.functional.pad(mask, padding)
+    assert sampled_share(padded).item() == pytest.approx(mask.float().mean().item())
+    with warnings.catch_warnings(action="error"):
+        solve(torch.nn.functional.pad(measure(HEAD[None]) * mask, padding), iterations=2)
+
+
+def test_sparse_edges_and_partial_fourier_are_undersampling():
+    for columns in ([14, 26, 31, 32, 33, 40, 50], range(20, 64)):
+        mask = torch.isin(torch.arange(64), torch.tensor(columns)).expand(1, 64, 64)
+        assert sampled_share(mask).item() == len(columns) / 64
+
+
+@pytest.mark.parametrize("coils", [1, 4])
+def test_a_noise_level_far_too_high_is_flagged_and_shows_in_the_error(coils):
+    scan = simulate(head_slice()[:, ::2, ::2], coils=coils, snr=35)
+    variance = 0.3 * scan.image.abs().max().item() ** 2
+    with pytest.warns(ScanWarning, match="Check --noise-variance"):
+        result = reconstruct(scan.kspace, scan.mask, preset="fast", noise_variance=variance, error_map=True)
+    assert result.error.norm() > 0.5 * (result.reconstruction - scan.image.abs()).norm()
+
+
+def test_the_table_keeps_earlier_outputs_and_spares_another_file_of_its_name(cli, head, tmp_path):
+    simulate(head).save(tmp_path / "sound.h5")
+    scan = simulate(head)
+    scan.kspace[0, 5, scan.mask.nonzero()[0]] += scan.kspace.abs().max()
+    scan.save(tmp_path / "=spiked.h5")
+    flags, table = ["-o", tmp_path / "out", "--iterations", 2], tmp_path / "out" / "report.csv"
+    cli("recon", tmp_path / "=spiked.h5", *flags)
+    assert cli("recon", tmp_path / "sound.h5", *flags, "--strict").status == 0
+    assert table.read_text().splitlines()[1:] == ["'=spiked.h5,0,spikes,"]
+    table.write_text("my own notes")
+    assert "left alone" in cli("recon", tmp_path / "=spiked.h5", *flags).err
+    assert table.read_text() == "my own notes"
+
+
+def test_a_dicom_error_map_is_its_own_named_series_in_the_images_study(cli, head, tmp_path):
+    simulate(head).save(tmp_path / "a.h5")
+    for name in ("out", "other"):
+        cli("recon", tmp_path / "a.h5", "-o", tmp_path / f"{name}.dcm", "--iterations", 2, "--error-map")
+    image, errors, other = (
+        pydicom.dcmread(next((tmp_path / f"{name}.dcm").iterdir())) for name in ("out", "out.error", "other")
+    )
+    for keyword in ("StudyInstanceUID", "FrameOfReferenceUID"):
+        assert image[keyword].value == errors[keyword].value != other[keyword].value
+    assert (image.SeriesDescription, image.SeriesNumber) == ("vamp-torch", 1)
+    assert (errors.SeriesDescription, errors.SeriesNumber) == ("vamp-torch predicted error", 2)
+
+
+def test_an_output_remembers_that_its_error_map_is_not_calibrated(cli, head, tmp_path):
+    simulate(head).save(tmp_path / "a.h5")
+    for flags, is_doubted in ((["--preset", "fast"], False), (["--iterations", 2], True)):
+        cli("recon", tmp_path / "a.h5", "-o", tmp_path / "out.h5", "--error-map", *flags)
+        assert ("scale may be off" in cli("info", tmp_path / "out.h5").out) == is_doubted
 
 
 @pytest.mark.parametrize("suffix", ["h5", "nii.gz", "npy", "cfl", "dcm", "png"])

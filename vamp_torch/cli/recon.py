@@ -60,7 +60,7 @@ def recon(
         with closing(Report(len(jobs := every_job[share]))) as report:
             FileRun(settings, reading, report, skip_finished=is_folder).run(jobs)
         if is_folder and (rows := gathered(report.rows)) is not None:
-            show_summary(rows, output)
+            show_summary(rows, output, every_job)
     if report.others == len(every_job):
         raise InputError("No file holds k-space. Check the path.")
     if report.failures and len(jobs) > 1:

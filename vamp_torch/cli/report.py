@@ -63,13 +63,19 @@ class Report:
         self.bar.update(min(files, self.bar.total - self.bar.n))  # rounding must not push it past the end
 
 
-def show_summary(rows: Sequence[Sequence[Any]], folder: Path) -> None:
+def show_summary(rows: Sequence[Sequence[Any]], folder: Path, jobs: Sequence[Job]) -> None:
     named = (summary.Row(Path(file).relative_to(folder).as_posix(), *rest) for file, *rest in rows)
-    if not (chosen := summary.summarise(named, folder)):
+    outputs = {job.target.relative_to(folder).as_posix() for job in jobs}
+    chosen, is_written = summary.summarise(named, folder, outputs)
+    if not chosen:
         return
     width = max(len("file"), *(len(row.file) for row in chosen[:_MOST_ROWS]))
     say(f"{'file':<{width}}  slice  predicted NMSE (dB)  flags")
     for row in chosen[:_MOST_ROWS]:
         error = "" if row.predicted_nmse_db is None else f"{row.predicted_nmse_db:.1f}"
         say(f"{row.file:<{width}}  {row.slice:5}  {error:>19}  {row.flags}".rstrip())
-    say(f"These {len(chosen)} slices are listed in {folder / summary.FILE_NAME}")
+    table = folder / summary.FILE_NAME
+    if is_written:
+        say(f"These {len(chosen)} slices are listed in {table}")
+    else:
+        complain(f"warning: {table} is not our table, so it is left alone. Move it, and run this again.")

@@ -27,6 +27,14 @@ def is_table(path: Path, titles: Sequence[str]) -> bool:
     return False
 
 
+def first_column(path: Path) -> list[str]:
+    """Of one of our tables, below its title. It is empty for a damaged one."""
+    cells = []
+    with suppress(csv.Error), path.open(newline="", encoding="utf-8", errors="replace") as file:
+        cells = [row[0] for row in csv.reader(file) if row][1:]
+    return [cell[1:] if _as_text(cell[1:]) == cell else cell for cell in cells]
+
+
 def _as_text(cell: Any) -> Any:
     """An apostrophe stops a spreadsheet from running a name as a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS) else cell

@@ -1,12 +1,13 @@
 """The table that ends a folder run: its flagged slices, and those with the largest predicted error."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from vamp_torch.io.outputs import stored_record
 from vamp_torch.io.record import Record
-from vamp_torch.io.tables import is_table, write_table
+from vamp_torch.io.tables import first_column, is_table, write_table
 
 FILE_NAME = "report.csv"
 _WORST = 10
@@ -30,15 +31,23 @@ def rows_of(name: str, record: Record) -> Iterator[Row]:
     )
 
 
-def summarise(rows: Iterable[Row], folder: Path) -> list[Row]:
-    """The rows worth a look, which are also left in `folder`. With none, an earlier table goes."""
-    rows = sorted(rows)
+def summarise(rows: Iterable[Row], folder: Path, outputs: Collection[str]) -> tuple[list[Row], bool]:
+    """The rows worth a look, and whether they are left in `folder`, which another's file can prevent.
+
+    What an earlier table lists stays in it, unless it is gone or is among this run's `outputs`.
+    """
+    table = folder / FILE_NAME
+    is_ours = is_table(table, Row._fields)
+    earlier = set(first_column(table) if is_ours else ()).difference(outputs)
+    rows = sorted([*rows, *(row for name in earlier for row in rows_of(name, stored_record(folder / name)))])
     errors = [
         (-row.predicted_nmse_db, row) for row in rows if row.predicted_nmse_db is not None and not row.flags
     ]
     chosen = [row for row in rows if row.flags] + [row for _, row in sorted(errors)[:_WORST]]
+    if table.exists() and not is_ours:
+        return chosen, False
     if chosen:
-        write_table(folder / FILE_NAME, Row._fields, chosen)
-    elif is_table(folder / FILE_NAME, Row._fields):
-        (folder / FILE_NAME).unlink()
-    return chosen
+        write_table(table, Row._fields, chosen)
+    else:
+        table.unlink(missing_ok=True)
+    return chosen, True
