@@ -144,10 +144,16 @@ def test_any_float_type_and_autocast(habit):
     "call",
     [
         lambda: reconstruct(KSPACE, noise_variance=np.ones(2)),
+        lambda: reconstruct(KSPACE[0, :2], noise_variance=[1, -1]),
+        lambda: reconstruct(KSPACE[0, :2], noise_variance=["a", "b"]),
         lambda: reconstruct(KSPACE, settings={"sigma": 1}),
         lambda: reconstruct(KSPACE, options=["sigma"]),
         lambda: reconstruct(KSPACE, denoiser=lambda noisy, sigma: noisy[:, None]),
         lambda: reconstruct(KSPACE, denoiser=3),
+        lambda: vamp_torch.load_denoiser(None),
+        lambda: vamp_torch.load_denoiser(3),
+        lambda: vamp_torch.load_denoiser(precision=["fp32"]),
+        lambda: vamp_torch.DDVAMPPlusPlus("unet")(KSPACE[:, 0], SingleCoil(MASK)),
         lambda: reconstruct(KSPACE, batch_size=1.5),
         lambda: reconstruct(KSPACE, axes=("c", "h", "w")),
         lambda: reconstruct(KSPACE, solver=None),
@@ -166,6 +172,33 @@ def test_any_float_type_and_autocast(habit):
 def test_wrong_arguments_raise_input_error(call):
     with pytest.raises(InputError):
         call()
+
+
+@pytest.mark.parametrize("solver", ["dd-vamp++", "pnp-admm", "d-amp"])
+@pytest.mark.parametrize(
+    "denoiser", [lambda noisy, sigma: noisy.numpy(), lambda noisy: noisy, torch.nn.Tanh()]
+)
+def test_a_denoiser_of_the_wrong_form_is_refused(solver, denoiser):
+    with pytest.raises(InputError, match="denoiser"):
+        reconstruct(KSPACE[:, 0], solver=solver, denoiser=denoiser)
+
+
+def test_a_denoisers_own_error_passes_unchanged():
+    with pytest.raises(TypeError, match="len"):
+        reconstruct(KSPACE[:, 0], denoiser=lambda noisy, sigma: len(3))
+
+
+@pytest.mark.parametrize("name", ["bm3d", "nowhere"])
+def test_only_networks_are_offered_for_training(name):
+    with pytest.raises(InputError, match="dncnn, a checkpoint"):
+        loading.find_network(name)
+
+
+@pytest.mark.filterwarnings("ignore:ComplexHalf")
+@pytest.mark.parametrize("dtype", [torch.complex32, torch.complex128])
+def test_a_solver_takes_any_float_type(dtype):
+    solver, kspace = vamp_torch.load_solver("fast", options={"iterations": 2}), KSPACE[:, 0]
+    assert error(solver(kspace.to(dtype), SingleCoil(MASK)), solver(kspace, SingleCoil(MASK))) < -35
 
 
 @pytest.mark.parametrize(

@@ -1,28 +1,45 @@
 """`read`: any file as arrays."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from vamp_torch.api.masks import given_mask, under_mask
+from vamp_torch.api.tensors import on_host
 from vamp_torch.devices import free_memory
 from vamp_torch.errors import InputError, ScanWarning, require
+from vamp_torch.flags import flags_of_planes
+from vamp_torch.io.arrays.masks import measured
 from vamp_torch.io.arrays.planes import finite_samples
 from vamp_torch.io.guards import NotKspaceError, blaming
-from vamp_torch.io.outputs import is_output, read_reconstruction
+from vamp_torch.io.outputs import is_output, read_error, read_reconstruction, stored_record
 from vamp_torch.io.scan import Planes, Scan
 from vamp_torch.pipeline.memory import require_memory
 from vamp_torch.pipeline.reading import Reading
 from vamp_torch.pipeline.truths import read_images
 
 
-@dataclass(frozen=True, kw_only=True)
+class _Origin(NamedTuple):
+    """What a file held before any edit."""
+
+    scan: Scan
+    mask: np.ndarray
+    zeros: np.ndarray  # samples that were measured, and are zero in every coil
+
+
+@dataclass(kw_only=True)
 class Contents:
-    """A file's k-space or else its images, with planes on the first axis. `reconstruct` takes it whole."""
+    """What `read` gives: a file's k-space or else its images, with planes on the first axis.
+
+    `reconstruct` takes it whole. To undersample it, set samples to zero or change the mask.
+    """
 
     kspace: np.ndarray | None = None  # (planes, coils, H, W), or (planes, coils, shots, samples)
     mask: np.ndarray | None = None  # as `kspace`, without the coils
@@ -33,24 +50,62 @@ class Contents:
     stack: dict[str, int] = field(default_factory=dict)  # the axes that the planes run over
     spacing: tuple[float, float, float] | None = None  # millimetres between slices, rows and columns
     affine: np.ndarray | None = None  # from (slice, row, column, 1) to LPS millimetres
-    _scan: Scan | None = field(default=None, repr=False)
+    error: np.ndarray | None = None  # as `image`, for an output that has an error map
+    flags: np.ndarray | None = None  # (planes,), for an output: the bits of `Flag`
+    _origin: _Origin | None = field(default=None, repr=False)
 
     def _as_scan(self) -> Scan:
         """With the arrays as they are now, and the file's crop and noise records."""
-        kspace, mask, scan = self.kspace, self.mask, self._scan
-        if kspace is None or mask is None or scan is None:
+        if self.kspace is None:
             raise InputError("The file holds images, not k-space. Give the raw data.")
-        if kspace.shape != (scan.layout.count, scan.coils, *scan.grid):
-            raise InputError("The k-space has changed its shape. Give it to `reconstruct` as an array.")
+        if self._origin is None:
+            raise InputError("This `Contents` did not come from `read`. Give its arrays to `reconstruct`.")
+        scan, first_mask, zeros = self._origin
+        if not np.array_equal(on_host(self.matrix), on_host(scan.matrix)):
+            raise InputError("The matrix has changed. Give the new one to `read`.")
+        if (self.trajectory is None) != (scan.matrix is None):
+            raise InputError("A trajectory was added or removed. Give the arrays to `reconstruct`.")
+        shape = (scan.layout.count, scan.coils, *scan.grid)
+        kspace = _fitting("kspace", self.kspace, shape, "c")
+        reference = None if self.reference is None else _fitting("reference", self.reference, shape, "c")
+        points = (
+            None if scan.matrix is None else _fitting("trajectory", self.trajectory, (*zeros.shape, 2), "f")
+        )
+        if points is not None and not np.isfinite(points).all():
+            raise InputError("The trajectory holds NaN or infinite values. Repair it.")
+        mask = np.ones_like(zeros) if self.mask is None else given_mask(self.mask, scan).copy()
+        for marked, samples, known in zip(mask, kspace, zeros, strict=True):
+            filled = samples.any(0)
+            if (marked & ~filled & ~known).any():  # new zeros count as they do in an array with no mask
+                marked &= measured(filled, None)
 
         def read(start: int, stop: int) -> Planes:
-            sampled = np.broadcast_to(mask, kspace[:, 0].shape)[start:stop] != 0
-            others = (
-                None if each is None else each[start:stop] for each in (self.reference, self.trajectory)
+            return Planes(
+                kspace[start:stop],
+                mask[start:stop],
+                None if reference is None else finite_samples(reference[start:stop]),
+                None if points is None else points[start:stop].astype(np.float32),
             )
-            return Planes(finite_samples(kspace[start:stop], sampled[:, None]), sampled, *others)
 
-        return replace(scan, read=read)
+        probabilities = scan.probabilities if np.array_equal(mask, first_mask) else None
+        return under_mask(replace(scan, read=read, probabilities=probabilities), mask)
+
+
+def _fitting(name: str, array: object, shape: tuple[int, ...], kind: str) -> np.ndarray:
+    values = on_host(array)
+    if (values.shape, values.dtype.kind) != (shape, kind):
+        raise InputError(
+            f"`{name}` is now {values.dtype} of shape {values.shape}. "
+            f"Keep it {'complex' if kind == 'c' else 'real'} and {shape}, "
+            "or give the arrays to `reconstruct`."
+        )
+    return values
+
+
+def require_words(**keywords: object) -> None:
+    examples = {"axes": "chw", "variable": "kspace", "trajectory_units": "fov"}
+    for name, value in keywords.items():
+        require(isinstance(value, str | None), name, value, f'a string, such as "{examples[name]}"')
 
 
 def read(
@@ -71,10 +126,10 @@ def read(
         require(
             isinstance(value, str | Path) or (value is None and name != "path"), name, value, "a file's path"
         )
+    require_words(axes=axes, variable=variable, trajectory_units=trajectory_units)
     path = Path(path)
     if is_output(path):
-        image, magnitudes = read_reconstruction(path)
-        return _of_images(magnitudes if image is None else image)
+        return _of_output(path)
     reading = Reading(
         axes=axes,
         variable=variable,
@@ -92,11 +147,26 @@ def read(
     volumes = list(read_images([path], **reading.scan_options()))
     if len({volume.shape[1:] for volume in volumes}) != 1:
         raise InputError(f"{path} holds no images of one size. Give one file or series.")
-    return _of_images(np.concatenate(volumes))
-
-
-def _of_images(image: np.ndarray) -> Contents:
+    image = np.concatenate(volumes)
     return Contents(image=image, stack={"slice": len(image)})
+
+
+def _of_output(path: Path) -> Contents:
+    (image, magnitudes), error, record = read_reconstruction(path), read_error(path), stored_record(path)
+    count = len(magnitudes)
+    with blaming(path):
+        if math.prod(record["stack"]) != count:
+            raise InputError(
+                f"It holds {count} planes, but was written with {record['stack']}. Write it again."
+            )
+        return Contents(
+            image=magnitudes if image is None else image,
+            stack=dict(zip(record["stack_axes"], record["stack"], strict=True)),
+            spacing=tuple(record["spacing"]) if "spacing" in record else None,
+            affine=np.array(record["affine"]) if "affine" in record else None,
+            error=error,
+            flags=np.array(flags_of_planes(record["flags"], count)) if "flags" in record else None,
+        )
 
 
 def _of_scan(scan: Scan) -> Contents:
@@ -115,5 +185,5 @@ def _of_scan(scan: Scan) -> Contents:
         stack=dict(zip(layout.stack_axes, layout.stack, strict=True)),
         spacing=layout.spacing,
         affine=layout.affine,
-        _scan=replace(scan, doubts=()),
+        _origin=_Origin(replace(scan, doubts=()), planes.mask.copy(), planes.mask & ~planes.kspace.any(1)),
     )

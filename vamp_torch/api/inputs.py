@@ -1,6 +1,5 @@
 """Arrays in memory as planes, checked as a file's are."""
 
-import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -12,7 +11,9 @@ import torch
 from torch import Tensor
 
 from vamp_torch.api import tensors
-from vamp_torch.api.files import Contents
+from vamp_torch.api.files import Contents, require_words
+from vamp_torch.api.masks import given_mask, under_mask
+from vamp_torch.api.tensors import on_host
 from vamp_torch.errors import InputError, ScanWarning, require
 from vamp_torch.io.arrays.axes import PLANE_AXES, fastmri_order
 from vamp_torch.io.arrays.maps import coil_maps, map_readings
@@ -49,7 +50,7 @@ def as_inputs(
     **conventions: Any,
 ) -> Inputs:
     how = Conventions(**conventions)
-    require(isinstance(how.axes, str | None), "axes", how.axes, 'letters, such as "chw"')
+    require_words(axes=how.axes, trajectory_units=how.trajectory_units)
     refuse_both(reference, maps)
     if isinstance(kspace, Contents):
         if mask is not None or trajectory is not None or how != Conventions():
@@ -64,7 +65,7 @@ def as_inputs(
     for doubt in scan.doubts:
         warnings.warn(doubt, ScanWarning, 4)
     stack = scan.layout.stack if has_slices or scan.layout.stack[-1] > 1 else scan.layout.stack[:-1]
-    opening = None if reference is None else partial(_open_reference, _on_host(reference), how.corner_origin)
+    opening = None if reference is None else partial(_open_reference, on_host(reference), how.corner_origin)
     is_plain = (
         scan.array_axes and set(scan.array_axes[0]) <= {"", *PLANE_AXES} and how == Conventions(axes=how.axes)
     )
@@ -74,9 +75,9 @@ def as_inputs(
         batches = partial(tensors.batches, scan, kspace, mask, maps, lines_of, needs_maps)
         return Inputs(scan, stack, kspace.device, batches)
     if isinstance(kspace, Tensor):  # in one transfer, rather than plane by plane
-        scan = array_scan(_on_host(kspace), None if mask is None else _on_host(mask), trajectory, how)
+        scan = array_scan(on_host(kspace), None if mask is None else on_host(mask), trajectory, how)
     scan = with_reference(scan, opening, how.axes) if opening else scan
-    host_maps = None if maps is None else coil_maps(map_readings(_stored(_on_host(maps)).joined()), scan)
+    host_maps = None if maps is None else coil_maps(map_readings(_stored(on_host(maps)).joined()), scan)
     planes = read_planes(scan, host_maps, needs_maps=needs_maps)
     return Inputs(
         scan, stack, kspace.device if isinstance(kspace, Tensor) else None, partial(_joined, planes)
@@ -87,6 +88,9 @@ def array_scan(
     kspace: AnyArray, mask: AnyArray | None, trajectory: AnyArray | None, how: Conventions
 ) -> Scan:
     array = _stored(kspace).joined()
+    if mask is not None and trajectory is not None:
+        scan = array_scan(kspace, None, trajectory, how)
+        return under_mask(scan, given_mask(mask, scan))
     pattern, points = (None if each is None else _stored(each) for each in (mask, trajectory))
     return scan_of_array(
         "array", array, how, usual=fastmri_order(array.shape), mask=pattern, trajectory=points
@@ -109,23 +113,12 @@ def _joined(planes: Iterator[PlaneBatch], size_for: Callable[[PlaneBatch], int])
 
 
 def _stored(array: AnyArray | Sequence[Any]) -> Stored:
-    return tensors.stored(array) if isinstance(array, Tensor) else in_memory(_on_host(array))
-
-
-def _on_host(array: AnyArray | Sequence[Any]) -> np.ndarray:
-    if isinstance(array, Tensor):
-        return tensors.widened(array).numpy(force=True)
-    if isinstance(array, str | os.PathLike):
-        raise InputError("This is a path, not an array. Open it with `vamp_torch.read`.")
-    try:
-        return np.asarray(array)
-    except (ValueError, TypeError, RuntimeError) as error:
-        raise InputError("The input is not one rectangular array. Stack its parts first.") from error
+    return tensors.stored(array) if isinstance(array, Tensor) else in_memory(on_host(array))
 
 
 def _on_device(array: AnyArray, device: torch.device) -> Tensor:
     if not isinstance(array, Tensor):
-        values = _on_host(array)
+        values = on_host(array)
         require(values.dtype.kind in "biufc", "The type of an array", str(values.dtype), "numbers")
         array = torch.tensor(values.astype({"b": bool, "c": np.complex64}.get(values.dtype.kind, np.float32)))
     return array.detach().to(device)

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Generator, Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,7 @@ def estimate_maps(
     matrix: int | Sequence[int] | None = None,
     axes: str | None = None,
 ) -> Any:
-    """The `maps` of `reconstruct`'s result, on the input's device."""
+    """Coil maps for `maps=`, over the whole field of view and on the input's device."""
     inputs = as_inputs(
         kspace, mask, reference=reference, trajectory=trajectory, matrix=matrix, axes=axes, needs_maps=True
     )
@@ -41,9 +42,11 @@ def estimate_maps(
     slices: list[Slice] = []
     with torch.no_grad(), closing(_batches(inputs)) as batches:
         for planes in batches:
-            deque(calibrate(planes, Settings()), maxlen=0)
+            # What the header crops away may fold into the image under another mask.
+            whole = replace(planes, image_shape=inputs.scan.matrix or inputs.scan.grid)
+            deque(calibrate(whole, Settings()), maxlen=0)
             slices += planes.slices
-    if (maps := stacked_maps(slices, inputs.scan.layout.image_shape)) is None:
+    if (maps := stacked_maps(slices, inputs.scan)) is None:
         raise InputError("The centre of k-space has no fully sampled block. Give a `reference`.")
     return inputs.like_input(maps)
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import torch
 
 from vamp_torch.api.files import Contents
 from vamp_torch.api.inputs import AnyArray, Inputs, as_inputs
+from vamp_torch.api.noise import for_each_plane, given_variances, in_noise_units
 from vamp_torch.api.result import Result, stacked_maps
 from vamp_torch.denoisers import Denoiser
 from vamp_torch.devices import free_memory, single_precision
@@ -28,7 +30,8 @@ _RESULT_BYTES = 32  # for each pixel, while batches are joined
 class Reconstructor:
     """Holds a solver on its device. The keywords are `recon`'s flags, with `options` for `--set`.
 
-    With `strict`, a flagged slice raises `InputError` instead of a warning.
+    `noise_variance` is one value, or one for each slice. With `strict`, a flagged slice raises `InputError`
+    instead of a warning.
     """
 
     def __init__(
@@ -39,7 +42,7 @@ class Reconstructor:
         denoiser: str | Path | Denoiser | None = None,
         iterations: int | None = None,
         real: bool = False,
-        noise_variance: float | None = None,
+        noise_variance: float | AnyArray | None = None,
         settings: str | Path | None = None,
         options: Mapping[str, Any] | None = None,
         device: str | torch.device = "auto",
@@ -48,15 +51,16 @@ class Reconstructor:
         error_map: bool = False,
         strict: bool = False,
     ) -> None:
-        if getattr(noise_variance, "shape", None) in ((), (1,)):
-            noise_variance = noise_variance.item()  # type: ignore[union-attr]
+        variances = None if noise_variance is None else given_variances(noise_variance)
+        self._variances = variances if variances is not None and variances.size > 1 else None
+        common = None if variances is None else variances.item() if self._variances is None else 1.0
         self._settings = Settings(
             solver=solver,
             preset=preset,
             denoiser=denoiser,
             iterations=iterations,
             real=real,
-            noise_variance=noise_variance,
+            noise_variance=common,
             settings=settings,
             options={} if options is None else options,
             device=device,
@@ -69,6 +73,8 @@ class Reconstructor:
             self._settings.record(),
             strict,
         )
+        if self._variances is not None:
+            self._record["noise_variance"] = self._variances.tolist()
 
     def __call__(
         self,
@@ -99,15 +105,15 @@ class Reconstructor:
         )
         images, slices = self._solve(inputs)
         self._warn(images.flags.tolist(), has_maps=maps is not None)
-        shape, like_input = inputs.scan.layout.image_shape, inputs.like_input
+        scan, like_input = inputs.scan, inputs.like_input
         return Result(
             like_input(images.image),
             like_input(images.diverged),
-            dict(self._record),
+            deepcopy(self._record),
             like_input(images.flags),
             like_input(images.noise_variance),
             like_input(images.arrays["error"]) if "error" in images.arrays else None,
-            lambda: None if (found := stacked_maps(slices, shape)) is None else like_input(found),
+            lambda: None if (found := stacked_maps(slices, scan)) is None else like_input(found),
         )
 
     def _solve(self, inputs: Inputs) -> tuple[Images, list[Slice]]:
@@ -119,9 +125,13 @@ class Reconstructor:
         needed = _RESULT_BYTES * layout.count * layout.image_shape[0] * layout.image_shape[1]
         require_memory(needed, free_memory(inputs.device or torch.device("cpu")), "The result")
         engine, parts, slices = self._engines[device], [], list[Slice]()
+        variances = None if self._variances is None else for_each_plane(self._variances, inputs.stack)
         with single_precision(engine.device):
             for planes in inputs.batches(engine.batch_size):
-                parts.append(engine(planes))
+                if variances is None:
+                    parts.append(engine(planes))
+                else:
+                    parts.append(in_noise_units(engine, planes, variances[len(slices) :][: len(planes)]))
                 slices += planes.slices
         return Images.join(parts), slices
 
@@ -151,7 +161,7 @@ def reconstruct(
     denoiser: str | Path | Denoiser | None = None,
     iterations: int | None = None,
     real: bool = False,
-    noise_variance: float | None = None,
+    noise_variance: float | AnyArray | None = None,
     settings: str | Path | None = None,
     options: Mapping[str, Any] | None = None,
     device: str | torch.device = "auto",
@@ -165,7 +175,8 @@ def reconstruct(
     `mask` is (W,), (H, W) or (slices, H, W); without it, zeros are unsampled. `axes` names another order,
     such as "chw". Coil `maps` are estimated unless given, from `reference` if there is a separate
     calibration scan. With a `trajectory` of (shots, samples, 2), k-space is (coils, shots, samples) or
-    (slices, coils, shots, samples). The other keywords are those of `Reconstructor`.
+    (slices, coils, shots, samples), and a mask is (shots, samples) or (slices, shots, samples). The other
+    keywords are those of `Reconstructor`.
     """
     is_on_gpu = isinstance(kspace, torch.Tensor) and kspace.is_cuda
     reconstructor = Reconstructor(

@@ -6,10 +6,9 @@ from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor
-from torch.nn import functional
 
+from vamp_torch.io.scan import Scan
 from vamp_torch.operators.fft import crop_image
 from vamp_torch.pipeline.planes import Slice
 
@@ -35,19 +34,21 @@ class Result(Generic[Array]):
 
     @cached_property
     def maps(self) -> Array | None:
-        """The estimated coil maps, if any: (slices, coils, H, W), or (slices, 2, coils, H, W)."""
+        """The estimated coil maps, if any, uncropped: (slices, coils, H, W), or (slices, 2, coils, H, W)."""
         return self._find_maps()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "maps": self.maps, "_find_maps": None}
 
 
-def stacked_maps(slices: Sequence[Slice], shape: tuple[int, int]) -> Tensor | None:
-    """A set that a slice lacks is zero."""
+def stacked_maps(slices: Sequence[Slice], scan: Scan) -> Tensor | None:
+    """On the grid that `maps=` takes. A set that a slice lacks is zero, and so is dropped oversampling."""
     found = [each.model.scanners_maps() if each.model else None for each in slices]
     known = [maps for maps in found if maps is not None]
     if not known:
         return None
-    sets, empty = max(map(len, known)), crop_image(known[0][:0], shape)
-    padded = [empty if maps is None else crop_image(maps, shape) for maps in found]
-    return torch.stack([functional.pad(maps, (0,) * 7 + (sets - len(maps),)) for maps in padded]).squeeze(1)
+    stacked = known[0].new_zeros(len(found), max(map(len, known)), scan.coils, *(scan.matrix or scan.grid))
+    for place, maps in zip(stacked, found, strict=True):
+        if maps is not None:
+            crop_image(place[: len(maps)], (maps.shape[-2], maps.shape[-1])).copy_(maps)
+    return stacked.squeeze(1)

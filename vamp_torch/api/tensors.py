@@ -1,5 +1,6 @@
 """Tensors as planes, without leaving their device. Only one plane goes to the host, to tell their axes by."""
 
+import os
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -20,6 +21,17 @@ def widened(tensor: Tensor) -> Tensor:
     if tensor.is_complex():
         return tensor if tensor.dtype == torch.complex128 else tensor.to(torch.complex64)
     return tensor.float() if tensor.is_floating_point() and tensor.element_size() < 4 else tensor
+
+
+def on_host(array: object) -> np.ndarray:
+    if isinstance(array, Tensor):
+        return widened(array).numpy(force=True)
+    if isinstance(array, str | os.PathLike):
+        raise InputError("This is a path, not an array. Open it with `vamp_torch.read`.")
+    try:
+        return np.asarray(array)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError("The input is not one rectangular array. Stack its parts first.") from error
 
 
 def stored(tensor: Tensor) -> Stored:

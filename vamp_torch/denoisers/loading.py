@@ -1,8 +1,10 @@
-"""Denoisers by name or path, made ready for fast inference."""
+"""Denoisers by name or path, made ready for fast inference, and the calling of a user's own."""
 
 import functools
 import hashlib
-from contextlib import AbstractContextManager, nullcontext
+import inspect
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +13,12 @@ from torch import Tensor, nn
 
 from vamp_torch.denoisers.bm3d import BM3D
 from vamp_torch.denoisers.checkpoint import Network, load_network
+from vamp_torch.denoisers.divergence import Denoiser
 from vamp_torch.denoisers.dncnn import DnCNN
 from vamp_torch.denoisers.recurrent import Hints, RecurrentUNet
 from vamp_torch.denoisers.toolbox import import_toolbox, toolbox_files
 from vamp_torch.devices import choose_dtype
-from vamp_torch.errors import InputError
+from vamp_torch.errors import InputError, require
 
 SHIPPED = ("unet", "small-unet", "dncnn")
 
@@ -59,7 +62,27 @@ def load_denoiser(name: str | Path = "unet", *, precision: str = "auto") -> nn.M
 
     `precision` is "auto", "fp32", "bf16" or "fp16", and applies to a network's convolutions.
     """
-    return BM3D() if name == "bm3d" else tuned(find_network(name), precision)
+    require(isinstance(name, str | Path), "The denoiser", name, "a name or a path")
+    require(isinstance(precision, str), "The precision", precision, "auto, fp32, bf16 or fp16")
+    return BM3D() if name == "bm3d" else tuned(find_network(_locate(name)), precision)
+
+
+@contextmanager
+def calling(denoiser: Denoiser) -> Iterator[None]:
+    """Tells a denoiser that cannot take `(noisy, sigma)` from one that fails inside."""
+    try:
+        yield
+    except TypeError as error:
+        try:
+            inspect.signature(getattr(denoiser, "forward", denoiser)).bind("noisy", "sigma")
+        except TypeError:
+            raise InputError(
+                "The denoiser cannot be called with (noisy, sigma). "
+                "Give a function of both, or what `load_denoiser` returns."
+            ) from error
+        except ValueError:  # compiled code has no signature
+            pass
+        raise
 
 
 def tuned(network: Network, precision: str) -> TunedNetwork:
@@ -69,7 +92,7 @@ def tuned(network: Network, precision: str) -> TunedNetwork:
 
 def find_network(name: str | Path) -> Network:
     """The trainable network behind a name or path."""
-    path = _locate(name)
+    path = _locate(name, "network", SHIPPED)
     return import_toolbox(path) if path.is_dir() else load_network(path)
 
 
@@ -99,12 +122,11 @@ def shipped_path(name: str) -> Path:
     return folder / f"{name}.safetensors"
 
 
-def _locate(name: str | Path) -> Path:
+def _locate(name: str | Path, kind: str = "denoiser", names: tuple[str, ...] = (*SHIPPED, "bm3d")) -> Path:
     if name in SHIPPED:
         return shipped_path(str(name))
     if not Path(name).exists():
         raise InputError(
-            f"There is no denoiser {str(name)!r}. "
-            f"Use {', '.join(SHIPPED)}, bm3d, a checkpoint or a toolbox folder."
+            f"There is no {kind} {str(name)!r}. Use {', '.join(names)}, a checkpoint or a toolbox folder."
         )
     return Path(name)

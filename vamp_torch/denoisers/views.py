@@ -2,7 +2,8 @@
 
 from torch import Tensor
 
-from vamp_torch.denoisers.divergence import Denoiser
+from vamp_torch.denoisers.divergence import Denoiser, checked
+from vamp_torch.denoisers.loading import calling
 
 # The eight symmetries of a square, as axes to flip and whether to transpose. Neighbours differ most.
 _VIEWS = [
@@ -18,6 +19,8 @@ def in_view(denoiser: Denoiser, index: int) -> Denoiser:
 
     def turned(noisy: Tensor, sigma: Tensor) -> Tensor:
         view = noisy.flip(axes)
-        return (denoiser(view.mT, sigma).mT if transposed else denoiser(view, sigma)).flip(axes)
+        with calling(denoiser):
+            denoised = checked(denoiser, view.mT if transposed else view, sigma)
+        return (denoised.mT if transposed else denoised).flip(axes)
 
     return turned

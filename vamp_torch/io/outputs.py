@@ -116,3 +116,16 @@ def read_reconstruction(path: Path) -> tuple[np.ndarray | None, np.ndarray]:
         path.stat()  # a missing file gets the same words in every format
         image, magnitudes = module.read_planes(path)
     return image if image is not None and np.iscomplexobj(image) else None, magnitudes
+
+
+def read_error(path: Path) -> np.ndarray | None:
+    """The (planes, h, w) error map that was written with an output, if any."""
+    if format_of(path) is hdf5:
+        with blaming(path):
+            error = hdf5.datasets(path).get("error")
+            return None if error is None else error.whole()
+    if (beside := error_path(path)) is None:
+        return None
+    record = stored_record(beside)
+    is_its_own = record.get("holds") == "error" and record["settings"] == stored_settings(path)
+    return read_reconstruction(beside)[1] if is_its_own else None

@@ -8,6 +8,7 @@ from torch import Tensor
 from vamp_torch.batch import energy, random_signs, safe_ratio, times
 from vamp_torch.calibration.levels import OUTER_SHARE, estimate_noise_variance, estimate_scale, outermost
 from vamp_torch.denoisers.divergence import Denoiser, checked, denoise_with_divergence
+from vamp_torch.denoisers.loading import calling
 from vamp_torch.errors import InputError
 from vamp_torch.operators.base import Operator, Spectrum
 
@@ -57,6 +58,7 @@ class Problem:
             raise InputError(
                 "A solver takes a tensor and an `Operator`. For NumPy arrays, call `vamp_torch.reconstruct`."
             )
+        kspace = kspace.to(torch.promote_types(kspace.dtype, torch.float32))  # half types lack FFTs and range
         self.probabilities = probabilities
         self.operator, weights = operator.to(kspace.device).density_weighted(kspace)
         measured, distances = self.operator.measured(kspace), self.operator.sample_distances(kspace)
@@ -103,14 +105,16 @@ class Problem:
 
     def f(self, denoiser: Denoiser, r: Tensor, gamma: Tensor) -> Tensor:
         """The denoising stage."""
-        return times(self.scale, checked(denoiser, *self._normalise(r, gamma)).reshape(r.shape))
+        with calling(denoiser):
+            return times(self.scale, checked(denoiser, *self._normalise(r, gamma)).reshape(r.shape))
 
     def f_with_divergence(
         self, denoiser: Denoiser, r: Tensor, gamma: Tensor, probes: int
     ) -> tuple[Tensor, Tensor]:
         if probes not in self._probes:
             self._probes[probes] = random_signs(probes, as_planes(r))
-        x, alpha = denoise_with_divergence(denoiser, *self._normalise(r, gamma), self._probes[probes])
+        with calling(denoiser):
+            x, alpha = denoise_with_divergence(denoiser, *self._normalise(r, gamma), self._probes[probes])
         return times(self.scale, x.reshape(r.shape)), clamp_alpha(self._over_sets(alpha))
 
     def misfit(self, x: Tensor) -> Tensor:

@@ -17,7 +17,11 @@ MAP_AXES = (SLICE, MAP_SET, COIL, ROW, COLUMN)
 
 def coil_maps(readings: list[Named], scan: Scan) -> np.ndarray:
     """Maps of shape (1 or slices or planes, sets, coils, H, W), from the first reading that fits."""
-    maps = finite_samples(fitting_reading(readings, scan).take({}, MAP_AXES))
+    array = readings[0].array
+    if _has_frames(array, scan):
+        maps = finite_samples(array.whole().reshape(scan.layout.count, -1, *array.shape[-3:]))
+    else:
+        maps = finite_samples(fitting_reading(readings, scan).take({}, MAP_AXES))
     if not maps.any():
         raise InputError("The maps are zero everywhere. Estimate them again, or give none.")
     return maps
@@ -50,11 +54,28 @@ def map_readings(array: Stored, *, planes_first: bool = False) -> list[Named]:
     return readings or [Named(array, ("",) * len(array.shape))]
 
 
+def _has_frames(maps: Stored, scan: Scan) -> bool:
+    """Whether they have a result's axes, and then perhaps sets. That is likelier than slices and sets."""
+    stack, leading = scan.layout.stack, maps.shape[:-3]
+    stacks = [stack, stack[:-1]] if stack[-1] == 1 else [stack]  # a result may lack the axis of a lone slice
+    sets = [(), *((count,) for count in range(1, _most_sets(scan) + 1))]
+    return (
+        maps.is_numeric
+        and len(stack) > 1
+        and maps.shape[-3:] == (scan.coils, *(scan.matrix or scan.grid))
+        and any(leading == axes + more for axes in stacks for more in sets)
+    )
+
+
+def _most_sets(scan: Scan) -> int:
+    # With one coil, a stack of planes is far likelier to be coils that were taken for slices.
+    return _MOST_SETS if scan.coils > 1 else 1
+
+
 def _fits(maps: Named, scan: Scan) -> bool:
     return (
         maps.sizes.keys() <= {*PLANE_AXES, READOUT, MAP_SET}
         and (maps.size(COIL), maps.size(ROW), maps.size(COLUMN)) == (scan.coils, *(scan.matrix or scan.grid))
-        # With one coil, a stack of planes is far likelier to be coils that were taken for slices.
-        and maps.size(MAP_SET) <= (_MOST_SETS if scan.coils > 1 else 1)
+        and maps.size(MAP_SET) <= _most_sets(scan)
         and maps.size(SLICE) * maps.size(READOUT) in (1, scan.layout.stack[-1], scan.layout.count)
     )
