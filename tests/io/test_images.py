@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from tests.io.builders import centred_fft
 from vamp_torch.errors import InputError
 from vamp_torch.io.readers import find_files
 from vamp_torch.pipeline.truths import read_images
@@ -158,3 +159,47 @@ def test_damaged_bytes_give_an_image_or_a_refusal(tmp_path):
 def test_no_file_is_open_while_the_caller_holds_a_volume(tmp_path):
     for _ in read_images(save_one_of_each(tmp_path)):
         assert not any(str(tmp_path) in os.path.realpath(fd) for fd in Path("/proc/self/fd").iterdir())
+
+
+def save_nifti(path, values):
+    nibabel.save(nibabel.Nifti1Image(values.astype(np.float32), np.eye(4)), path)
+    return path
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("parts", ["radians", "scanner units", "real and imaginary"])
+def test_the_parts_of_a_bids_image_are_joined(tmp_path, parts):
+    units = np.linspace(-4096, 4095, 60).round().reshape(4, 5, 3)
+    image = (1 + VALUES[..., 0]) * np.exp(1j * np.pi * units / 4096)
+    files = {
+        "radians": {"mag": abs(image), "phase": np.angle(image)},
+        "scanner units": {"mag": abs(image), "phase": units},
+        "real and imaginary": {"real": image.real, "imag": image.imag},
+    }
+    for part, values in files[parts].items():
+        save_nifti(tmp_path / f"sub-1_part-{part}_T1w.nii.gz", values)
+    np.testing.assert_allclose(read(tmp_path), [image.transpose(2, 0, 1)], rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["desc-brain_mask", "dseg", "phasediff", "part-imag_T1w", "part-real_T1w"])
+def test_bids_files_without_anatomy_are_read_only_if_named(tmp_path, name):
+    save_nifti(tmp_path / "sub-1_desc-masked_T1w.nii", VALUES[..., 0])
+    other = save_nifti(tmp_path / f"sub-1_{name}.nii.gz", VALUES[..., 0])
+    with pytest.warns(UserWarning, match=f"passed over .*{name}"):
+        assert len(read(tmp_path)) == 1
+    assert len(read(other)) == 1
+
+
+@pytest.mark.parametrize("suffix", [".npy", ".dcm"])
+def test_error_maps_in_a_folder_are_not_images(cli, head, tmp_path, suffix):
+    scan = save_hdf5(tmp_path / "a.h5", kspace=centred_fft(head.numpy()))
+    assert cli("recon", scan, "-o", tmp_path / f"out/a{suffix}", "--error-map").status == 0
+    with pytest.warns(UserWarning, match="an error map"):
+        assert len(read(tmp_path / "out")) == 1
+    assert len(read(tmp_path / f"out/a.error{suffix}")) == 1
+
+
+def test_a_scan_that_seems_misread_gives_its_image_with_a_warning(head, tmp_path):
+    scan = save_hdf5(tmp_path / "a.h5", kspace=centred_fft(np.fft.fftshift(head.numpy(), (1, 2))))
+    with pytest.warns(UserWarning, match="--corner-origin"):
+        assert len(read(scan)) == 1

@@ -1,7 +1,7 @@
 """`vamp-torch train`."""
 
 import logging
-import signal
+import math
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,12 @@ from vamp_torch.cli import options
 from vamp_torch.cli.console import complain, say
 
 _SHAPE = ("network", "start_from", "depth", "width", "bins", "full_resolution")
+
+
+def _a_number(_: click.Context, __: click.Parameter, value: float | None) -> float | None:
+    if value is not None and math.isnan(value):  # which passes any check of a range
+        raise click.BadParameter("nan is not in the range 0<x<=1.")
+    return value
 
 
 @click.command(context_settings={"show_default": True})
@@ -37,7 +43,7 @@ _SHAPE = ("network", "start_from", "depth", "width", "bins", "full_resolution")
     "stage",
     type=click.Choice(["noise", "iterates", "fast-iterates", "samples"]),
     help="White noise (a DnCNN's default), the solver's own iterates (a U-Net's), mostly those of "
-    "the fast preset, or held-out samples (the default where all scans are undersampled).",
+    "the fast preset, or held-out samples (the default where most scans are undersampled).",
 )
 @click.option(
     "--steps", type=options.COUNT, help="Optimiser steps in all: 5000, or fewer on a few slices' samples."
@@ -45,6 +51,7 @@ _SHAPE = ("network", "start_from", "depth", "width", "bins", "full_resolution")
 @click.option(
     "--learning-rate",
     type=click.FloatRange(0, 1, min_open=True),
+    callback=_a_number,
     help="2e-3, 3e-4 to fine-tune, or 1e-4 on samples.",
 )
 @click.option(
@@ -72,8 +79,8 @@ def train(output: Path, **flags: Any) -> int:
         logging.getLogger(name).setLevel(logging.WARNING)
     shape, reading = {name: flags.pop(name) for name in _SHAPE}, Reading.take_from(flags)
     chosen = run.Run(output=output, reading=reading, fine_tuning=shape["start_from"] is not None, **flags)
-    if not run.train(build_network(**shape, seed=chosen.seed), chosen, say):
-        complain("Stopped by SIGTERM. The run is saved, and the same command resumes it.")
-        return 128 + signal.SIGTERM
+    if stopped_by := run.train(build_network(**shape, seed=chosen.seed), chosen, say):
+        complain(f"Stopped by {stopped_by.name}. The run is saved, and the same command resumes it.")
+        return 128 + stopped_by
     say(f"wrote {output}")
     return 0

@@ -2,9 +2,9 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +22,7 @@ from vamp_torch.io.detect import PICTURES, Format, detect, looks_like_data
 from vamp_torch.io.formats import dicom, fastmri, hdf5, mrd, nifti, png
 from vamp_torch.io.guards import NotKspaceError, blaming, needs_trajectory, parsing, quoted
 from vamp_torch.io.listing import ARRAY_FORMATS, list_arrays, side_array
-from vamp_torch.io.outputs import is_output, read_reconstruction
+from vamp_torch.io.outputs import is_output, read_reconstruction, stored_record
 from vamp_torch.io.paths import files_below
 from vamp_torch.io.readouts.cartesian import recorded_scan
 from vamp_torch.io.readouts.off_grid import recorded_off_grid_scan
@@ -83,20 +83,53 @@ def find_files(path: Path) -> list[Path]:
     return found
 
 
+def anatomy_among(
+    files: Sequence[Path], named: Sequence[Path], say: Callable[[str], None], *, with_outputs: bool
+) -> list[Path]:
+    """Without the files whose record or BIDS name says that they hold something else, unless `named`."""
+
+    @cache  # the files of a DICOM output share one record, and it takes them all to read it
+    def is_wanted(path: Path) -> bool:
+        record = stored_record(path)
+        if record.get("holds") == "error":
+            # Among several names, it is one that a shell pattern has swept up.
+            holds = None if list(named) == [path] else "an error map. Give it alone"
+        elif path in named:
+            holds = None
+        elif record:
+            holds = None if with_outputs else "an earlier output, not a true image. Name it"
+        else:
+            holds = (other := nifti.other_contents(path)) and f"{other}, by its name. Name it"
+        if holds:
+            say(f"passed over {path}: it is {holds} to use it.")
+        return not holds
+
+    def whole(file: Path) -> Path:
+        is_slice = file.suffix.lower() == file.parent.suffix.lower() == ".dcm" and file not in named
+        return file.parent if is_slice else file
+
+    return [
+        file
+        for file in files
+        if list(named) == [file] or (not nifti.is_second_part(file) and is_wanted(whole(file)))
+    ]
+
+
 def open_files(
-    paths: Sequence[Path], **options: Any
+    paths: Sequence[Path], *, prefers_kspace: bool = False, **options: Any
 ) -> Iterator[tuple[Path, Scan | list[np.ndarray] | InputError]]:
     """Each file's (slices, H, W) volumes, or else its k-space, or why it has neither.
 
     Volumes are float32, or complex64 where the file has phase, in the file's own units. DICOM files come
-    last, as one volume for each series. The options are those of `open_scan`.
+    last, as one volume for each series. Of an `image` and a `kspace` in one file, the image wins unless
+    `prefers_kspace`. The options are those of `open_scan`.
     """
     series = defaultdict(list)
     for path in paths:
         try:
             with blaming(path):
                 found = detect(path)
-                content = None if found is Format.DICOM else _contents(path, found, options)
+                content = None if found is Format.DICOM else _contents(path, found, prefers_kspace, options)
             if content is not None:
                 yield path, content
             elif header := dicom.read_header(path):
@@ -112,11 +145,13 @@ def open_files(
             yield files[0].path, error
 
 
-def _contents(path: Path, found: Format, options: dict[str, Any]) -> Scan | list[np.ndarray]:
+def _contents(
+    path: Path, found: Format, prefers_kspace: bool, options: dict[str, Any]
+) -> Scan | list[np.ndarray]:
     if found in PICTURES:
         return nifti.read_nifti(path) if found is Format.NIFTI else png.read_png(path)
     arrays = list_arrays(path, found) if found in ARRAY_FORMATS else {}
-    if "image" in arrays and not options.get("variable"):
+    if "image" in arrays and not options.get("variable") and not (prefers_kspace and "kspace" in arrays):
         return _volumes(arrays["image"], found)
     try:
         scan = open_scan(path, **options)

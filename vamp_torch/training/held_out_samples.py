@@ -1,6 +1,6 @@
 """Undersampled scans as problems whose answer is some of their own samples (SSDU, Yaman et al. 2020)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
@@ -13,6 +13,7 @@ from torch import Tensor
 from vamp_torch.atomic import write_errors
 from vamp_torch.batch import energy
 from vamp_torch.denoisers.checkpoint import Network
+from vamp_torch.errors import InputError
 from vamp_torch.io.guards import blaming
 from vamp_torch.io.scan import Scan
 from vamp_torch.operators import MultiCoil, NonCartesian, Operator, SingleCoil
@@ -24,11 +25,13 @@ from vamp_torch.pipeline.reading import Reading
 from vamp_torch.pipeline.settings import Settings
 from vamp_torch.solvers import Problem
 from vamp_torch.training.slices import NO_ROOM
+from vamp_torch.training.sources import Say, Sources
 from vamp_torch.training.validation import PICTURES, Score, engine_for
 
 _KEPT_CENTRE = 0.06  # of the way to the edge of k-space
 _FEWEST_SHOTS = 8
 _CG_STEPS = 3
+_LEAST_FILL = 0.98  # of a line's samples, since spikes leave holes
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,7 @@ class Measurement:
             units = (shape[0], 1) if shape[0] >= _FEWEST_SHOTS else shape
             distances = (2 * self.trajectory[0] / torch.tensor(self.matrix)).norm(dim=-1)
         else:
-            units = {1: (1, shape[1]), 2: (shape[0], 1), None: shape}[self._readout_axis()]
+            units = {1: (1, shape[1]), 2: (shape[0], 1), None: shape}[self._line_axis()]
             distances = radius(units)
         allowed = self.mask & (distances > _KEPT_CENTRE)
         chances = torch.from_numpy(rng.random(units)).expand_as(allowed)
@@ -81,7 +84,7 @@ class Measurement:
 
     def strip(self, rng: Generator, width: int) -> Self:
         """A part of the image along a fully sampled readout, which is a problem of its own."""
-        if (axis := self._readout_axis()) is None or self.mask.shape[axis] <= width:
+        if (axis := self._full_axis()) is None or self.mask.shape[axis] <= width:
             return self
         hybrid = to_image(self.kspace, (axis - 3,))
         brightness = (
@@ -95,32 +98,50 @@ class Measurement:
             maps=None if self.maps is None else self.maps.narrow(axis - 3, start, width),
         )
 
-    def _readout_axis(self) -> int | None:
+    def _line_axis(self) -> int | None:
+        """Along which the samples form lines. An asymmetric echo or zero padding cuts them all short."""
+        spans = {1: self.mask[0].any(1), 2: self.mask[0].any(0)}
+        if self.mask.sum() < _LEAST_FILL * spans[1].sum() * spans[2].sum():
+            return None
+        # Centring the echo may have rolled a line round the edge.
+        unbroken = [axis for axis, span in spans.items() if (span != span.roll(1)).sum() <= 2]
+        return max(unbroken, key=lambda axis: float(spans[axis].float().mean()), default=None)
+
+    def _full_axis(self) -> int | None:
         axes = (axis for axis in (1, 2) if (self.mask == self.mask.narrow(axis, 0, 1)).all())
         return next(axes, None) if self.trajectory is None else None
 
 
-def cache_measurements(scans: Mapping[Path, Scan], reading: Reading, folder: Path) -> list[tuple[Path, Path]]:
-    """Each usable plane's scan, and the file in `folder` that `load_measurement` reads."""
+def cache_measurements(sources: Sources, reading: Reading, say: Say) -> list[tuple[Path, Path]]:
+    """Each usable plane's scan, and the file beside the slices' cache that `load_measurement` reads."""
     cached: list[tuple[Path, Path]] = []
-    for path, opened in scans.items():
+    for path, scan in sources.undersampled.items():
+        before = len(cached)
+        for measurement in _measurements(path, scan, reading):
+            if isinstance(measurement, InputError):
+                sources.listing.pass_over(path, measurement, say)
+                del cached[before:]
+            else:
+                cached.append((path, file := sources.slices.cache.with_name(f"{len(cached)}.pt")))
+                with write_errors(file, NO_ROOM), file.open("wb") as stream:
+                    torch.save(list(vars(measurement).values()), stream)
+    return cached
+
+
+def _measurements(path: Path, scan: Scan, reading: Reading) -> Iterator[Measurement | InputError]:
+    """A fault of the scan comes last, as a value, so that it is not mistaken for one of the disk."""
+    try:
         with blaming(path):
-            encodings = (
-                each
-                for plane in read_planes(*reading.completed(opened))
-                for _, each in calibrate(plane, Settings())
-            )
+            planes = read_planes(*reading.completed(scan))
+            encodings = (each for plane in planes for _, each in calibrate(plane, Settings()))
             for encoding in (each for each in encodings if not each.is_direct):
                 operator, problem = encoding.operator, encoding.problem()
                 measured = operator.measured(encoding.kspace)
                 mask = (measured if measured.ndim == 3 else measured[:, 0]).clone()
                 geometry = (getattr(operator, name, None) for name in ("maps", "trajectory", "matrix"))
-                cached.append((path, file := folder / f"{len(cached)}.pt"))
-                with write_errors(file, NO_ROOM), file.open("wb") as stream:
-                    torch.save(
-                        [encoding.kspace, mask, problem.scale, problem.noise_variance, *geometry], stream
-                    )
-    return cached
+                yield Measurement(encoding.kspace, mask, problem.scale, problem.noise_variance, *geometry)
+    except InputError as error:
+        yield error
 
 
 def load_measurement(file: Path) -> Measurement:

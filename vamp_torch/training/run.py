@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import signal
 import sys
 import tempfile
 import warnings
@@ -25,13 +26,14 @@ from vamp_torch.errors import InputError
 from vamp_torch.pipeline.reading import Reading
 from vamp_torch.training.base import DenoiserTraining
 from vamp_torch.training.held_out_samples import UnseenSamples, cache_measurements
-from vamp_torch.training.keeper import Keeper, state_path
+from vamp_torch.training.keeper import Keeper, Split, read_state, state_path
 from vamp_torch.training.on_samples import SplitMeasurements
 from vamp_torch.training.patches import PatchBatches
 from vamp_torch.training.recipe import build_module
 from vamp_torch.training.slices import SMALLEST_SIDE
 from vamp_torch.training.sources import Say, Sources, list_files, read_sources
-from vamp_torch.training.subjects import held_out_slices
+from vamp_torch.training.stopping import Stopper, shield_worker
+from vamp_torch.training.subjects import held_out_slices, matching_slices
 from vamp_torch.training.validation import MOST_SLICES, KnownImages, Validation
 
 _LIGHTNING_PRECISION: dict[torch.dtype, Any] = {
@@ -62,85 +64,119 @@ class Run:
     seed: int
 
 
-def train(network: Network, run: Run, say: Say) -> bool:
-    """Write the best weights to `run.output`. False if SIGTERM cut the run short.
+def train(network: Network, run: Run, say: Say) -> signal.Signals | None:
+    """Write the best weights to `run.output`. The result is the signal that cut the run short, if any.
 
     The folder `<output>.run` holds the logs and the state from which the same call resumes.
     """
     device = choose_device(run.device, int(os.environ.get("LOCAL_RANK", 0)))
     if device.type == "cuda" and device.index is not None:
         torch.cuda.set_device(device)
-    say = say if int(os.environ.get("RANK", 0)) == 0 else lambda _: None
-    files = list_files(run.inputs, run.exclude)
+    is_first = int(os.environ.get("RANK", 0)) == 0
+    with (
+        warnings.catch_warnings(action=None if is_first else "ignore"),
+        tempfile.TemporaryDirectory() as scratch,
+    ):
+        keeper, batches = _prepare(network, run, Path(scratch), say if is_first else lambda _: None)
+        stopped_by = _fit(keeper, batches, run, device)
+    if is_first and keeper.scores and not stopped_by:
+        is_better, verdict = keeper.verdict()
+        (say if is_better else warnings.warn)(verdict)
+    return stopped_by
+
+
+def _prepare(network: Network, run: Run, scratch: Path, say: Say) -> tuple[Keeper, Dataset[Any]]:
+    listing = list_files(run.inputs, run.exclude)
     check_target(run.output)
+    check_target(state_path(run.output))
+    saved = read_state(run.output)
     if run.output.exists():
-        if not state_path(run.output).exists():
+        if not saved:
             raise InputError(
                 f"{run.output} exists, with no run to resume. Choose another output, or delete it."
             )
         load_network(run.output)  # refuses whatever else has taken its name since
-    with tempfile.TemporaryDirectory() as scratch:
-        sources = read_sources(files, run.inputs, run.reading, Path(scratch) / "slices", say)
-        on_samples = run.stage == "samples" or (
-            sources.undersampled and not sources.files and run.stage is None
+    sources = read_sources(
+        listing, run.reading, scratch / "slices", say, prefers_kspace=run.stage == "samples"
+    )
+    prepare = _on_samples if _learns_from_samples(sources, run, saved, say) else _on_images
+    module, batches, validation, split = prepare(network, sources, run, say)
+    keeper = Keeper(module, split, run.output, validation, run.save_every, say)
+    if saved:
+        keeper.resume(saved, listing.files)
+    return keeper, batches
+
+
+def _learns_from_samples(sources: Sources, run: Run, saved: dict[str, Any], say: Say) -> bool:
+    if run.stage:
+        return run.stage == "samples"
+    if not (sources.files and sources.undersampled):
+        return bool(sources.undersampled)
+    # Files count first, so that one stray volume does not outvote a few scans.
+    full = len(set(sources.files)), len(sources.files)
+    on_samples, why = (len(sources.undersampled), sources.undersampled_slices) > full, "they are the majority"
+    if saved:
+        on_samples, why = saved.get("stage") == "samples", "the saved run did"
+    elif on_samples and not run.fine_tuning:
+        warnings.warn(
+            "Most scans are undersampled. To learn from those, add --start-from unet.", stacklevel=2
         )
-        module, batches, validation = (_on_samples if on_samples else _on_images)(network, sources, run, say)
-        keeper = Keeper(module, files, run.output, validation, run.save_every, say)
-        try:
-            _fit(module, batches, keeper, run, device)
-        except SIGTERMException:
-            return False
-    if keeper.scores and int(os.environ.get("RANK", 0)) == 0:
-        is_better, verdict = keeper.verdict()
-        (say if is_better else warnings.warn)(verdict)
-    return True
+        on_samples, why = False, "the network is new"
+    say(f"learning from the {'undersampled' if on_samples else 'fully sampled'} slices, as {why}; see --on")
+    return on_samples
 
 
 def _on_images(
     network: Network, sources: Sources, run: Run, say: Say
-) -> tuple[DenoiserTraining, Dataset[Any], Validation]:
+) -> tuple[DenoiserTraining, Dataset[Any], Validation, Split]:
     for path in sources.undersampled:
-        say(f"passed over {path}: it is undersampled. To learn from such scans, give --on samples.")
+        what = f"the rest of {path}" if path in sources.files else path
+        say(f"passed over {what}: it is undersampled. To learn from such scans, give --on samples.")
     if not sources.files:
         raise InputError(
             f"No slice is usable. Give fully sampled images of {SMALLEST_SIDE} pixels a side or more."
         )
-    used, held_out = _split(sources.files, run, say, "fully sampled")
-    module = _module(network, run.stage, run, len(used))
+    split = _split(sources.files, sources, run, say, "fully sampled")
+    module = _module(network, run.stage, run, len(split.used))
     patches = PatchBatches(
-        sources.slices.subset(used),
+        sources.slices.subset(split.used),
         module.PATCH_SHAPES,
         module.REAL_SHARE,
         run.batch_size or module.BATCH_SIZE,
         run.seed,
     )
-    return module, patches, KnownImages(sources.slices.subset(held_out))
+    return module, patches, KnownImages(sources.slices.subset(split.held_out)), split
 
 
 def _on_samples(
     network: Network, sources: Sources, run: Run, say: Say
-) -> tuple[DenoiserTraining, Dataset[Any], Validation]:
+) -> tuple[DenoiserTraining, Dataset[Any], Validation, Split]:
     if not run.fine_tuning:
         raise InputError("Undersampled scans can only adapt a trained denoiser. Add --start-from unet.")
     for path in dict.fromkeys(sources.files):
-        say(f"passed over {path}: it is fully sampled. To learn from it, leave out --on samples.")
-    if not (cached := cache_measurements(sources.undersampled, run.reading, sources.slices.cache.parent)):
-        raise InputError("No scan is undersampled. Leave out --on samples.")
-    used, held_out = _split([scan for scan, _ in cached], run, say, "undersampled")
-    module = _module(network, "samples", run, len(used))
-    validating = [cached[index][1] for index in held_out[:: -(-len(held_out) // MOST_SLICES)]]
+        what = f"a part of {path}" if path in sources.undersampled else path
+        say(f"passed over {what}: it is fully sampled. To learn from it, give --on iterates or --on noise.")
+    if not (cached := cache_measurements(sources, run.reading, say)):
+        raise InputError(
+            "No undersampled scan is usable. Leave out --on samples, or name the k-space with --variable."
+        )
+    split = _split([scan for scan, _ in cached], sources, run, say, "undersampled")
+    module = _module(network, "samples", run, len(split.used))
+    validating = [cached[index][1] for index in split.held_out[:: -(-len(split.held_out) // MOST_SLICES)]]
     batches = SplitMeasurements(
-        [cached[index][1] for index in used], validating, run.batch_size or module.BATCH_SIZE, run.seed
+        [cached[index][1] for index in split.used], validating, run.batch_size or module.BATCH_SIZE, run.seed
     )
-    return module, batches, UnseenSamples(validating)
+    return module, batches, UnseenSamples(validating), split
 
 
-def _split(files: Sequence[Path], run: Run, say: Say, kind: str) -> tuple[list[int], list[int]]:
-    held_out, which = held_out_slices(files, run.hold_out)
+def _split(files: Sequence[Path], sources: Sources, run: Run, say: Say, kind: str) -> Split:
+    held_out, which = (
+        matching_slices(files, run.hold_out, sources.listing) if run.hold_out else held_out_slices(files)
+    )
     used = sorted(set(range(len(files))) - set(held_out)) or held_out
     say(f"training on {len(used)} {kind} slices of {len({files[index] for index in used})} files")
     say(f"scoring on {len(held_out)} slices: {which}")
-    return used, held_out
+    return Split(files, used, held_out)
 
 
 def _module(network: Network, stage: str | None, run: Run, slices: int) -> DenoiserTraining:
@@ -154,10 +190,9 @@ def _module(network: Network, stage: str | None, run: Run, slices: int) -> Denoi
     )
 
 
-def _fit(
-    module: DenoiserTraining, batches: Dataset[Any], keeper: Keeper, run: Run, device: torch.device
-) -> None:
-    if (done := keeper.steps_done()) >= module.steps:
+def _fit(keeper: Keeper, batches: Dataset[Any], run: Run, device: torch.device) -> signal.Signals | None:
+    module, done, stopper = keeper.module, keeper.resumed_at, Stopper()
+    if done >= module.steps:
         warnings.warn(f"This run has already taken {done} steps. Raise --steps to go on.", stacklevel=2)
     ranks, nodes = int(os.environ.get("LOCAL_WORLD_SIZE", 1)), int(os.environ.get("GROUP_WORLD_SIZE", 1))
     with warnings.catch_warnings():
@@ -176,7 +211,7 @@ def _fit(
             precision=_LIGHTNING_PRECISION[choose_dtype(run.precision, device)],
             max_steps=module.steps,
             gradient_clip_val=1.0,
-            callbacks=[keeper],
+            callbacks=[keeper, stopper],
             logger=[
                 CSVLogger(keeper.state.parent, name="log"),
                 TensorBoardLogger(
@@ -190,5 +225,13 @@ def _fit(
             use_distributed_sampler=False,
         )
         indices = itertools.count(done * ranks * nodes + int(os.environ.get("RANK", 0)), ranks * nodes)
-        loader = DataLoader(batches, batch_size=None, sampler=indices, num_workers=run.workers)
-        trainer.fit(module, loader, ckpt_path=keeper.state if done else None, weights_only=True)
+        loader = DataLoader(
+            batches, batch_size=None, sampler=indices, num_workers=run.workers, worker_init_fn=shield_worker
+        )
+        try:
+            trainer.fit(module, loader, ckpt_path=keeper.state if done else None, weights_only=True)
+        except SIGTERMException:
+            return stopper.received or signal.SIGTERM
+        except SystemExit as error:  # Lightning's silent answer to a Ctrl-C that cannot wait for a step
+            raise KeyboardInterrupt from error
+    return None

@@ -1,54 +1,91 @@
 """Which slices to hold out, so that no subject is on both sides."""
 
+import os
 import re
+import warnings
 import zlib
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Collection, Sequence
+from itertools import takewhile
 from pathlib import Path
 
 from vamp_torch.errors import InputError
-from vamp_torch.io.paths import is_excluded
+from vamp_torch.training.sources import Listing
 
 _LEAST_SHARE, _MOST_SHARE = 0.05, 0.5
+_LABEL = re.compile(
+    r"(?<![A-Za-z0-9])(sub-[A-Za-z0-9]+"
+    r"|(?i:patient|pat|subject|subj|sub|case|participant|volunteer)[-_ ]?\d+)"
+)
+# Paths alone cannot tell t1/anna.nii from anna/t1.nii, so the words for kinds of scan must be known.
+_KIND_OF_SCAN = re.compile(
+    r"(t[12]|pd)(w|ce|c|gd|star|fs)?|flair|stir|dwi|dti|adc|swi|tof|bold|cine|mprage|pre|post"
+    r"|ax|axial|tra|cor|coronal|sag|sagittal",
+    re.IGNORECASE,
+)
+_FLATTERS = "one subject's own, so the score flatters"
 
 
-def held_out_slices(files: Sequence[Path], patterns: Sequence[str]) -> tuple[list[int], str]:
-    """Given each slice's file: the indices to hold out, and in words what they are.
+def matching_slices(
+    files: Sequence[Path], patterns: Sequence[str], listing: Listing
+) -> tuple[list[int], str]:
+    """Given each slice's file: the indices that `--hold-out` asks for, and in words what they are."""
+    matches = {pattern: set.union(*listing.matching(pattern)) for pattern in patterns}
+    matched = set[Path]().union(*matches.values())
+    chosen = [index for index, file in enumerate(files) if file in matched]
+    if not 0 < len(chosen) < len(files):
+        raise InputError(f"--hold-out matches {len(chosen)} of the {len(files)} slices. Check its patterns.")
+    for pattern, found in matches.items():
+        if found.isdisjoint(files):
+            warnings.warn(f"--hold-out {pattern} matches no usable file. Check the pattern.", stacklevel=2)
+    return chosen, "the files that match --hold-out"
 
-    Without `patterns`, a subject is the coarsest of these that leaves a choice: a BIDS label or a folder, the
-    start of a file's name, a file, a slice.
+
+def held_out_slices(files: Sequence[Path]) -> tuple[list[int], str]:
+    """Given each slice's file: the indices of a few subjects, and in words what they are.
+
+    A subject is a label such as sub-01, or else the first word in which the paths differ. A lone subject is
+    split by that word, by file or by slice.
     """
-    if patterns:
-        chosen = [index for index, file in enumerate(files) if is_excluded(file, patterns)]
-        if not 0 < len(chosen) < len(files):
-            raise InputError(
-                f"--hold-out matches {len(chosen)} of the {len(files)} slices. Check its patterns."
-            )
-        return chosen, "the files that match --hold-out"
-    namings: list[Callable[[Path], str]] = [
-        _subject,
-        lambda file: f"{_subject(file)}/{file.name.split('_')[0]}",
-        str,
-    ]
-    for name_of in namings:
-        names = [name_of(file) for file in files]
-        if subjects := _choose(Counter(names)):
-            listed = ", ".join(Path(name).name for name in subjects[:5]) + ", ..." * (len(subjects) > 5)
-            return [index for index, name in enumerate(names) if name in subjects], listed
+    root, names = below_common_folder(files)
+    words = _first_own_words(names)
+    labels = {file: _LABEL.search(name) or _LABEL.search(root) for file, name in names.items()}
+    subjects = {file: label[0] if label else words[file] for file, label in labels.items()}
+    for groups in (subjects, words, names):
+        if chosen := _choose(Counter(groups[file] for file in files)):
+            indices = [index for index, file in enumerate(files) if groups[file] in chosen]
+            listed = ", ".join(name or "unnamed" for name in chosen[:5]) + ", ..." * (len(chosen) > 5)
+            which = f"subject{'s' * (len(chosen) > 1)} {listed}" if groups is subjects else _FLATTERS
+            return indices, f"{which} (as in {files[indices[0]]})"
     count = max(1, round(2 * _LEAST_SHARE * len(files)))
     first = (len(files) - count) // 2
-    return list(range(first, first + count)), "one subject's own, so the score flatters"
+    return list(range(first, first + count)), _FLATTERS
 
 
-def _subject(file: Path) -> str:
-    label = re.search(r"(?<![A-Za-z0-9])sub-[A-Za-z0-9]+", file.as_posix())
-    return label[0] if label else file.parent.as_posix()
+def below_common_folder(files: Collection[Path]) -> tuple[str, dict[Path, str]]:
+    """The deepest folder that holds them all, and each one's path from there."""
+    whole = {file: Path(os.path.abspath(file)) for file in set(files)}  # noqa: PTH100, since links have names too
+    root = os.path.commonpath([path.parent for path in whole.values()])
+    return root, {file: path.relative_to(root).as_posix() for file, path in whole.items()}
+
+
+def _first_own_words(names: dict[Path, str]) -> dict[Path, str]:
+    words = {
+        file: [word for word in re.split("[/_]", _stem(name)) if not _KIND_OF_SCAN.fullmatch(word)]
+        for file, name in names.items()
+    }
+    shared = len(list(takewhile(lambda same: len(set(same)) == 1, zip(*words.values(), strict=False))))
+    return {file: "".join(own[shared : shared + 1]) for file, own in words.items()}
+
+
+def _stem(name: str) -> str:
+    return re.sub(r"\.[a-z]\w*(\.gz)?$", "", name, flags=re.IGNORECASE)
 
 
 def _choose(sizes: Counter[str]) -> list[str]:
     chosen: list[str] = []
     most = sizes.total() * (_MOST_SHARE if len(sizes) < 5 else _MOST_SHARE / 2)
-    for name in sorted(sizes, key=lambda name: zlib.crc32(Path(name).name.encode(errors="replace"))):
+    for name in sorted(sizes, key=lambda name: zlib.crc32(name.encode(errors="replace"))):
         held = sum(sizes[each] for each in chosen)
         if held < _LEAST_SHARE * sizes.total() and held + sizes[name] <= most:
             chosen.append(name)

@@ -4,6 +4,7 @@ import gzip
 import json
 import math
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -22,6 +23,11 @@ from vamp_torch.io.scan import Layout
 FORMAT_VERSION = 1
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _MAX_AXES = 7
+_NOT_ANATOMY = {
+    r"_(mask|dseg|probseg)\.nii": "a mask or a segmentation",
+    r"_(phase[12]?|phasediff|fieldmap)\.nii": "a phase or field map",
+    r"part-(real|imag).*\.nii": "half of a complex image",
+}
 
 
 @contextmanager
@@ -40,20 +46,36 @@ def open_nifti(path: Path) -> Iterator[Any]:
 
 
 def read_nifti(path: Path) -> list[np.ndarray]:
-    """A BIDS magnitude comes with the phase that lies beside it."""
+    """A BIDS magnitude comes with the phase that lies beside it, and a real part with its imaginary one."""
     if "part-phase" in path.name:
-        has_partner = path.with_name(path.name.replace("part-phase", "part-mag")).exists()
         raise NotKspaceError(
-            "a phase" if has_partner else "a lone phase",
-            "This is a BIDS phase, not an image. Give the part-mag file beside it.",
+            "a phase", "This is a BIDS phase, not an image. Give the part-mag file beside it."
         )
-    magnitudes, partner = _volumes(path), path.with_name(path.name.replace("part-mag", "part-phase"))
-    if partner == path or not partner.exists():
-        return magnitudes
-    phases = np.array(_volumes(partner))
-    if phases.shape != np.shape(magnitudes) or np.iscomplexobj(phases):
-        raise InputError(f"{partner.name} is not its phase: they differ in size or type. Mend the pair.")
-    return [as_volume(volume) for volume in magnitudes * np.exp(1j * _in_radians(phases))]
+    volumes, phase = _volumes(path), _partner(path, "mag", "phase")
+    if not (partner := phase or _partner(path, "real", "imag")):
+        return volumes
+    others = np.array(_volumes(partner))
+    if others.shape != np.shape(volumes) or np.iscomplexobj(others):
+        raise InputError(f"{partner.name} is not its other part: they differ in size or type. Mend the pair.")
+    joined = volumes * np.exp(1j * _in_radians(others)) if phase else volumes + 1j * others
+    return [as_volume(volume) for volume in joined]
+
+
+def is_second_part(path: Path) -> bool:
+    """Whether reading another file brings this one along."""
+    return bool(_partner(path, "phase", "mag") or _partner(path, "imag", "real"))
+
+
+def other_contents(path: Path) -> str | None:
+    """What a BIDS name says that the file holds, if that is not anatomy."""
+    if _partner(path, "real", "imag"):
+        return None
+    return next((what for name, what in _NOT_ANATOMY.items() if re.search(name, path.name)), None)
+
+
+def _partner(path: Path, own: str, other: str) -> Path | None:
+    partner = path.with_name(path.name.replace(f"part-{own}", f"part-{other}"))
+    return partner if partner != path and ".nii" in path.name.lower() and partner.exists() else None
 
 
 def _in_radians(phases: np.ndarray) -> np.ndarray:
