@@ -150,6 +150,15 @@ def test_an_output_is_read_with_what_it_holds(tmp_path, suffix):
     assert read(path).error is None
 
 
+@pytest.mark.parametrize("name", ["out.cfl", "out.hdr", "out"])
+def test_a_cfl_output_is_an_image_by_any_of_its_names(cli, tmp_path, name):
+    image = np.random.default_rng(0).random((1, 32, 32))
+    with open_writer(tmp_path / "out.cfl", Layout((1,), ("slice",), (32, 32)), {}) as writer:
+        writer.write({"image": image, "reconstruction": image})
+    assert_same(read(tmp_path / name).image.real, image)
+    assert "not k-space" in cli("recon", tmp_path / name, "-o", tmp_path / "again.h5").err
+
+
 def test_an_output_that_was_cut_by_hand_is_refused(tmp_path):
     with open_writer(path := tmp_path / "out.h5", Layout((2,), ("slice",), (4, 5)), {}) as writer:
         writer.write({"image": np.ones((2, 4, 5))})

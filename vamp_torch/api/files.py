@@ -20,6 +20,7 @@ from vamp_torch.io.arrays.masks import measured
 from vamp_torch.io.arrays.planes import finite_samples
 from vamp_torch.io.guards import NotKspaceError, blaming
 from vamp_torch.io.outputs import is_output, read_error, read_reconstruction, stored_record
+from vamp_torch.io.paths import source_files
 from vamp_torch.io.scan import Planes, Scan
 from vamp_torch.pipeline.memory import require_memory
 from vamp_torch.pipeline.reading import Reading
@@ -128,8 +129,8 @@ def read(
         )
     require_words(axes=axes, variable=variable, trajectory_units=trajectory_units)
     path = Path(path)
-    if is_output(path):
-        return _of_output(path)
+    if output := next(filter(is_output, source_files(path)), None):
+        return _of_output(output)
     reading = Reading(
         axes=axes,
         variable=variable,

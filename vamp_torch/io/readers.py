@@ -23,7 +23,7 @@ from vamp_torch.io.formats import dicom, fastmri, hdf5, mrd, nifti, png
 from vamp_torch.io.guards import NotKspaceError, blaming, needs_trajectory, parsing, quoted
 from vamp_torch.io.listing import ARRAY_FORMATS, list_arrays, side_array
 from vamp_torch.io.outputs import is_output, read_reconstruction, stored_record
-from vamp_torch.io.paths import files_below
+from vamp_torch.io.paths import files_below, source_files
 from vamp_torch.io.readouts.cartesian import recorded_scan
 from vamp_torch.io.readouts.off_grid import recorded_off_grid_scan
 from vamp_torch.io.readouts.rules import refuse_unsupported
@@ -192,7 +192,7 @@ def _from_arrays(
     points: Stored | None,
     how: Conventions,
 ) -> Scan:
-    if variable is None and how.axes is None and is_output(path):
+    if variable is None and how.axes is None and any(map(is_output, source_files(path))):
         raise NotKspaceError("an earlier output", "This is a reconstruction, not k-space. Give the raw data.")
     arrays = list_arrays(path, found)
     name = kspace_name(arrays, variable)
