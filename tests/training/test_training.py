@@ -80,6 +80,7 @@ def test_a_fine_tune_that_harms_says_so_and_keeps_the_start(cli, images, tmp_pat
 def test_two_ranks_train_one_network(images, tmp_path, torchrun):
     result = torchrun("train", images, "-o", tmp_path / "out", *TINY, "--steps", 6)
     assert result.returncode == 0, result.stderr
+    assert result.stdout.count("wrote ") == 1
     assert torch.load(tmp_path / "out.run" / "state.ckpt", weights_only=True)["global_step"] == 6
     assert load_network(tmp_path / "out").architecture["depth"] == 3
 

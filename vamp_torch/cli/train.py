@@ -82,5 +82,4 @@ def train(output: Path, **flags: Any) -> int:
     if stopped_by := run.train(build_network(**shape, seed=chosen.seed), chosen, say):
         complain(f"Stopped by {stopped_by.name}. The run is saved, and the same command resumes it.")
         return 128 + stopped_by
-    say(f"wrote {output}")
     return 0

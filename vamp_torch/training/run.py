@@ -79,9 +79,11 @@ def train(network: Network, run: Run, say: Say) -> signal.Signals | None:
     ):
         keeper, batches = _prepare(network, run, Path(scratch), say if is_first else lambda _: None)
         stopped_by = _fit(keeper, batches, run, device)
-    if is_first and keeper.scores and not stopped_by:
-        is_better, verdict = keeper.verdict()
-        (say if is_better else warnings.warn)(verdict)
+    if is_first and not stopped_by:
+        if keeper.scores:
+            is_better, verdict = keeper.verdict()
+            (say if is_better else warnings.warn)(verdict)
+        say(f"wrote {run.output}")
     return stopped_by
 
 
