@@ -3,7 +3,8 @@
 python train/error_map.py FOLDER_OF_TRAINING_IMAGES OUTPUT
 
 The held-out subjects give two fifths of the scans, and all that calibrate. They are too few to fit to
-alone, and the denoiser does hardly better on the others.
+alone, and the denoiser does hardly better on the others. No scan is given a wrong noise level:
+fits that included such scans overestimated real multi-coil ones by up to 6.5 dB.
 """
 
 import argparse
@@ -24,7 +25,6 @@ from vamp_torch.io.paths import is_excluded
 from vamp_torch.io.readers import find_files
 from vamp_torch.operators import NonCartesian
 from vamp_torch.operators.fft import radius, to_image, to_kspace
-from vamp_torch.pipeline.calibrate import noise_variance_of
 from vamp_torch.pipeline.engine import Engine
 from vamp_torch.pipeline.error_map import find_clues, in_networks_units, method_of
 from vamp_torch.pipeline.planes import PlaneBatch, Slice
@@ -90,16 +90,7 @@ class Examples(Dataset[Example | None]):
             )
             return image.abs()
 
-        # Some users give the noise level, and not all of them rightly.
-        variance = noise_variance_of(planes).item() * 10 ** rng.uniform(-3, 2) if rng.random() < 0.15 else 0
-        engine = Engine(
-            Settings(
-                preset=preset,
-                real=not image.is_complex(),
-                denoiser=self.denoiser,
-                noise_variance=variance or None,
-            )
-        )
+        engine = Engine(Settings(preset=preset, real=not image.is_complex(), denoiser=self.denoiser))
         engine.predict_error = record
         try:
             images = engine(planes)

@@ -9,4 +9,7 @@ train -o "$stem-1.safetensors" --start-from "$stem-grown.safetensors" --steps 53
 train -o "$stem-2.safetensors" --start-from "$stem-1.safetensors" --steps 950 --learning-rate 4e-4 --seed 2
 torchrun --nproc-per-node 2 -m vamp_torch train "$folder" "${held_out[@]}" \
     -o "$stem-3.safetensors" --start-from "$stem-2.safetensors" --steps 2300 --learning-rate 5e-4 --seed 3
-train -o "$output" --start-from "$stem-3.safetensors" --steps 2200 --learning-rate 1.5e-4 --seed 4
+train -o "$stem-4.safetensors" --start-from "$stem-3.safetensors" --steps 2200 --learning-rate 1.5e-4 --seed 4
+torchrun --nproc-per-node 2 -m vamp_torch train "$folder" "${held_out[@]}" \
+    -o "$stem-5.safetensors" --start-from "$stem-4.safetensors" --steps 1100 --learning-rate 1e-4 --seed 5
+python "$here/average.py" "$stem-4.safetensors" "$stem-5.safetensors" "$output"

@@ -108,7 +108,7 @@ def find_clues(encoding: Encoding, problem: Problem, state: State, image: Tensor
         _blurred(movement, 1),
         _blurred(missing_outer, 3),
         _blurred(filled_outer, 3),
-        *(per_item(level, magnitudes) for level in (noise, noise, misfit)),
+        *(per_item(level, magnitudes) for level in (noise, misfit)),
         *(each.mean((1, 2), keepdim=True) for each in (missing_power, filled_power, movement, *bands)),
     ]
     others = [
