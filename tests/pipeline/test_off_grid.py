@@ -191,7 +191,7 @@ def test_the_matrix_is_the_one_that_was_meant(tmp_path, reach, side):
         (P * 5, {}, "--matrix"),
         (spiral(SHAPE, 16, 1)[:, :128].numpy() / 64, {}, "--matrix"),
         (P, {"matrix": 5000}, "1024"),
-        (P, {"mask": np.ones(128)}, "no mask"),
+        (P, {"mask": np.ones((16, 127))}, "mask"),
         (None, {"matrix": 64}, "--trajectory"),
     ],
 )
