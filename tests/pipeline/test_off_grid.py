@@ -191,13 +191,19 @@ def test_the_matrix_is_the_one_that_was_meant(tmp_path, reach, side):
         (P * 5, {}, "--matrix"),
         (spiral(SHAPE, 16, 1)[:, :128].numpy() / 64, {}, "--matrix"),
         (P, {"matrix": 5000}, "1024"),
-        (P, {"mask": np.ones((16, 127))}, "mask"),
+        (P, {"mask": np.ones((16, 127))}, "does not fit k-space of 16 x 128"),
         (None, {"matrix": 64}, "--trajectory"),
     ],
 )
 def test_refusals(points, options, cause):
     with pytest.raises(InputError, match=cause):
         reconstruct(K, trajectory=points, **options)
+
+
+def test_a_file_with_a_trajectory_takes_no_mask(tmp_path):
+    np.save(tmp_path / "mask.npy", np.ones(128))
+    with pytest.raises(InputError, match="takes no mask"):
+        read(write_hdf5(tmp_path / "a.h5", kspace=K, trajectory=P), mask=tmp_path / "mask.npy")
 
 
 @pytest.mark.parametrize("pattern", ["radial", "spiral"])
