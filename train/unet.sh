@@ -2,14 +2,13 @@
 # Made denoisers/unet.safetensors: a small plain U-Net is grown into a recurrent one, which learns from the solver.
 source "$(dirname "$0")/common.sh"
 stem=${output%.safetensors}
+train_on_two_ranks() { torchrun --nproc-per-node 2 -m vamp_torch train "$folder" "${held_out[@]}" "$@"; }
 train -o "$stem-noise.safetensors" --network unet --width 64,96 --on noise --steps 3500 --learning-rate 3e-3
 train -o "$stem-small.safetensors" --start-from "$stem-noise.safetensors" --steps 6000 --learning-rate 1e-3
 python "$here/grow.py" "$stem-small.safetensors" "$stem-grown.safetensors"
 train -o "$stem-1.safetensors" --start-from "$stem-grown.safetensors" --steps 5300 --learning-rate 1e-3 --seed 1
 train -o "$stem-2.safetensors" --start-from "$stem-1.safetensors" --steps 950 --learning-rate 4e-4 --seed 2
-torchrun --nproc-per-node 2 -m vamp_torch train "$folder" "${held_out[@]}" \
-    -o "$stem-3.safetensors" --start-from "$stem-2.safetensors" --steps 2300 --learning-rate 5e-4 --seed 3
+train_on_two_ranks -o "$stem-3.safetensors" --start-from "$stem-2.safetensors" --steps 2300 --learning-rate 5e-4 --seed 3
 train -o "$stem-4.safetensors" --start-from "$stem-3.safetensors" --steps 2200 --learning-rate 1.5e-4 --seed 4
-torchrun --nproc-per-node 2 -m vamp_torch train "$folder" "${held_out[@]}" \
-    -o "$stem-5.safetensors" --start-from "$stem-4.safetensors" --steps 1100 --learning-rate 1e-4 --seed 5
+train_on_two_ranks -o "$stem-5.safetensors" --start-from "$stem-4.safetensors" --steps 1100 --learning-rate 1e-4 --seed 5
 python "$here/average.py" "$stem-4.safetensors" "$stem-5.safetensors" "$output"
