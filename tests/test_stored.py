@@ -29,7 +29,7 @@ def test_a_recurrent_checkpoint_still_takes_the_same_steps():
     )
     image, memory = noisy, None
     for step in range(3):
-        image, memory = denoiser.recur(image, sigma, Hints(0.1 * noisy.flip(1), sigma, step, memory))
+        image, memory = denoiser(image, sigma, Hints(0.1 * noisy.flip(1), sigma, step, memory))
     torch.testing.assert_close(image, expected, atol=1e-4, rtol=0)
 
 

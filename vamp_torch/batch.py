@@ -1,9 +1,12 @@
 """Arithmetic between (batch,) scalars and (batch, ...) arrays. Nothing here mixes items."""
 
-from typing import Any
+import math
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+
+Integers = TypeVar("Integers", int, Tensor)
 
 
 def as_tensor(array: Any) -> Tensor:
@@ -43,9 +46,17 @@ def safe_ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     return torch.where(usable, numerator, 0) / torch.where(usable, denominator, 1)
 
 
+def scrambled(index: Integers) -> Integers:
+    """A hash to 31 bits. It stands in for a seeded generator, which would tie a solve to the host."""
+    for multiplier in (0x2C1B3C6D, 0x297A2D39, 0x45D9F3B5):
+        index = ((index + 0x3C6EF372) * multiplier) & 0x7FFFFFFF
+        index = index ^ (index >> 15)
+    return index
+
+
 def random_signs(count: int, like: Tensor) -> Tensor:
     """(count, 1, H, W) probes with +-1 in each real part, the same for every item, call and device."""
     shape = (count, 1, *like.shape[1:])
-    generator = torch.Generator().manual_seed(0)
-    signs = (2 * torch.randint(2, (*shape, 2), generator=generator, device="cpu") - 1).to(like.real)
-    return torch.view_as_complex(signs) if like.is_complex() else signs[..., 0]
+    bits = scrambled(torch.arange(math.prod(shape), device=like.device)).view(shape)
+    real, imaginary = (((bits >> place) & 2).to(like.real.dtype) - 1 for place in (7, 11))
+    return torch.complex(real, imaginary) if like.is_complex() else real

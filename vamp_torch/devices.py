@@ -1,5 +1,6 @@
 """Choosing a device, and the precision that it is fast at."""
 
+import copy
 import functools
 import os
 import platform
@@ -8,10 +9,14 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TypeVar
 
 import torch
+from torch import nn
 
 from vamp_torch.errors import InputError
+
+Module = TypeVar("Module", bound=nn.Module)
 
 _DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
 # CUDA's libraries and driver allocate outside torch's pool, and a CPU has no error type of its own.
@@ -32,6 +37,7 @@ def choose_device(name: str | torch.device = "auto", local_rank: int = 0) -> tor
 def _usable(name: str | torch.device, local_rank: int, way_on: str) -> torch.device:
     try:
         device = torch.device(name)
+        refuse_apple_gpu(device, way_on)
         if device.type == "cuda" and device.index is None and local_rank:
             device = torch.device("cuda", local_rank % torch.cuda.device_count())
         torch.zeros(1, dtype=torch.complex64, device=device).cpu()
@@ -39,6 +45,19 @@ def _usable(name: str | torch.device, local_rank: int, way_on: str) -> torch.dev
         cause = "".join(str(error).splitlines()[:1])[:120]
         raise InputError(f"There is no usable device {str(name)!r} here ({cause}). {way_on}") from error
     return device
+
+
+def refuse_apple_gpu(device: torch.device, way_on: str) -> None:
+    if device.type == "mps":
+        raise InputError(f"Apple's GPU (mps) is not supported, because it lacks double precision. {way_on}")
+
+
+def on_device(module: Module, device: torch.device) -> Module:
+    """The module if it is there already, or else a copy, through which gradients still reach the original."""
+    tensors = [*module.parameters(), *module.buffers()]
+    if all(tensor.device == device for tensor in tensors):
+        return module
+    return copy.deepcopy(module, {id(tensor): tensor.to(device) for tensor in tensors})
 
 
 @contextmanager
@@ -73,6 +92,10 @@ def choose_dtype(precision: str, device: torch.device) -> torch.dtype:
     if precision not in _DTYPES:
         raise InputError(f"There is no precision {precision!r}. Use auto, fp32, bf16 or fp16.")
     return _DTYPES[precision]
+
+
+def dtype_name(dtype: torch.dtype) -> str:
+    return str(dtype).removeprefix("torch.")
 
 
 def _is_fast_at_bfloat16(device: torch.device) -> bool:

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from vamp_torch.calibration.coils import mix_coils, principal_coils, whitening_matrix
-from vamp_torch.calibration.levels import estimate_noise_covariance
+from vamp_torch.calibration.levels import OuterSamples
 
 
 def gaussian(*shape, seed=0):
@@ -38,7 +38,7 @@ def test_the_covariance_comes_from_the_outermost_samples_whatever_a_spike_says()
     kspace = mix_coils(mixing, gaussian(1, 4, 200, 200, seed=1))
     kspace[..., 60:140, 60:140] *= 100
     kspace[0, 0, 0, 0] = 1e4
-    estimate = estimate_noise_covariance(kspace, torch.ones(1, 200, 200, dtype=torch.bool))[0]
+    estimate = OuterSamples.of(kspace, torch.ones(1, 1, 200, 200, dtype=torch.bool)).covariance()[0]
     assert (estimate - mixing @ mixing.mH).norm() < 0.12 * (mixing @ mixing.mH).norm()
 
 

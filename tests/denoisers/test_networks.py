@@ -91,8 +91,8 @@ def test_a_recurrent_network_keeps_a_memory_that_suits_its_width(tmp_path, width
     unset = dict.fromkeys(["start_from", "depth", "bins", "full_resolution"])
     save_network(build_network(network="recurrent", width=[width], seed=0, **unset), tmp_path / "net")
     denoiser, image, one = load_denoiser(tmp_path / "net"), torch.ones(1, 8, 12) + 0j, torch.ones(1)
-    memory = denoiser.recur(image, one, Hints(image, one, 0, None))[1]
-    assert denoiser.recur(image, one, Hints(image, one, 1, memory))[1].shape == (1, channels, 4, 6)
+    memory = denoiser(image, one, Hints(image, one, 0, None))[1]
+    assert denoiser(image, one, Hints(image, one, 1, memory))[1].shape == (1, channels, 4, 6)
 
 
 def test_a_pickle_is_refused_and_never_run(tmp_path):

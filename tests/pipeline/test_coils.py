@@ -207,7 +207,7 @@ def test_one_more_slice_adds_few_operations_and_no_wait():
 
 @pytest.mark.parametrize(
     ("coils", "chosen", "iterations"),
-    [(1, {}, 20), (8, {}, 12), (8, {"iterations": 15}, 15), (8, {"options": {"switch": 14}}, 20)],
+    [(1, {}, 20), (8, {}, 9), (8, {"iterations": 15}, 15), (8, {"options": {"switch": 14}}, 20)],
 )
 def test_several_coils_take_a_shorter_run_unless_an_option_is_chosen(coils, chosen, iterations):
     planes, steps = PlaneBatch.of(measure(MAPS[:coils] * HEAD)[None], regular(2, 16)), []

@@ -50,7 +50,7 @@ def test_a_recurrent_network_that_knows_only_white_noise_is_not_upset_by_hints(c
     noisy, sigma = torch.randn(2, 1, 16, 16, dtype=torch.complex64, generator=seeded()), torch.ones(1)
     hints = Hints(noisy[1], sigma / 9, 0, torch.ones(1, denoiser.network.memory, 8, 8))
     assert not torch.equal(denoiser(noisy[0], sigma), noisy[0])
-    torch.testing.assert_close(denoiser.recur(noisy[0], sigma, hints)[0], denoiser(noisy[0], sigma))
+    torch.testing.assert_close(denoiser(noisy[0], sigma, hints)[0], denoiser(noisy[0], sigma))
 
 
 def test_a_fine_tune_that_harms_says_so_and_keeps_the_start(cli, images, tmp_path):

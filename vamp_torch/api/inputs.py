@@ -14,6 +14,7 @@ from vamp_torch.api import tensors
 from vamp_torch.api.files import Contents, require_words
 from vamp_torch.api.masks import given_mask, under_mask
 from vamp_torch.api.tensors import on_host
+from vamp_torch.devices import refuse_apple_gpu
 from vamp_torch.errors import InputError, ScanWarning, require
 from vamp_torch.io.arrays.axes import PLANE_AXES, fastmri_order
 from vamp_torch.io.arrays.maps import coil_maps, map_readings
@@ -52,6 +53,8 @@ def as_inputs(
     how = Conventions(**conventions)
     require_words(axes=how.axes, trajectory_units=how.trajectory_units)
     refuse_both(reference, maps)
+    if isinstance(kspace, Tensor):
+        refuse_apple_gpu(kspace.device, "Give `kspace.cpu()`.")
     if isinstance(kspace, Contents):
         if mask is not None or trajectory is not None or how != Conventions():
             raise InputError("What `read` gives has its own mask, trajectory and axes. Give those to `read`.")

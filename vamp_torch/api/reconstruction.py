@@ -68,13 +68,8 @@ class Reconstructor:
             precision=precision,
             error_map=error_map,
         )
-        self._engines, self._record, self._strict = (
-            {device: Engine(self._settings)},
-            self._settings.record(),
-            strict,
-        )
-        if self._variances is not None:
-            self._record["noise_variance"] = self._variances.tolist()
+        self._engines, self._strict = {device: Engine(self._settings)}, strict
+        self._records = {device: self._record_of(self._engines[device])}
 
     def __call__(
         self,
@@ -103,28 +98,40 @@ class Reconstructor:
             corner_origin=corner_origin,
             partial_fourier=partial_fourier,
         )
-        images, slices = self._solve(inputs)
-        self._warn(images.flags.tolist(), has_maps=maps is not None)
+        device = self._device_for(inputs)
+        images, slices = self._solve(inputs, self._engines[device])
+        self._warn(images.flags.tolist(), self._records[device] | {"files": ["maps"] * (maps is not None)})
         scan, like_input = inputs.scan, inputs.like_input
         return Result(
             like_input(images.image),
             like_input(images.diverged),
-            deepcopy(self._record),
+            deepcopy(self._records[device]),
             like_input(images.flags),
             like_input(images.noise_variance),
             like_input(images.arrays["error"]) if "error" in images.arrays else None,
             lambda: None if (found := stacked_maps(slices, scan)) is None else like_input(found),
         )
 
-    def _solve(self, inputs: Inputs) -> tuple[Images, list[Slice]]:
-        device, layout = self._settings.device, inputs.scan.layout
+    def _device_for(self, inputs: Inputs) -> str | torch.device:
+        """The device that solves them, which gets an engine and a record on first use."""
+        device = self._settings.device
         if device == "auto" and inputs.device and inputs.device.type == "cuda":
             device = inputs.device
         if device not in self._engines:
             self._engines[device] = Engine(replace(self._settings, device=device))
+            self._records[device] = self._record_of(self._engines[device])
+        return device
+
+    def _record_of(self, engine: Engine) -> dict[str, Any]:
+        return engine.record() | (
+            {} if self._variances is None else {"noise_variance": self._variances.tolist()}
+        )
+
+    def _solve(self, inputs: Inputs, engine: Engine) -> tuple[Images, list[Slice]]:
+        layout = inputs.scan.layout
         needed = _RESULT_BYTES * layout.count * layout.image_shape[0] * layout.image_shape[1]
         require_memory(needed, free_memory(inputs.device or torch.device("cpu")), "The result")
-        engine, parts, slices = self._engines[device], [], list[Slice]()
+        parts, slices = [], list[Slice]()
         variances = None if self._variances is None else for_each_plane(self._variances, inputs.stack)
         with single_precision(engine.device):
             for planes in inputs.batches(engine.batch_size):
@@ -135,9 +142,9 @@ class Reconstructor:
                 slices += planes.slices
         return Images.join(parts), slices
 
-    def _warn(self, flags: list[int], *, has_maps: bool) -> None:
+    def _warn(self, flags: list[int], record: dict[str, Any]) -> None:
         by_flag = planes_by_flag(flags)
-        messages = list(flag_messages(by_flag, self._record | {"files": ["maps"] * has_maps}))
+        messages = list(flag_messages(by_flag, record))
         if messages and self._strict:
             raise InputError(" ".join(messages))
         for name, message in zip(by_flag, messages, strict=True):

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from vamp_torch.calibration.coils import coil_power
-from vamp_torch.operators.fft import centre_crop
+from vamp_torch.operators.fft import centre_crop, to_image
 
 # The darkest line is a gap between the object's ends if it has less than this share of the mean energy.
 _GAP = 0.1
 _SHARP_WIDTH, _BROAD_WIDTH = 1 / 100, 1 / 10  # of the field of view
-_LOW_PASS = 8  # samples
+_LOW_PASS, _LOW_PASS_SIDE = 8, 64  # samples
+_EMPTY = 0.02  # of the mean power
+_EXTENT_STEP = 8  # pixels
 
 
 class Alignment(NamedTuple):
@@ -26,8 +28,10 @@ class Alignment(NamedTuple):
     def of_mask(self, mask: Tensor) -> Tensor:
         return roll(mask, -self.echo)
 
-    def of_kspace(self, kspace: Tensor) -> Tensor:
-        return roll(kspace, -self.echo) * _ramp(self.offset, kspace)
+    def of_kspace(self, kspace: Tensor, side: int | None = None) -> Tensor:
+        """With a `side`, only so many central samples along each axis."""
+        rolled = roll(kspace, -self.echo, side)
+        return rolled * centre_crop(_ramp(self.offset, kspace), (rolled.shape[-2], rolled.shape[-1]))
 
     def of_maps(self, maps: Tensor) -> Tensor:
         return roll(maps, -self.offset)
@@ -36,18 +40,30 @@ class Alignment(NamedTuple):
         return roll(images, self.offset) * _ramp(self.echo, images)
 
 
-def find_alignment(kspace: Tensor, allowed: Tensor) -> Alignment:
-    """For (batch, coils, H, W) k-space, whose echo is sought under the (batch, H, W) mask `allowed`."""
-    echo = find_echo(kspace, allowed)
-    sides = (min(kspace.shape[2], 8 * _LOW_PASS), min(kspace.shape[3], 8 * _LOW_PASS))
-    rows, columns = (torch.exp(-((_indices(size, kspace) / _LOW_PASS) ** 2) / 2) for size in sides)
-    centre = centre_crop(roll(kspace, -echo), sides) * (rows[:, None] * columns)
+def find_alignment(kspace: Tensor, echo: Tensor) -> Alignment:
+    """For (batch, coils, H, W) k-space and its echo."""
+    centre = _low_pass(roll(kspace, -echo, _LOW_PASS_SIDE))
     # Each profile is blurred along its own axis, which suppresses aliasing, and summed over the other.
     profiles = [
         torch.fft.fftshift(coil_power(torch.fft.ifft(centre, kspace.shape[axis], axis)).sum(-3 - axis), 1)
         for axis in (-2, -1)
     ]
     return Alignment(echo, torch.stack([_gap(profile) for profile in profiles], 1))
+
+
+def find_extent(kspace: Tensor, alignment: Alignment) -> Tensor:
+    """(batch, 2): the sides of a box that holds the anatomy, in the middle of the aligned image."""
+    power = coil_power(to_image(_low_pass(alignment.of_kspace(kspace, _LOW_PASS_SIDE))))
+    occupied, sides = power > _EMPTY * power.mean((1, 2), keepdim=True), []
+    for lines, size in zip((occupied.any(2), occupied.any(1)), kspace.shape[2:], strict=True):
+        reach = (lines * (_indices(lines.shape[1], lines).abs() + 1)).amax(1) * (size / lines.shape[1])
+        sides.append(((2 * reach / _EXTENT_STEP).ceil().long().clamp(min=2) * _EXTENT_STEP).clamp(max=size))
+    return torch.stack(sides, 1)
+
+
+def _low_pass(centre: Tensor) -> Tensor:
+    rows, columns = (torch.exp(-((_indices(size, centre) / _LOW_PASS) ** 2) / 2) for size in centre.shape[2:])
+    return centre * (rows[:, None] * columns)
 
 
 def find_echo(kspace: Tensor, allowed: Tensor) -> Tensor:
@@ -64,12 +80,13 @@ def find_peak(power: Tensor, allowed: Tensor) -> Tensor:
     )
 
 
-def roll(array: Tensor, shifts: Tensor) -> Tensor:
-    """`torch.roll` of the last two axes, with (batch, 2) shifts."""
+def roll(array: Tensor, shifts: Tensor, side: int | None = None) -> Tensor:
+    """`torch.roll` of the last two axes, with (batch, 2) shifts. With a `side`, only the middle of that."""
     for axis in (-2, -1):
-        size = array.shape[axis]
-        sources = (torch.arange(size, device=array.device) - shifts[:, axis, None]) % size
-        array = array.gather(axis, _along(sources, axis, array).expand(array.shape))
+        size, shape = array.shape[axis], list(array.shape)
+        shape[axis] = min(size, side or size)
+        sources = (_indices(shape[axis], array) + size // 2 - shifts[:, axis, None]) % size
+        array = array.gather(axis, _along(sources, axis, array).expand(shape))
     return array
 
 

@@ -12,7 +12,10 @@ _MARGIN = 2
 
 
 def small_grid(kspace: Tensor, measured: Tensor, side: int) -> tuple[Tensor, Tensor]:
-    """Central samples and their mask, shifted so that the large pixels tile the same field of view."""
+    """Central samples and their mask, shifted so that the large pixels tile the same field of view.
+
+    The mask is whole, and `kspace` may be cropped already.
+    """
     shape = (min(measured.shape[1], side), min(measured.shape[2], side))
     ramps, inside = [], []
     for size, small in zip(measured.shape[1:], shape, strict=True):

@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from vamp_torch.batch import power_of_two, times
-from vamp_torch.calibration.alignment import find_alignment, find_echo, roll
+from vamp_torch.calibration.alignment import find_alignment, find_peak, roll
 from vamp_torch.calibration.centre import calibration_shape, in_full_blocks
 from vamp_torch.calibration.coarse import small_grid, unpack_maps
 from vamp_torch.calibration.coils import coil_power, mix_coils, principal_coils, unit_maps, whitening_matrix
-from vamp_torch.calibration.levels import estimate_noise_covariance, estimate_noise_variance
-from vamp_torch.calibration.maps import estimate_maps
+from vamp_torch.calibration.levels import OuterSamples
+from vamp_torch.calibration.linalg import invert_positive
+from vamp_torch.calibration.maps import SIDE_NEEDED, estimate_maps
 from vamp_torch.calibration.subspace import kernel_side
+from vamp_torch.operators.fft import radius
 
 _COMPRESSION_GRID = 64
 _COIL_STEP, _MOST_COILS = 4, 32  # few different counts keep batches whole
@@ -56,27 +58,30 @@ def fit_coil_models(
 
     The noise comes from `kspace` unless its covariance is given, and the rest from `reference`, which is zero
     where not measured, or else from `kspace` too. Compression drops as much signal as `lost_signal` times
-    one coil's noise. The host is asked twice, whatever the batch: for the sizes, and for the sets.
+    one coil's noise. The host is asked a fixed few times, whatever the batch.
     """
-    echo = find_echo(kspace, measured)
-    centred, centred_mask = roll(kspace, -echo), roll(measured, -echo)
-    if noise_covariance is None:
-        noise_covariance = estimate_noise_covariance(centred, centred_mask)
-    whitening = whitening_matrix(noise_covariance.to(kspace))
-    noise = estimate_noise_variance(mix_coils(whitening, centred), centred_mask[:, None])
-    samples = measured.sum((1, 2))
-    if reference is None:
-        reference = kspace
-    else:
+    power = coil_power(kspace)
+    outer = _outer_samples(kspace, measured, find_peak(power, measured))
+    whitening = whitening_matrix(
+        outer.covariance() if noise_covariance is None else noise_covariance.to(kspace)
+    )
+    noise, samples = outer.mixed(whitening).variance(), measured.sum((1, 2))
+    if reference is not None:
         measured, unit = reference.ne(0).any(1), power_of_two(reference)
         reference, noise = times(1 / unit, reference), noise / unit.square()
-
-    power, blocks = coil_power(reference), in_full_blocks(measured)
+        power = coil_power(reference)
+    source, blocks = kspace if reference is None else reference, in_full_blocks(measured)
     has_centre = (power * blocks).amax((1, 2)) > _NEAR_ECHO * _third_largest(power)
-    alignment = find_alignment(reference, blocks & centre_echo)
-    white, measured = mix_coils(whitening, alignment.of_kspace(reference)), alignment.of_mask(measured)
-    # Both are upper bounds. A reference may have less noise than the scan, or no samples that show it.
-    noise = estimate_noise_variance(white, measured[:, None]).fmin(torch.where(noise > 0, noise, torch.nan))
+    alignment = find_alignment(source, find_peak(power, blocks & centre_echo))
+    if reference is not None:
+        # Both are upper bounds. A reference may have less noise than the scan, or no samples that show it.
+        own = _outer_samples(reference, measured, alignment.echo).mixed(whitening).variance()
+        noise = own.fmin(torch.where(noise > 0, noise, torch.nan))
+
+    white, measured = (
+        mix_coils(whitening, alignment.of_kspace(source, SIDE_NEEDED)),
+        alignment.of_mask(measured),
+    )
     central, central_mask = small_grid(white, measured, _COMPRESSION_GRID)
     compression, energies = principal_coils(central)
     # Noise alone gives eigenvalues up to the edge of the Marchenko-Pastur law.
@@ -95,7 +100,7 @@ def fit_coil_models(
         sets = packed[:, :, -1].flatten(2).any(2).sum(1).tolist()
         maps |= {item: packed[index, : sets[index]] for index, item in enumerate(items)}
     # The pseudo-inverse of the mixing would not restore the coils: its range is not where the signal lies.
-    mixing, restoring = compression @ whitening, torch.linalg.inv_ex(whitening).inverse @ compression.mH
+    mixing, restoring = compression @ whitening, invert_positive(whitening) @ compression.mH
     return [
         CoilModel(
             mixing[item, :count],
@@ -107,6 +112,11 @@ def fit_coil_models(
         )
         for item, (count, rows, columns) in enumerate(sizes)
     ]
+
+
+def _outer_samples(kspace: Tensor, measured: Tensor, echo: Tensor) -> OuterSamples:
+    distances = radius((kspace.shape[2], kspace.shape[3]), kspace.device).expand(measured.shape)
+    return OuterSamples.of(kspace, measured[:, None], roll(distances, echo)[:, None])
 
 
 def _third_largest(power: Tensor) -> Tensor:

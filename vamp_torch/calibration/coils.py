@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from vamp_torch.batch import safe_ratio, times
+from vamp_torch.calibration.linalg import hermitian_eigenpairs
 
 # A combination of coils with less than this share of the strongest one's noise power is dead.
 _DEAD = 1e-6
@@ -20,7 +21,7 @@ def whitening_matrix(covariance: Tensor) -> Tensor:
     They are always invertible: a combination of coils that shows no noise keeps its gain.
     """
     mean = covariance.diagonal(dim1=1, dim2=2).real.mean(1)
-    powers, directions = torch.linalg.eigh(times(safe_ratio(torch.ones_like(mean), mean), covariance))
+    powers, directions = hermitian_eigenpairs(times(safe_ratio(torch.ones_like(mean), mean), covariance))
     gains = torch.where(powers > _DEAD * powers[:, -1:].abs(), powers, 1).rsqrt()
     return (directions * gains[:, None]) @ directions.mH
 
@@ -28,7 +29,7 @@ def whitening_matrix(covariance: Tensor) -> Tensor:
 def principal_coils(kspace: Tensor) -> tuple[Tensor, Tensor]:
     """(batch, coils, coils) orthonormal rows, strongest first, and the (batch, coils) energy of each."""
     samples = kspace.flatten(2)
-    energies, directions = (part.flip(-1) for part in torch.linalg.eigh(samples @ samples.mH))
+    energies, directions = (part.flip(-1) for part in hermitian_eigenpairs(samples @ samples.mH))
     # The phase of an eigenvector is arbitrary. Fixing it gives the same coils in any units, on any device.
     largest = directions.gather(1, directions.abs().argmax(1, keepdim=True))
     return directions.mH * largest.sgn().mT, energies
@@ -36,7 +37,8 @@ def principal_coils(kspace: Tensor) -> tuple[Tensor, Tensor]:
 
 def coil_power(coil_arrays: Tensor) -> Tensor:
     """The sum of squared magnitudes over the coils: (..., coils, H, W) to (..., H, W)."""
-    return (coil_arrays.real.square() + coil_arrays.imag.square()).sum(-3)
+    parts = torch.view_as_real(coil_arrays.resolve_conj()).square().sum(-4)
+    return parts[..., 0] + parts[..., 1]
 
 
 def unit_maps(maps: Tensor) -> Tensor:

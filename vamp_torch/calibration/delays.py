@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from vamp_torch.batch import energy, per_item, safe_ratio
+from vamp_torch.calibration.linalg import solve_positive
 
 _MOST_SPOKES, _GUIDING_SPOKES = 48, 16
 _LEAST_COHERENCE = 0.9
@@ -94,7 +95,7 @@ def _least_squares(design: Tensor, targets: Tensor) -> Tensor:
     """Real unknowns."""
     normal, identity = (design.mH @ design).real, torch.eye(design.shape[2], device=design.device)
     normal = normal + per_item(1e-6 * normal.abs().amax((1, 2)) + 1e-30, normal) * identity
-    return torch.linalg.solve_ex(normal, (design.mH @ targets[..., None]).real).result[..., 0]
+    return solve_positive(normal, (design.mH @ targets[..., None]).real)[..., 0]
 
 
 def with_even_phase(kspace: Tensor, points: Tensor, measured: Tensor) -> Tensor:

@@ -1,19 +1,20 @@
 """The brightness and the noise level of each item."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from vamp_torch.batch import per_item
-from vamp_torch.calibration.coils import coil_power
+from vamp_torch.calibration.linalg import median_where
 from vamp_torch.operators.fft import radius
 
 # The true image peaks up to half as high again as the zero-filled one, and denoisers expect at most 1.
 _ZERO_FILLED_PEAK = 0.6
 OUTER_SHARE = 0.1
 _RINGS = 1024  # from the centre of k-space to its edge
-_AMPLE_SAMPLES = 2**18
+_AMPLE_PLACES = 4096
 _SHRINKAGE = 0.1
 _OUTLIER = 10  # times the median power
 
@@ -24,35 +25,47 @@ def estimate_scale(zero_filled: Tensor) -> Tensor:
     return torch.where(peak > 0, peak / _ZERO_FILLED_PEAK, 1)
 
 
+class OuterSamples(NamedTuple):
+    """The outermost tenth of each item's samples, thinned evenly to a few thousand places."""
+
+    values: Tensor  # (batch, coils, places)
+    valid: Tensor  # (batch, coils or 1, places), since an item may have fewer
+
+    @classmethod
+    def of(cls, kspace: Tensor, measured: Tensor, distances: Tensor | None = None) -> "OuterSamples":
+        """From (batch, H, W) or (batch, coils, H, W) samples, with a mask and distances that broadcast."""
+        outer = outermost(measured, OUTER_SHARE, distances)
+        outer = outer[(None,) * (kspace.ndim - outer.ndim)].expand(len(kspace), *(-1,) * (kspace.ndim - 1))
+        if kspace.ndim < 4:
+            kspace, outer = kspace[:, None], outer.expand(kspace.shape)[:, None]
+        elif outer.stride(1) == 0:  # all coils alike
+            outer = outer[:, :1]
+        counts = outer.flatten(2).cumsum(2)
+        size, total = min(counts.shape[2], _AMPLE_PLACES), counts[..., -1:]
+        ranks = 1 + torch.arange(size, device=kspace.device) * total.clamp(min=size) // size
+        places = torch.searchsorted(counts, ranks).clamp(max=counts.shape[2] - 1)
+        return cls(kspace.flatten(2).gather(2, places.expand(*kspace.shape[:2], -1)), ranks <= total)
+
+    def mixed(self, matrix: Tensor) -> "OuterSamples":
+        return OuterSamples(matrix.to(self.values) @ self.values, self.valid)
+
+    def variance(self) -> Tensor:
+        """median |y|^2 / ln 2. Signal remains out there too, so this is an upper bound."""
+        return median_where(self.valid, self.values.abs()).nan_to_num(0).square() / math.log(2)
+
+    def covariance(self) -> Tensor:
+        """(batch, coils, coils). For that signal's sake it is drawn to the identity, without outliers."""
+        power, valid = self.values.abs().square().sum(1), self.valid[:, 0]
+        valid = valid & (power <= _OUTLIER * median_where(valid, power)[:, None])
+        samples = self.values * valid[:, None]
+        covariance = samples @ samples.mH / per_item(valid.sum(1).clamp(min=1), samples)
+        mean = covariance.diagonal(dim1=1, dim2=2).real.mean(1)
+        identity = torch.eye(samples.shape[1], device=samples.device)
+        return (1 - _SHRINKAGE) * covariance + _SHRINKAGE * per_item(mean, covariance) * identity
+
+
 def estimate_noise_variance(kspace: Tensor, measured: Tensor, distances: Tensor | None = None) -> Tensor:
-    """median |y|^2 / ln 2 over the outermost tenth of each item's samples.
-
-    Signal remains there too, so this is an upper bound.
-    """
-    outer = outermost(measured, OUTER_SHARE, distances)
-    # A stride keeps a large scan's median quick. It must reach every column.
-    stride = 2 * (kspace[0].numel() // _AMPLE_SAMPLES // 2) + 1
-    while stride > 1 and math.gcd(stride, kspace.shape[-1]) > 1:
-        stride -= 2
-    outer, samples = outer.expand(kspace.shape).flatten(1)[:, ::stride], kspace.flatten(1)[:, ::stride]
-    return torch.where(outer, samples.abs(), torch.nan).nanmedian(1).values.nan_to_num(0).square() / math.log(
-        2
-    )
-
-
-def estimate_noise_covariance(kspace: Tensor, measured: Tensor, distances: Tensor | None = None) -> Tensor:
-    """(batch, coils, coils), from the outermost tenth of the samples under a (batch, H, W) mask.
-
-    Signal remains there too, so the estimate is drawn towards the identity, and outliers are left out.
-    """
-    power, outer = coil_power(kspace), outermost(measured, OUTER_SHARE, distances)
-    typical = torch.where(outer, power, torch.nan).flatten(1).nanmedian(1).values
-    outer = outer & (power <= _OUTLIER * per_item(typical, power))
-    samples = (kspace * outer[:, None]).flatten(2)
-    covariance = samples @ samples.mH / per_item(outer.sum((1, 2)).clamp(min=1), samples)
-    mean = covariance.diagonal(dim1=1, dim2=2).real.mean(1)
-    identity = torch.eye(kspace.shape[1], device=kspace.device)
-    return (1 - _SHRINKAGE) * covariance + _SHRINKAGE * per_item(mean, covariance) * identity
+    return OuterSamples.of(kspace, measured, distances).variance()
 
 
 def outermost(measured: Tensor, share: float, distances: Tensor | None = None) -> Tensor:

@@ -9,7 +9,8 @@ from vamp_torch.batch import energy, inner, per_item, safe_ratio, times
 from vamp_torch.calibration.coarse import pack_maps, small_shift
 from vamp_torch.calibration.coil_model import CoilModel, coils_to_keep
 from vamp_torch.calibration.coils import mix_coils, principal_coils, unit_maps, whitening_matrix
-from vamp_torch.calibration.levels import estimate_noise_covariance, estimate_noise_variance
+from vamp_torch.calibration.levels import OuterSamples
+from vamp_torch.calibration.linalg import invert_positive, solve_positive
 from vamp_torch.calibration.phase import smooth_phase
 from vamp_torch.calibration.smooth import smooth_basis
 from vamp_torch.operators import NonCartesian
@@ -34,11 +35,11 @@ def fit_off_grid_models(
 ) -> list[CoilModel]:
     """As `fit_coil_models`, for samples along the trajectory of `sampling`, which has density weights."""
     measured, distances = sampling.weights > 0, sampling.sample_distances(kspace[:, 0])
-    if noise_covariance is None:
-        noise_covariance = estimate_noise_covariance(kspace, measured, distances)
-    whitening = whitening_matrix(noise_covariance.to(kspace))
-    white = mix_coils(whitening, kspace)
-    noise = estimate_noise_variance(white, measured[:, None], distances[:, None])
+    outer = OuterSamples.of(kspace, measured[:, None], distances[:, None])
+    whitening = whitening_matrix(
+        outer.covariance() if noise_covariance is None else noise_covariance.to(kspace)
+    )
+    white, noise = mix_coils(whitening, kspace), outer.mixed(whitening).variance()
     shape = (min(sampling.matrix[0], _GRID), min(sampling.matrix[1], _GRID))
     inside = (sampling.trajectory.abs() <= kspace.real.new_tensor(shape) / 2 - _MARGIN).all(-1)
     weights = sampling.weights * inside
@@ -61,7 +62,7 @@ def fit_off_grid_models(
         ramp = torch.exp(2j * torch.pi * (small.trajectory * shifts).sum(-1)) * small.weights.sqrt()
         samples = mix_coils(compression[items, :count], white[items]) * ramp[:, None]
         maps |= dict(zip(items, _fit_maps(samples, small), strict=True))
-    mixing, restoring = compression @ whitening, torch.linalg.inv_ex(whitening).inverse @ compression.mH
+    mixing, restoring = compression @ whitening, invert_positive(whitening) @ compression.mH
     offset = torch.zeros(2, dtype=torch.long, device=kspace.device)
     return [
         CoilModel(
@@ -87,7 +88,7 @@ def _fit_maps(samples: Tensor, sampling: NonCartesian) -> Tensor:
         design = basis * image[:, None]
         gram = sampling.convolve(design).flatten(2) @ design.flatten(2).mH
         targets = gridded.flatten(2) @ design.flatten(2).mH
-        fitted = torch.linalg.solve_ex(gram + per_item(variance, gram) * identity, targets, left=False).result
+        fitted = solve_positive(gram + per_item(variance, gram) * identity, targets.mH).mH
         misfit = (pixels - 2 * inner(fitted, targets) + inner(fitted @ gram, fitted)) / sampling.weights.sum(
             (1, 2)
         )

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from vamp_torch.batch import times
+from vamp_torch.calibration.linalg import invert_positive
 from vamp_torch.calibration.smooth import blur, ridge_fit, smooth_basis
 
 _IMAGE_WIDTH = 1 / 64
@@ -38,10 +39,10 @@ def smooth_phase(images: Tensor) -> Tensor:
     # Slopes leave each separate part of the object with an offset of its own.
     design = (basis * images.abs()[:, None]).flatten(2)
     identity = torch.eye(len(basis), device=basis.device)
-    inverse = torch.linalg.inv_ex(design @ design.mT + _OFFSET_RIDGE * identity).inverse
+    fitting = invert_positive(design @ design.mT + _OFFSET_RIDGE * identity)
     for _ in range(_OFFSET_STEPS):
         misfit = (images * torch.exp(-1j * phase)).imag.flatten(1)[..., None]
-        phase = phase + torch.tensordot((inverse @ (design @ misfit))[..., 0], basis, 1)
+        phase = phase + torch.tensordot((fitting @ (design @ misfit))[..., 0], basis, 1)
     return phase
 
 

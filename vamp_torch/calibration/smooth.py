@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from vamp_torch.batch import per_item
+from vamp_torch.calibration.linalg import solve_positive
 
 _ORDERS, _FUNCTIONS = 14, 154
 # The cosines span more than the field of view, so that they can have a slope at its edges.
@@ -28,7 +29,7 @@ def ridge_fit(design: Tensor, targets: Tensor, ridge: Tensor | float) -> Tensor:
     """Each item's c that minimises |c @ design - targets|^2 + ridge |c|^2, with a row for each target."""
     gram = design @ design.mH
     gram.diagonal(dim1=1, dim2=2).add_(ridge if isinstance(ridge, float) else per_item(ridge, gram[:, 0]))
-    return torch.linalg.solve_ex(gram, targets @ design.mH, left=False).result
+    return solve_positive(gram, design @ targets.mH).mH
 
 
 def blur(array: Tensor, width: float) -> Tensor:

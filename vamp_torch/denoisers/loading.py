@@ -4,23 +4,28 @@ import functools
 import hashlib
 import inspect
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from vamp_torch.batch import random_signs
 from vamp_torch.denoisers.bm3d import BM3D
 from vamp_torch.denoisers.checkpoint import Network, load_network
 from vamp_torch.denoisers.divergence import Denoiser
 from vamp_torch.denoisers.dncnn import DnCNN
-from vamp_torch.denoisers.recurrent import Hints, RecurrentUNet
+from vamp_torch.denoisers.int8 import has_int8_kernels
+from vamp_torch.denoisers.recurrent import Hints, takes_hints
 from vamp_torch.denoisers.toolbox import import_toolbox, toolbox_files
-from vamp_torch.devices import choose_dtype
+from vamp_torch.denoisers.unet import UNetLayers
+from vamp_torch.devices import choose_dtype, single_precision
 from vamp_torch.errors import InputError, require
 
 SHIPPED = ("unet", "small-unet", "dncnn")
+_TRIAL_SIDE, _TRIAL_SIGMA = 32, 0.05
+_MOST_ROUNDING = 0.15  # in sigmas
 
 
 class TunedNetwork(nn.Module):
@@ -34,27 +39,50 @@ class TunedNetwork(nn.Module):
                 module.fold_batch_norm()
         network.to(memory_format=torch.channels_last)
         self.network, self.precision = network.eval().requires_grad_(False), precision
+        self.takes_hints = takes_hints(network)
+        self._suits_int8 = precision == "auto" and _bears_int8(network)
 
-    def forward(self, noisy: Tensor, sigma: Tensor | float) -> Tensor:
+    def forward(self, noisy: Tensor, sigma: Tensor | float, hints: Hints | None = None) -> Any:
         sigma = (
             torch.as_tensor(sigma, device=noisy.device).to(noisy.real.dtype).reshape(-1).expand(len(noisy))
         )
-        with self._in_precision(noisy.device):
-            return self.network(noisy, sigma)
-
-    def _in_precision(self, device: torch.device) -> AbstractContextManager[Any]:
-        dtype = choose_dtype(self.precision, device)
+        inputs = (noisy, sigma) if hints is None else (noisy, sigma, hints)
+        dtype = self.arithmetic(noisy.device, noisy, sigma, *(hints or ()))
+        if dtype == torch.int8:
+            return self.network(*inputs, int8=True)
         if dtype == torch.float32:
-            return nullcontext()
+            return self.network(*inputs)
         # A CUDA graph cannot be captured with autocast's cache on.
-        return torch.autocast(device.type, dtype, cache_enabled=False)
+        with torch.autocast(noisy.device.type, dtype, cache_enabled=False):
+            return self.network(*inputs)
+
+    def arithmetic(self, device: torch.device, *inputs: object) -> torch.dtype:
+        """The type of the convolutions, for a call with these inputs. Rounding has no true gradient."""
+        weights = list(self.network.parameters())
+        needs_gradients = torch.is_grad_enabled() and any(
+            isinstance(each, Tensor) and each.requires_grad for each in (*inputs, *weights)
+        )
+        if (
+            self._suits_int8
+            and device.type == "cpu"
+            and weights[0].dtype == torch.float32
+            and not needs_gradients
+        ):
+            return torch.int8
+        return choose_dtype(self.precision, device)
 
 
-class TunedRecurrentNetwork(TunedNetwork):
-    def recur(self, noisy: Tensor, sigma: Tensor, hints: Hints) -> tuple[Tensor, Tensor]:
-        assert isinstance(self.network, RecurrentUNet)
-        with self._in_precision(noisy.device):
-            return self.network.recur(noisy, sigma, hints)
+@torch.no_grad()
+def _bears_int8(network: Network) -> bool:
+    """Whether it is a U-Net that rounding changes little. Channels of very unequal size would be lost."""
+    if not isinstance(network, UNetLayers) or not network.head.weight.is_cpu or not has_int8_kernels():
+        return False
+    with torch.device("cpu"), single_precision(torch.device("cpu")):
+        places, sigma = torch.linspace(-1, 1, _TRIAL_SIDE), torch.full((1,), _TRIAL_SIGMA)
+        disc = 0.6 * (torch.hypot(places[:, None], places) < 0.7)[None] + 0j
+        noisy = disc + sigma * random_signs(1, disc)[0]
+        change = network(noisy, sigma, int8=True) - network(noisy, sigma)
+        return bool(change.abs().square().mean().sqrt() < _MOST_ROUNDING * sigma)
 
 
 def load_denoiser(name: str | Path = "unet", *, precision: str = "auto") -> nn.Module:
@@ -64,7 +92,7 @@ def load_denoiser(name: str | Path = "unet", *, precision: str = "auto") -> nn.M
     """
     require(isinstance(name, str | Path), "The denoiser", name, "a name or a path")
     require(isinstance(precision, str), "The precision", precision, "auto, fp32, bf16 or fp16")
-    return BM3D() if name == "bm3d" else tuned(find_network(_locate(name)), precision)
+    return BM3D() if name == "bm3d" else TunedNetwork(find_network(_locate(name)), precision)
 
 
 @contextmanager
@@ -83,11 +111,6 @@ def calling(denoiser: Denoiser) -> Iterator[None]:
         except ValueError:  # compiled code has no signature
             pass
         raise
-
-
-def tuned(network: Network, precision: str) -> TunedNetwork:
-    """The network, changed in place for inference."""
-    return (TunedRecurrentNetwork if isinstance(network, RecurrentUNet) else TunedNetwork)(network, precision)
 
 
 def find_network(name: str | Path) -> Network:

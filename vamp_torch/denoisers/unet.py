@@ -9,11 +9,20 @@ from torch.nn import functional
 
 from vamp_torch.batch import per_item
 from vamp_torch.denoisers.channels import from_channels, pad_to_multiple, to_channels
+from vamp_torch.denoisers.int8 import int8_convolution
+from vamp_torch.denoisers.shrinkage import blurred
 from vamp_torch.errors import InputError
 
 _BLUR_PIXELS = 3.0
 # With a plain ReLU, nearly every unit of the coarse scales dies early in training.
 _LEAK = 0.1
+
+
+def _apply(layer: nn.Module, features: Tensor, int8: bool) -> Tensor:
+    if not int8:
+        return layer(features)
+    assert isinstance(layer, nn.Conv2d | nn.ConvTranspose2d)
+    return int8_convolution(features, layer.weight, layer.bias, layer.stride[0], layer.transposed)
 
 
 class _Block(nn.Module):
@@ -22,8 +31,16 @@ class _Block(nn.Module):
         self.first = nn.Conv2d(width, width, 3, padding=1)
         self.second = nn.Conv2d(width, width, 3, padding=1)
 
-    def forward(self, features: Tensor) -> Tensor:
-        return features + self.second(functional.leaky_relu_(self.first(features), _LEAK))
+    def forward(self, features: Tensor, int8: bool) -> Tensor:
+        hidden = functional.leaky_relu_(_apply(self.first, features, int8), _LEAK)
+        return _apply(self.second, hidden, int8).add_(features)
+
+
+class _Stage(nn.ModuleList):
+    def forward(self, features: Tensor, int8: bool) -> Tensor:
+        for block in self:
+            features = block(features, int8)
+        return features
 
 
 class UNetLayers(nn.Module):
@@ -35,8 +52,8 @@ class UNetLayers(nn.Module):
             raise InputError("A U-Net needs one to six positive widths and a depth of 1 or more.")
         self.multiple = 2 ** len(widths)
 
-        def stage(width: int, count: int = depth) -> nn.Sequential:
-            return nn.Sequential(*(_Block(width) for _ in range(count)))
+        def stage(width: int, count: int = depth) -> _Stage:
+            return _Stage(_Block(width) for _ in range(count))
 
         self.head = nn.Conv2d(inputs, widths[0], 3, padding=1)
         self.encoders = nn.ModuleList(stage(width) for width in widths[:-1])
@@ -51,15 +68,16 @@ class UNetLayers(nn.Module):
             else:
                 nn.init.kaiming_normal_(parameter, nonlinearity="linear")
 
-    def convolve(self, channels: Tensor) -> Tensor:
-        features, skips = self.head(channels), []
+    def after_head(self, features: Tensor, int8: bool = False) -> Tensor:
+        """The other layers. The head is left out of `int8`, because rounding it would cost up to 0.2 dB."""
+        skips = []
         for encoder, down in zip(self.encoders, self.downs, strict=True):
-            skips.append(encoder(features))
-            features = down(skips[-1])
-        features = self.bottom(features)
-        for up, decoder in zip(reversed(self.ups), reversed(self.decoders), strict=True):
-            features = decoder(up(features) + skips.pop())
-        return self.tail(features)
+            skips.append(encoder(features, int8))
+            features = _apply(down, skips[-1], int8)
+        features = self.bottom(features, int8)
+        for up, decoder in zip(self.ups[::-1], self.decoders[::-1], strict=True):
+            features = decoder(_apply(up, features, int8).add_(skips.pop()), int8)
+        return _apply(self.tail, features, int8)
 
 
 class UNet(UNetLayers):
@@ -73,7 +91,7 @@ class UNet(UNetLayers):
         super().__init__(widths, depth, 12, 8)
         self.architecture = {"kind": "unet", "widths": list(widths), "depth": depth}
 
-    def forward(self, noisy: Tensor, sigma: Tensor) -> Tensor:
+    def forward(self, noisy: Tensor, sigma: Tensor, *, int8: bool = False) -> Tensor:
         sigma = per_item(sigma, noisy)
         image = noisy * (1 / sigma)
         # The phase has a huge derivative in the dark, which is only noise to an optimiser.
@@ -83,17 +101,16 @@ class UNet(UNetLayers):
         channels = torch.cat([to_channels(detail), brightness.asinh()[:, None]], 1) / 2
         channels = functional.pixel_unshuffle(pad_to_multiple(channels, self.multiple), 2)
         channels = channels.to(self.head.weight.dtype, memory_format=torch.channels_last)
-        correction = from_channels(functional.pixel_shuffle(self.convolve(channels), 2), noisy)
+        outputs = self.after_head(self.head(channels), int8)
+        correction = from_channels(functional.pixel_shuffle(outputs, 2), noisy)
         return noisy + sigma * phase * correction
 
 
 def split_blurred(image: Tensor) -> tuple[Tensor, Tensor]:
     """The blurred image as unit phase factors times a real brightness. A real image has one sign for all."""
-    rows, columns = (torch.fft.fftfreq(size, device=image.device).square() for size in image.shape[-2:])
-    window = torch.exp(-2 * (torch.pi * _BLUR_PIXELS) ** 2 * (rows[:, None] + columns))
-    blurred = torch.fft.ifft2(window * torch.fft.fft2(image))
+    smooth = blurred(image, _BLUR_PIXELS)
     if not image.is_complex():
         sign = torch.where(image.sum((1, 2), keepdim=True) < 0, -1, 1)
-        return sign, sign * blurred.real
-    brightness = (blurred.real.square() + blurred.imag.square() + 1e-12).sqrt()
-    return blurred * (1 / brightness), brightness
+        return sign, sign * smooth
+    brightness = (smooth.real.square() + smooth.imag.square() + 1e-12).sqrt()
+    return smooth * (1 / brightness), brightness

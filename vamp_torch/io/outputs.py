@@ -9,7 +9,7 @@ from vamp_torch.atomic import check_target, write_errors
 from vamp_torch.errors import InputError
 from vamp_torch.io.formats import cfl, dicom, hdf5, nifti, npy, png
 from vamp_torch.io.guards import blaming
-from vamp_torch.io.record import SOFTWARE, OutputFormat, Record
+from vamp_torch.io.record import ARITHMETIC, SOFTWARE, OutputFormat, Record
 from vamp_torch.io.replacing import check_replaceable
 
 _FORMATS: dict[str, OutputFormat] = {
@@ -100,7 +100,9 @@ def stored_settings(path: Path) -> dict[str, Any] | None:
 def is_finished(path: Path, settings: dict[str, Any]) -> bool:
     """Whether writing `path` with these settings would change nothing."""
     record = stored_record(path)
-    return record.get("settings") == settings and record["format_version"] == format_of(path).FORMAT_VERSION
+    # Another machine's arithmetic gives an image that is as good, so a run can be finished elsewhere.
+    is_same = record.get("settings", {}) | {ARITHMETIC: None} == settings | {ARITHMETIC: None}
+    return is_same and record["format_version"] == format_of(path).FORMAT_VERSION
 
 
 def read_reconstruction(path: Path) -> tuple[np.ndarray | None, np.ndarray]:

@@ -12,6 +12,7 @@ from vamp_torch._version import __version__
 from vamp_torch.io.scan import Layout
 
 SOFTWARE = "vamp-torch"
+ARITHMETIC = "arithmetic"  # the key, among the settings, of the type that the network ran in
 
 Record = dict[str, Any]
 # Each is (planes, h, w): the complex `image`, its magnitudes as `reconstruction`, and perhaps their `error`.

@@ -10,6 +10,8 @@ from vamp_torch.errors import InputError
 from vamp_torch.operators.fft import radius
 from vamp_torch.operators.krylov import conjugate_gradients, lanczos_quadrature
 
+_MOST_PROBES, _AMPLE_PROBED_PIXELS = 32, 2**16
+
 
 class Spectrum(NamedTuple):
     """Eigenvalues of A^H A and the share of the pixels that each stands for, both (batch or 1, count)."""
@@ -92,6 +94,15 @@ class Operator(nn.Module):
         probe = random_signs(1, like)[0].expand_as(like)
         with torch.no_grad():
             return Spectrum(*lanczos_quadrature(self.normal, probe, self.lanczos_steps))
+
+    def mean_eigenvalue(self, like: Tensor) -> Tensor:
+        """|A|_F^2 / N. AMP needs it closer than the one probe of an estimated spectrum gives it."""
+        if type(self).spectrum is not Operator.spectrum:
+            return self.spectrum(like).mean()
+        probes = random_signs(min(_MOST_PROBES, 1 + _AMPLE_PROBED_PIXELS // like[0].numel()), like)
+        with torch.no_grad():
+            images = [probe.expand_as(like) for probe in probes]
+            return torch.stack([inner(image, self.normal(image)) / energy(image) for image in images]).mean(0)
 
 
 class CartesianOperator(Operator):

@@ -73,7 +73,8 @@ def point_mask(
         too_few = (falling + middle).clamp(max=1).mean() < 1 / acceleration or acceleration == 1
         low, high = (middle, high) if too_few else (low, middle)
     probabilities = (falling + high).clamp(max=1)
-    return torch.rand(shape, generator=torch.Generator().manual_seed(seed)) < probabilities, probabilities
+    draws = torch.rand(shape, generator=torch.Generator().manual_seed(seed), device=probabilities.device)
+    return draws < probabilities, probabilities
 
 
 def _fastmri_mask(width: int, acceleration: float, fraction: float, pattern: str, seed: int) -> Tensor:

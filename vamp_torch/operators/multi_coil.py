@@ -1,5 +1,7 @@
 """A = M F S."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -46,8 +48,11 @@ class MultiCoil(CartesianOperator):
         # Along an axis on which the mask has one entry, the FFT and its inverse cancel.
         axes = [axis for axis in (-2, -1) if self.fft_mask.shape[axis] > 1] or [-1]
         kspace = torch.fft.fftn(coil_views(self.maps, image), dim=axes)
-        views = torch.fft.ifftn(self.fft_mask[:, None] * kspace, dim=axes)
-        return self._to_domain(combine_views(self.maps, views))
+        # The FFT of the conjugate is the conjugate of the inverse FFT, and that is what the maps multiply.
+        # So the mask, the conjugation and the normalisation share one pass over the coils.
+        mask = self.fft_mask[:, None] / math.prod([kspace.shape[axis] for axis in axes])
+        masked = torch.view_as_complex(torch.view_as_real(kspace) * torch.stack([mask, -mask], -1))
+        return self._to_domain(_combine_conjugates(self.maps, torch.fft.fftn(masked, dim=axes)))
 
     def normal_gain(self, backprojection: Tensor) -> Tensor:
         return peak_power(self.maps).to(backprojection.real).expand(len(backprojection))
@@ -80,6 +85,9 @@ def coil_views(maps: Tensor, image: Tensor) -> Tensor:
 
 def combine_views(maps: Tensor, coil_images: Tensor) -> Tensor:
     """S^H applied to (batch, coils, H, W)."""
-    # Conjugating the images, and not the maps, copies less when there are several sets.
-    conjugates = coil_images.conj().resolve_conj()
+    return _combine_conjugates(maps, coil_images.conj().resolve_conj())
+
+
+def _combine_conjugates(maps: Tensor, conjugates: Tensor) -> Tensor:
+    """Conjugating the images, and not the maps, copies less when there are several sets."""
     return (maps * (conjugates if maps.ndim == 4 else conjugates[:, None])).sum(-3).conj().resolve_conj()

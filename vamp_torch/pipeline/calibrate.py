@@ -17,7 +17,7 @@ from vamp_torch.operators.fft import crop_image
 from vamp_torch.pipeline import off_grid
 from vamp_torch.pipeline.encoding import (
     Encoding,
-    coil_encoding,
+    coil_encodings,
     is_fully_sampled,
     one_coil_encoding,
     plain_encoding,
@@ -29,8 +29,11 @@ from vamp_torch.pipeline.settings import SOLVERS, Settings
 Encodings = Iterator[tuple[list[int], Encoding]]
 
 
-def calibrate(planes: PlaneBatch, settings: Settings) -> Encodings:
-    """Encodings, each with the indices of its planes. Planes of another kind or size get their own."""
+def calibrate(planes: PlaneBatch, settings: Settings, *, find_margins: bool = False) -> Encodings:
+    """Encodings, each with the indices of its planes. Planes of another kind or size get their own.
+
+    With `find_margins`, so do Cartesian planes with several coils whose anatomy has another extent.
+    """
     planes, unit = _near_one(planes)
     spikes = find_spikes(planes.kspace, planes.mask)
     planes = replace(planes, kspace=planes.kspace * ~spikes[:, None])
@@ -42,7 +45,12 @@ def calibrate(planes: PlaneBatch, settings: Settings) -> Encodings:
     reported = (
         noise_variance_of(planes) * unit.double().square() if given is None else unit.double() * 0 + given
     )
-    for indices, encoding in (_off_grid if planes.matrix else _on_grid)(planes, spikes, settings):
+    encodings = (
+        _off_grid(planes, spikes, settings)
+        if planes.matrix
+        else _on_grid(planes, spikes, settings, find_margins)
+    )
+    for indices, encoding in encodings:
         encoding = _for_the_user(encoding, unit[indices], planes.image_shape, given)
         yield indices, replace(encoding, has_spikes=has_spikes[indices], reported_variance=reported[indices])
 
@@ -75,7 +83,7 @@ def _for_the_user(
     )
 
 
-def _on_grid(planes: PlaneBatch, spikes: Tensor, settings: Settings) -> Encodings:
+def _on_grid(planes: PlaneBatch, spikes: Tensor, settings: Settings, find_margins: bool) -> Encodings:
     planes, preset = planes.without_oversampling(), PRESETS[settings.preset]
     has_gaps = ~is_fully_sampled(planes.mask) & planes.kspace.flatten(1).any(1)
     if spikes.shape == planes.mask.shape:  # otherwise they stay zero, since a crop has spread them
@@ -106,7 +114,9 @@ def _on_grid(planes: PlaneBatch, spikes: Tensor, settings: Settings) -> Encoding
                 "Give a calibration scan with --reference FILE, or the maps with --maps FILE."
             )
         else:
-            yield indices, coil_encoding(group, models, real=settings.real, preset=preset)
+            options = {"real": settings.real, "find_margins": find_margins}
+            for items, encoding in coil_encodings(group, models, preset=preset, **options):
+                yield [indices[item] for item in items], encoding
 
 
 def _off_grid(planes: PlaneBatch, spikes: Tensor, settings: Settings) -> Encodings:

@@ -6,14 +6,15 @@ from pathlib import Path
 import torch
 
 from vamp_torch.denoisers.checkpoint import load_network
-from vamp_torch.devices import choose_device, choose_dtype
+from vamp_torch.devices import choose_device
 from vamp_torch.errors import InputError
 from vamp_torch.io.guards import NotKspaceError
 from vamp_torch.io.outputs import stored_record
 from vamp_torch.io.readers import open_files
-from vamp_torch.io.record import Record
+from vamp_torch.io.record import ARITHMETIC, Record
 from vamp_torch.pipeline.calibrate import calibrate
 from vamp_torch.pipeline.checks import flag_messages
+from vamp_torch.pipeline.engine import Engine
 from vamp_torch.pipeline.error_map import NOT_CALIBRATED
 from vamp_torch.pipeline.frames import read_planes
 from vamp_torch.pipeline.planes import PlaneBatch
@@ -26,7 +27,7 @@ def describe_machine() -> dict[str, str]:
     return {
         "torch": torch.__version__,
         "device": torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
-        "precision": str(choose_dtype("auto", device)).removeprefix("torch."),
+        "precision": Engine(Settings(device=device)).record()[ARITHMETIC],
     }
 
 
@@ -100,7 +101,7 @@ def _plan(plane: PlaneBatch) -> dict[str, str]:
         ((_, encoding),) = calibrate(plane, settings)
     except InputError as error:
         return {"recon would": f"refuse it. {error}"}
-    options = (settings.with_coils() if encoding.coils > 1 else settings).solver_options()
+    options = (settings.with_coils() if encoding.is_easy else settings).solver_options()
     solving = f"run {options['iterations']} iterations of {settings.solver}"
     steps = (
         ["leave out spikes"] * bool(encoding.has_spikes)

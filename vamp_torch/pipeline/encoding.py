@@ -1,22 +1,27 @@
 """What a solver is given, and the way back from its solution to the user's image."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from vamp_torch.calibration.alignment import Alignment, find_alignment, find_echo, roll
+from vamp_torch.calibration.alignment import Alignment, find_alignment, find_echo, find_extent, roll
 from vamp_torch.calibration.coarse import unpack_maps
 from vamp_torch.calibration.coil_model import CoilModel
 from vamp_torch.calibration.coils import coil_power, mix_coils, unit_maps
+from vamp_torch.calibration.unfolding import unresolved_share
 from vamp_torch.operators import MultiCoil, Operator, SingleCoil
 from vamp_torch.operators.fft import to_image, to_kspace
 from vamp_torch.operators.multi_coil import coil_views, combine_views
 from vamp_torch.pipeline.planes import PlaneBatch
 from vamp_torch.pipeline.presets import Preset
 from vamp_torch.solvers import Problem
+
+# Above this `unresolved_share`, a short solve cost simulated scans of held-out subjects 0.5 dB on average.
+_EASY_BELOW = 0.17
 
 
 def _as_complex(image: Tensor) -> Tensor:
@@ -36,6 +41,8 @@ class Encoding:
     probabilities: Tensor | None = None
     model_error: float = 10**-1.9  # the share of the samples' energy that a sound scan may leave unexplained
     is_direct: bool = False  # A^H y is the solution
+    is_easy: bool = False  # the coils remove most of the aliasing, so a short solve will do
+    extent: tuple[int, int] | None = None  # of the anatomy, in the middle of the solver's image
     # The rest is filled in by `calibrate`.
     noise_variance: Tensor | None = None  # None leaves it to the solver
     unit: Tensor | None = None  # (planes,): what 1 stands for, in the user's units
@@ -48,9 +55,11 @@ class Encoding:
         return self.kspace.shape[1] if self.kspace.ndim == 4 else 1
 
     def problem(self) -> Problem:
-        return Problem(
+        problem = Problem(
             self.kspace, self.operator, noise_variance=self.noise_variance, probabilities=self.probabilities
         )
+        problem.extent = self.extent
+        return problem
 
     def users_image(self, solution: Tensor) -> Tensor:
         return self.to_frame(self.to_image(solution))
@@ -116,7 +125,7 @@ def combined(coil_images: Tensor, planes: PlaneBatch, models: list[CoilModel]) -
 
 def one_coil_encoding(planes: PlaneBatch, *, real: bool) -> Encoding:
     # Moving the echo would give a real image a phase.
-    alignment = find_alignment(planes.kspace, planes.mask & (not real))
+    alignment = find_alignment(planes.kspace, find_echo(planes.kspace, planes.mask & (not real)))
     return Encoding(
         alignment.of_kspace(planes.kspace)[:, 0],
         SingleCoil(alignment.of_mask(planes.mask), real=real),
@@ -128,12 +137,32 @@ def one_coil_encoding(planes: PlaneBatch, *, real: bool) -> Encoding:
     )
 
 
-def coil_encoding(planes: PlaneBatch, models: list[CoilModel], *, real: bool, preset: Preset) -> Encoding:
-    """The models must agree in their numbers of virtual coils and of sets."""
+def coil_encodings(
+    planes: PlaneBatch, models: list[CoilModel], *, real: bool, preset: Preset, find_margins: bool
+) -> Iterator[tuple[list[int], Encoding]]:
+    """One for the planes that are solved alike. The models must agree in their virtual coils and sets."""
     alignment = Alignment(find_echo(planes.kspace, planes.mask & (not real)), _offsets(models))
+    maps, groups = virtual_maps(planes, models), defaultdict(list)
+    are_easy = (unresolved_share(alignment.of_mask(planes.mask), maps[:, 0]) < _EASY_BELOW).tolist()
+    extents = find_extent(planes.kspace, alignment).tolist() if find_margins else None
+    for item, is_easy in enumerate(are_easy):
+        groups[is_easy, (extents[item][0], extents[item][1]) if extents else None].append(item)
+    for (is_easy, extent), items in groups.items():
+        own = Alignment(alignment.echo[items], alignment.offset[items])
+        encoding = _coil_encoding(planes[items], [models[i] for i in items], own, maps[items], real, preset)
+        yield items, replace(encoding, is_easy=is_easy, extent=extent)
+
+
+def _coil_encoding(
+    planes: PlaneBatch,
+    models: list[CoilModel],
+    alignment: Alignment,
+    maps: Tensor,
+    real: bool,
+    preset: Preset,
+) -> Encoding:
     kspace, mask = alignment.of_kspace(planes.kspace), alignment.of_mask(planes.mask)
     mixing = torch.stack([model.mixing for model in models])
-    maps = virtual_maps(planes, models)
     sets = "two sets of maps" if maps.shape[1] == 2 else "maps"
     steps = coil_steps(
         planes, mixing, "estimate {} from a full centre of {} x {}".format(sets, *models[0].centre)
@@ -159,14 +188,14 @@ def _with_measured_samples(
     kspace: Tensor, operator: MultiCoil, restoring: Tensor, solution: Tensor
 ) -> Tensor:
     predicted = mix_coils(restoring, to_kspace(coil_views(operator.maps, solution)))
-    return with_phase_of(solution, to_image(torch.where(operator.mask[:, None], kspace, predicted)))
+    # A shift of k-space changes no magnitude, and that of the images can wait until they are combined.
+    unshifted = torch.fft.ifft2(torch.where(operator.mask[:, None], kspace, predicted), norm="ortho")
+    return with_phase_of(solution, torch.fft.fftshift(coil_power(unshifted), (1, 2)))
 
 
-def with_phase_of(solution: Tensor, coil_images: Tensor) -> Tensor:
-    """The root sum of squares, with the first set's phase."""
-    return torch.polar(
-        coil_power(coil_images).sqrt(), (solution if solution.ndim == 3 else solution[:, 0]).angle()
-    )
+def with_phase_of(solution: Tensor, power: Tensor) -> Tensor:
+    """The root of the coils' summed `power`, with the first set's phase."""
+    return torch.polar(power.sqrt(), (solution if solution.ndim == 3 else solution[:, 0]).angle())
 
 
 def virtual_maps(planes: PlaneBatch, models: list[CoilModel]) -> Tensor:

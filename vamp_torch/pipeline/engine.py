@@ -8,8 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from vamp_torch.devices import choose_device, is_out_of_memory, single_precision
+from vamp_torch.denoisers.loading import TunedNetwork
+from vamp_torch.devices import choose_device, dtype_name, is_out_of_memory, on_device, single_precision
 from vamp_torch.errors import InputError
+from vamp_torch.io.record import ARITHMETIC
 from vamp_torch.pipeline.calibrate import calibrate
 from vamp_torch.pipeline.checks import find_flags
 from vamp_torch.pipeline.encoding import Encoding
@@ -33,10 +35,20 @@ class Engine:
         with single_precision(self.device):
             self.solver: Solver[Any] = settings.build_solver(self.device)
             shorter = settings.with_coils()
-            self._coil_solver = self.solver if shorter is settings else shorter.build_solver(self.device)
+            self._short_solver = self.solver if shorter is settings else shorter.build_solver(self.device)
             self.predict_error = ErrorPredictor(settings, self.device) if settings.error_map else None
+        denoiser = getattr(self.solver, "denoiser", None)
+        with torch.no_grad():
+            self._arithmetic = (
+                denoiser.arithmetic(self.device) if isinstance(denoiser, TunedNetwork) else None
+            )
         self._most_that_fit = 2**31
         self._virtual_coils: dict[int, int] = {}  # the most that so many coils have needed
+
+    def record(self) -> dict[str, Any]:
+        """The settings, and the type in which a network of ours does its convolutions on this device."""
+        ran_in = {} if self._arithmetic is None else {ARITHMETIC: dtype_name(self._arithmetic)}
+        return self.settings.record() | ran_in
 
     def batch_size(self, planes: PlaneBatch) -> int:
         """Refuses planes of which even one is too large."""
@@ -67,10 +79,12 @@ class Engine:
         """The images of one batch that fits."""
         order, parts, coils = [], [], planes.kspace.shape[1]
         with single_precision(self.device):
-            on_device = planes.apply(
+            moved = planes.apply(
                 lambda tensor: tensor.to(self.device, non_blocking=self.device.type == "cuda")
             )
-            for indices, encoding in calibrate(on_device, self.settings):
+            # Sparing the network the margins splits a batch, which only a CPU does not mind.
+            find_margins = self._arithmetic == torch.int8
+            for indices, encoding in calibrate(moved, self.settings, find_margins=find_margins):
                 order += indices
                 parts.append(self._solve(encoding, indices, watcher))
                 self._virtual_coils[coils] = max(encoding.coils, self._virtual_coils.get(coils, 1))
@@ -80,8 +94,8 @@ class Engine:
         return images.apply(lambda tensor: tensor.to(planes.kspace.device))
 
     def _solve(self, encoding: Encoding, indices: list[int], watcher: Watcher | None) -> Images:
-        solver = self._coil_solver if encoding.coils > 1 else self.solver
-        solver = ZeroFilled() if encoding.is_direct else solver
+        solver = self._short_solver if encoding.is_easy else self.solver
+        solver = ZeroFilled() if encoding.is_direct else on_device(solver, encoding.kspace.device)
         problem = encoding.problem()
         wobble = Wobble(solver.iterations)
         for state in solver.iterate_on(problem):

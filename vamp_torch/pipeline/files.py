@@ -65,7 +65,8 @@ class FileRun:
     def __init__(
         self, settings: Settings, reading: Reading, observer: Observer, *, skip_finished: bool
     ) -> None:
-        self.engine, self.record, self.with_error = Engine(settings), settings.record(), settings.error_map
+        self.engine, self.with_error = Engine(settings), settings.error_map
+        self.record = self.engine.record()
         if self.engine.predict_error:
             self.record["error_map_calibrated"] = self.engine.predict_error.is_calibrated
         self.reading, self.observer, self.skip_finished = reading, observer, skip_finished

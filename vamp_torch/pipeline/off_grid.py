@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from vamp_torch.calibration.coil_model import CoilModel
-from vamp_torch.calibration.coils import mix_coils
+from vamp_torch.calibration.coils import coil_power, mix_coils
 from vamp_torch.calibration.delays import delayed, estimate_delays, with_even_phase
 from vamp_torch.calibration.off_grid import fit_off_grid_models
 from vamp_torch.operators import NonCartesian
@@ -120,4 +120,4 @@ def _with_residual(kspace: Tensor, operator: NonCartesian, restoring: Tensor, so
     assert operator.maps is not None
     views = coil_views(operator.maps, solution)
     residual = operator.grid(kspace * operator.weights.sqrt()[:, None] - operator.transform(views))
-    return with_phase_of(solution, mix_coils(restoring, views + _RESIDUAL_SHARE * residual))
+    return with_phase_of(solution, coil_power(mix_coils(restoring, views + _RESIDUAL_SHARE * residual)))

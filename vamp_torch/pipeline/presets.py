@@ -11,7 +11,7 @@ class Preset:
     cg_steps: int
     lanczos_steps: int
     lost_signal: float  # what coil compression may drop, in units of one coil's noise
-    # Several coils resolve much of the aliasing themselves, so fewer calls of the denoiser will do.
+    # Where the coils remove most of the aliasing themselves, fewer calls of the denoiser will do.
     with_coils: dict[str, dict[str, Any]] = field(default_factory=dict)
 
 
@@ -33,7 +33,7 @@ PRESETS = {
         cg_steps=4,
         lanczos_steps=6,
         lost_signal=0.25,
-        with_coils={"dd-vamp++": {"iterations": 12, "probe_interval": 12, "average": 3}},
+        with_coils={"dd-vamp++": {"iterations": 9, "switch": 7, "probe_interval": 9, "average": 2}},
     ),
     "fast": Preset(
         "unet",
@@ -49,9 +49,10 @@ PRESETS = {
                 "final_fit": True,
             }
         },
-        cg_steps=3,
+        cg_steps=4,
         lanczos_steps=4,
         lost_signal=1,
+        with_coils={"dd-vamp++": {"iterations": 5, "switch": 4, "first_sigma": 50 / 255}},
     ),
     # From `vamp-torch tune` on the real tuning slices.
     "paper": Preset(

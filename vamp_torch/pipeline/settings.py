@@ -109,7 +109,7 @@ class Settings:
         return options
 
     def with_coils(self) -> "Settings":
-        """For scans with several coils: the preset's shorter run, unless any option was chosen."""
+        """Where coils remove most of the aliasing: the preset's shorter run, unless an option was chosen."""
         shorter = PRESETS[self.preset].with_coils.get(self.solver)
         is_chosen = self.options or self.iterations is not None or self.settings is not None
         return replace(self, options=shorter) if shorter and not is_chosen else self
@@ -148,7 +148,8 @@ class Settings:
         elif isinstance(denoiser, str | Path):
             denoiser = load_denoiser(denoiser, precision=self.precision)
         solver = SOLVERS[self.solver](**(options if denoiser is None else {**options, "denoiser": denoiser}))
-        return solver if device is None else solver.to(device)
+        # A user's own module stays where it is.
+        return solver if device is None or callable(self.denoiser) else solver.to(device)
 
     def record(self) -> dict[str, Any]:
         """Everything that decides the image, as JSON values to store with it."""
@@ -156,7 +157,7 @@ class Settings:
         return {
             "solver": self.solver,
             "preset": self.preset,
-            "denoiser": fingerprint(denoiser) if isinstance(denoiser, str | Path) else denoiser and "custom",
+            "denoiser": _label(denoiser),
             "options": self.solver_options(),
             **({} if with_coils is self else {"options_with_coils": dict(with_coils.options)}),
             "real": self.real,
@@ -174,6 +175,12 @@ class Settings:
 
     def _parameters(self) -> Mapping[str, inspect.Parameter]:
         return inspect.signature(SOLVERS[self.solver]).parameters
+
+
+def _label(denoiser: str | Path | Denoiser | None) -> str | None:
+    if denoiser is None:
+        return None
+    return fingerprint(denoiser) if isinstance(denoiser, str | Path) else "custom"
 
 
 @functools.lru_cache(maxsize=4)

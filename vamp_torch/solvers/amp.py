@@ -46,6 +46,9 @@ class DAMP(Solver[AMPState]):
         require(probes >= 1, "probes", probes, "1 or more")
         self.denoiser, self.beta, self.probes = denoiser, beta, probes
 
+    def _precompute(self, problem: Problem) -> None:
+        _ = self._beta(problem), problem.probes(self.probes)
+
     def start(self, problem: Problem) -> AMPState:
         x, alpha = torch.zeros_like(problem.backprojection), torch.zeros_like(problem.scale)
         return AMPState(image=x, v=torch.zeros_like(problem.y), r=x, gamma=problem.gamma_of(1), alpha=alpha)
@@ -61,7 +64,7 @@ class DAMP(Solver[AMPState]):
 
     def _beta(self, problem: Problem) -> Tensor:
         if self.beta is None:
-            return 1 / problem.spectrum.mean()
+            return 1 / problem.mean_eigenvalue
         return torch.full_like(problem.scale, self.beta)
 
 

@@ -1,7 +1,6 @@
 """The loop, the stopping rule and the guard against divergence that all solvers share."""
 
 import warnings
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Generic, Self, TypeVar
@@ -70,11 +69,40 @@ class Solver(nn.Module, Generic[StateT]):
         self, kspace: Tensor, operator: Operator, *, noise_variance: Level = None, scale: Level = None
     ) -> Tensor:
         """The final images. The noise variance and scale, one value or one per item, default to estimates."""
-        states = self.iterate(kspace, operator, noise_variance=noise_variance, scale=scale)
-        last = deque(states, maxlen=1).pop()
-        if last.diverged is not None and (items := last.diverged.nonzero().flatten().tolist()):
+        last = self.run(self.prepare(kspace, operator, noise_variance=noise_variance, scale=scale))
+        if torch.compiler.is_compiling() or last.diverged is None:  # a graph cannot warn
+            return last.image
+        if items := last.diverged.nonzero().flatten().tolist():
             warnings.warn(_divergence_message(type(self).__name__, items), DivergenceWarning, 2)
         return last.image
+
+    def prepare(
+        self,
+        kspace: Tensor,
+        operator: Operator,
+        *,
+        noise_variance: Level = None,
+        scale: Level = None,
+        probabilities: Tensor | None = None,
+    ) -> Problem:
+        """All that comes before the first step: the noise level, the scale, the spectrum and the probes.
+
+        `probabilities` are those that the mask was drawn with.
+        """
+        problem = Problem(
+            kspace, operator, noise_variance=noise_variance, scale=scale, probabilities=probabilities
+        )
+        self._precompute(problem)
+        return problem
+
+    def _precompute(self, problem: Problem) -> None:
+        """Asks for what the steps will use of the things that a problem makes on first use."""
+
+    def run(self, problem: Problem) -> StateT:
+        """The last state. This is tensor operations alone, so it does not warn: read `diverged`."""
+        for state in self.iterate_on(problem):
+            last = state
+        return last
 
     def iterate(
         self,
@@ -85,11 +113,12 @@ class Solver(nn.Module, Generic[StateT]):
         scale: Level = None,
         probabilities: Tensor | None = None,
     ) -> Iterator[StateT]:
-        """Yield the state after each step. `probabilities` are those that the mask was drawn with."""
-        problem = Problem(
-            kspace, operator, noise_variance=noise_variance, scale=scale, probabilities=probabilities
+        """Yield the state after each step. The arguments are those of `prepare`."""
+        return self.iterate_on(
+            self.prepare(
+                kspace, operator, noise_variance=noise_variance, scale=scale, probabilities=probabilities
+            )
         )
-        return self.iterate_on(problem)
 
     def iterate_on(self, problem: Problem) -> Iterator[StateT]:
         state = self.start(problem)
@@ -105,7 +134,8 @@ class Solver(nn.Module, Generic[StateT]):
             yield state
             if self.tolerance and self.may_stop(state):
                 running = running & (energy(image - previous.image) > self.tolerance**2 * energy(image))
-                if not running.any():  # the loop's one transfer to the host
+                # The loop's one transfer to the host. A graph goes on, with its items held as they are.
+                if not torch.compiler.is_compiling() and not running.any():
                     return
 
     def has_diverged(self, problem: Problem, state: StateT) -> Tensor:

@@ -59,6 +59,9 @@ class DDVAMP(Solver[VAMPState]):
         self.keep_dual, self.least_sigma, self.learn_noise = keep_dual, least_sigma, learn_noise
         self.probes, self.probe_interval, self.cycle_views = probes, probe_interval, cycle_views
 
+    def _precompute(self, problem: Problem) -> None:
+        _ = problem.spectrum, problem.probes(self.probes)
+
     def start(self, problem: Problem) -> VAMPState:
         return VAMPState.initial(
             problem, torch.zeros_like(problem.backprojection), problem.gamma_of(self.sigma)

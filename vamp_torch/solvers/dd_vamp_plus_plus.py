@@ -77,6 +77,10 @@ class DDVAMPPlusPlus(Solver[VAMPState]):
             cycle_views=cycle_views,
         )
 
+    def _precompute(self, problem: Problem) -> None:
+        if self.switch < self.iterations:
+            self.vamp._precompute(problem)
+
     def start(self, problem: Problem) -> VAMPState:
         return self.warm_up.start(problem)
 

@@ -1,12 +1,11 @@
 """Compressed sensing with an l1 penalty on wavelet coefficients, by FISTA (Beck and Teboulle 2009)."""
 
 import math
-import random
 from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from vamp_torch.batch import per_item, times
+from vamp_torch.batch import per_item, scrambled, times
 from vamp_torch.denoisers.wavelets import Wavelets, soft_threshold
 from vamp_torch.errors import require
 from vamp_torch.solvers.base import Solver, State
@@ -38,6 +37,9 @@ class L1Wavelet(Solver[FISTAState]):
         require(0 <= weight < math.inf, "weight", weight, "0 or more")
         self.weight, self.wavelets = weight, Wavelets(wavelet, levels)
 
+    def _precompute(self, problem: Problem) -> None:
+        _ = problem.spectrum
+
     def start(self, problem: Problem) -> FISTAState:
         x = times(_step_length(problem), problem.backprojection)
         return FISTAState(image=x, z=x)
@@ -52,8 +54,7 @@ class L1Wavelet(Solver[FISTAState]):
         return replace(state, image=x, z=x + momentum * (x - state.image))
 
     def _shrink(self, image: Tensor, threshold: Tensor, seed: int) -> Tensor:
-        generator = random.Random(seed)
-        down, right = (generator.randrange(side) for side in image.shape[-2:])
+        down, right = scrambled(2 * seed) % image.shape[-2], scrambled(2 * seed + 1) % image.shape[-1]
         coefficients = self.wavelets.forward(image.roll((down, right), (-2, -1)))
         shrunk = soft_threshold(coefficients, per_item(threshold, image))
         return self.wavelets.inverse(shrunk).roll((-down, -right), (-2, -1))

@@ -1,7 +1,5 @@
 """A batch of inverse problems y = A x + w, in the form that a solver's step uses."""
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
@@ -9,6 +7,7 @@ from vamp_torch.batch import energy, random_signs, safe_ratio, times
 from vamp_torch.calibration.levels import OUTER_SHARE, estimate_noise_variance, estimate_scale, outermost
 from vamp_torch.denoisers.divergence import Denoiser, checked, denoise_with_divergence
 from vamp_torch.denoisers.loading import calling
+from vamp_torch.devices import on_device
 from vamp_torch.errors import InputError
 from vamp_torch.operators.base import Operator, Spectrum
 
@@ -60,7 +59,7 @@ class Problem:
             )
         kspace = kspace.to(torch.promote_types(kspace.dtype, torch.float32))  # half types lack FFTs and range
         self.probabilities = probabilities
-        self.operator, weights = operator.to(kspace.device).density_weighted(kspace)
+        self.operator, weights = on_device(operator, kspace.device).density_weighted(kspace)
         measured, distances = self.operator.measured(kspace), self.operator.sample_distances(kspace)
         self.y = torch.where(measured, kspace if weights is None else kspace * weights.sqrt(), 0)
         self.backprojection = self.operator.adjoint(self.y)
@@ -82,11 +81,28 @@ class Problem:
         else:
             raise InputError("The noise level is only estimated from k-space. Give noise_variance.")
         self.noise_variance, self.gamma_w = variance / usual, self._precision(variance)
+        self.extent: tuple[int, int] | None = None  # outside it, the image is known to be nearly empty
+        self._spectrum: Spectrum | None = None
+        self._mean_eigenvalue: Tensor | None = None
         self._probes: dict[int, Tensor] = {}
 
-    @cached_property
+    @property
     def spectrum(self) -> Spectrum:
-        return self.operator.spectrum(self.backprojection)
+        """Made on first use, as are the next two. `Solver.prepare` makes those that its steps need."""
+        if self._spectrum is None:
+            self._spectrum = self.operator.spectrum(self.backprojection)
+        return self._spectrum
+
+    @property
+    def mean_eigenvalue(self) -> Tensor:
+        if self._mean_eigenvalue is None:
+            self._mean_eigenvalue = self.operator.mean_eigenvalue(self.backprojection)
+        return self._mean_eigenvalue
+
+    def probes(self, count: int) -> Tensor:
+        if count not in self._probes:
+            self._probes[count] = random_signs(count, as_planes(self.backprojection))
+        return self._probes[count]
 
     def gamma_of(self, sigma: float) -> Tensor:
         """The precision of noise whose deviation per real part is `sigma` times the scale."""
@@ -111,10 +127,8 @@ class Problem:
     def f_with_divergence(
         self, denoiser: Denoiser, r: Tensor, gamma: Tensor, probes: int
     ) -> tuple[Tensor, Tensor]:
-        if probes not in self._probes:
-            self._probes[probes] = random_signs(probes, as_planes(r))
         with calling(denoiser):
-            x, alpha = denoise_with_divergence(denoiser, *self._normalise(r, gamma), self._probes[probes])
+            x, alpha = denoise_with_divergence(denoiser, *self._normalise(r, gamma), self.probes(probes))
         return times(self.scale, x.reshape(r.shape)), clamp_alpha(self._over_sets(alpha))
 
     def misfit(self, x: Tensor) -> Tensor:

@@ -120,7 +120,7 @@ class VDAMP(Solver[VDAMPState]):
                 f"Probabilities of {tuple(given.shape)} do not fit k-space of {tuple(mask.shape)}. "
                 "Give (H, W) or (batch, H, W)."
             )
-        if mask.is_meta:
+        if mask.is_meta or torch.compiler.is_compiling():
             return
         if given is not None and (given.is_complex() or not ((given >= 0) & (given <= 1)).all()):
             raise InputError("Some probabilities are not numbers in [0, 1]. Correct them, or give none.")

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.random import Generator
-from torch import Tensor
+from torch import Tensor, nn
 
 from vamp_torch.batch import energy
 from vamp_torch.denoisers.dncnn import BinnedDnCNN
-from vamp_torch.operators import SingleCoil
+from vamp_torch.denoisers.int8 import has_int8_kernels
+from vamp_torch.denoisers.recurrent import takes_hints
+from vamp_torch.denoisers.unet import UNetLayers
+from vamp_torch.operators import MultiCoil, SingleCoil
 from vamp_torch.pipeline.presets import PRESETS
 from vamp_torch.simulation.synthesis import log_uniform
 from vamp_torch.solvers.dd_vamp_plus_plus import DDVAMPPlusPlus
@@ -19,10 +22,22 @@ from vamp_torch.solvers.vamp_state import VAMPState
 from vamp_torch.training.base import WHITE_NOISE_RANGE, DenoiserTraining, log_error, with_white_noise
 from vamp_torch.training.random_problems import random_problem
 
-_ITERATIONS_ONE_COIL, _ITERATIONS_SEVERAL = (6, 24), (5, 14)
+_ITERATIONS_ONE_COIL, _ITERATIONS_SEVERAL = (6, 24), (4, 12)
 _UNHINTED_SHARE = 0.07  # AMP, PnP-ADMM and users' own solvers give a recurrent network no hints
 _WHITE_NOISE_WEIGHT = 0.3
-_FAST_SHARE = 0.8  # the other solves keep the network sound under other options
+_FAST = PRESETS["fast"].solvers["dd-vamp++"]
+_FAST_WITH_COILS = _FAST | PRESETS["fast"].with_coils["dd-vamp++"]
+
+
+class _RoundedNetwork(nn.Module):
+    """A U-Net as a CPU will run it, so that it learns to bear the rounding to int8."""
+
+    def __init__(self, network: UNetLayers) -> None:
+        super().__init__()
+        self.network, self.takes_hints = network, takes_hints(network)
+
+    def forward(self, *inputs: Any) -> Any:
+        return self.network(*inputs, int8=True)
 
 
 @dataclass
@@ -74,6 +89,8 @@ class IterateTraining(DenoiserTraining):
     BATCH_SIZE = 2
     REAL_SHARE = 0.25
     WINDOW = 6  # iterations that a gradient reaches back through
+    # Of the solves with one coil and with several. The others keep the network sound under other options.
+    FAST_SHARES = (0.25, 0.55)
 
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
@@ -97,11 +114,14 @@ class IterateTraining(DenoiserTraining):
         return _Solve(truth, problem, solver, solver.start(problem))
 
     def _random_solver(self, rng: Generator, problem: Problem) -> DDVAMPPlusPlus:
+        network, has_coils = self._network_in_use(), isinstance(problem.operator, MultiCoil)
+        if rng.random() < self.FAST_SHARES[has_coils]:
+            return DDVAMPPlusPlus(network, **(_FAST_WITH_COILS if has_coils else _FAST))
         span = _ITERATIONS_ONE_COIL if isinstance(problem.operator, SingleCoil) else _ITERATIONS_SEVERAL
         iterations = round(log_uniform(rng, *span))
         switch = int(rng.uniform(0.75, 0.95) * iterations)
         return DDVAMPPlusPlus(
-            self.network.forward if rng.random() < _UNHINTED_SHARE else self.network,
+            network.forward if rng.random() < _UNHINTED_SHARE else network,
             iterations=iterations,
             switch=switch,
             relaxation=rng.uniform(0.8, 1),
@@ -112,15 +132,15 @@ class IterateTraining(DenoiserTraining):
             final_fit=True,
         )
 
+    def _network_in_use(self) -> nn.Module:
+        if self.device.type == "cpu" and isinstance(self.network, UNetLayers) and has_int8_kernels():
+            return _RoundedNetwork(self.network)
+        return self.network
+
 
 class FastIterateTraining(IterateTraining):
     """Most solves are the fast preset's own, and each is learnt from as a whole."""
 
     STAGE = "fast-iterates"
-    _OPTIONS = PRESETS["fast"].solvers["dd-vamp++"]
-    WINDOW = _OPTIONS["iterations"]
-
-    def _random_solver(self, rng: Generator, problem: Problem) -> DDVAMPPlusPlus:
-        if rng.random() < _FAST_SHARE:
-            return DDVAMPPlusPlus(self.network, **self._OPTIONS)
-        return super()._random_solver(rng, problem)
+    WINDOW = _FAST["iterations"]
+    FAST_SHARES = (0.8, 0.8)

@@ -18,7 +18,7 @@ from vamp_torch.simulation.synthesis import (
 )
 from vamp_torch.solvers.problem import Problem
 
-_MULTI_COIL_SHARE = 0.42  # of the complex batches
+_MULTI_COIL_SHARE = 0.65  # of the complex batches
 _FOLDED_SHARE = 0.12  # of those
 _OFF_GRID_SHARE = 0.13  # of the complex batches that are not strips
 _LANCZOS_STEPS = 5
@@ -43,7 +43,7 @@ def random_problem(rng: Generator, patches: Tensor) -> tuple[Problem, Tensor]:
                 truth, maps = _folded(rng, patches, maps)
             scanner, model = (
                 MultiCoil(mask, maps),
-                MultiCoil(as_lines(mask), _as_estimated(rng, maps), cg_steps=3),
+                MultiCoil(as_lines(mask), _as_estimated(rng, maps), cg_steps=int(rng.integers(3, 5))),
             )
         clean = scanner.to(truth.device)(truth)
         kspace, variance = add_noise(rng, clean, scanner.measured(clean), snr)

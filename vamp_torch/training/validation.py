@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from vamp_torch.denoisers.checkpoint import Network
-from vamp_torch.denoisers.loading import tuned
+from vamp_torch.denoisers.loading import TunedNetwork
 from vamp_torch.evaluation.metrics import nmse_db
 from vamp_torch.operators.fft import crop_image
 from vamp_torch.pipeline.engine import Engine
@@ -40,7 +40,8 @@ class Validation(Protocol):
 
 
 def engine_for(network: Network, device: torch.device) -> Engine:
-    return Engine(Settings(preset="fast", denoiser=tuned(copy.deepcopy(network), "auto"), device=device))
+    denoiser = TunedNetwork(copy.deepcopy(network), "auto")
+    return Engine(Settings(preset="fast", denoiser=denoiser, device=device))
 
 
 class KnownImages:
