@@ -1,8 +1,11 @@
-"""Time beside BART on what users run, calibration included: 15 coils of 320 x 368, real scans, and start-up.
+"""Time beside BART on what users run, calibration included: 15 coils of 320 x 368, real scans and the knees.
 
-BART has its best weight and its faster thread count. Each time is the least of four, all in this one run.
+BART has its best weight and its faster thread count. The methods take turns, so that a machine whose speed
+drifts treats them alike, and each time is the least of four. Start-up and a busy machine come last.
 """
 
+import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -14,11 +17,12 @@ import h5py
 import torch
 from bart import bart, best_weight, pics
 from matplotlib.figure import Figure
-from support import METHODS, RESULTS, Case, cached, header, parser_with_data, row, runner
+from support import METHODS, RESULTS, Case, cached, header, parser_with_data, recon, row, runner
 from torch.nn import functional
 
 from vamp_torch.evaluation.demo import head_slice
 from vamp_torch.evaluation.figures import save_figure
+from vamp_torch.pipeline.describe import describe_machine
 from vamp_torch.simulation.scans import simulate
 
 PROBLEMS = {
@@ -32,8 +36,16 @@ ITERATIONS, CLOSE = (10, 20, 30, 50, 100), 0.1  # dB
 THREADS, REPEATS = {1, torch.get_num_threads()}, 4
 
 
-def least_seconds(work: Callable[[], object]) -> float:
-    return min(timeit.repeat(work, number=1, repeat=REPEATS))
+Timer = Callable[[], float]  # does some work, and gives its seconds
+
+
+def timer(work: Callable[[], object]) -> Timer:
+    return lambda: timeit.timeit(work, number=1)
+
+
+def least_seconds(timers: dict[str, Timer]) -> dict[str, float]:
+    rounds = [{name: each() for name, each in timers.items()} for _ in range(REPEATS)]
+    return {name: min(times[name] for times in rounds) for name in timers}
 
 
 def fifteen_coils() -> Case:
@@ -42,11 +54,14 @@ def fifteen_coils() -> Case:
     return Case(scan.kspace, scan.mask.expand(scan.image.shape), scan.image.abs())
 
 
-def bart_seconds(kspace: torch.Tensor, sets: int, weight: float, iterations: int, threads: int) -> float:
-    kspace, compressing = bart("cc -p8", kspace, threads=threads) if len(kspace) > 8 else (kspace, 0)
-    maps, calibrating = bart(f"ecalib -m{sets}", kspace, threads=threads)
-    maps = maps.unflatten(0, (sets, -1))
-    return compressing + calibrating + pics(kspace, maps, weight, iterations=iterations, threads=threads)[1]
+def bart_timer(kspace: torch.Tensor, sets: int, weight: float, iterations: int) -> Timer:
+    def seconds(threads: int) -> float:
+        few, compressing = bart("cc -p8", kspace, threads=threads) if len(kspace) > 8 else (kspace, 0)
+        maps, calibrating = bart(f"ecalib -m{sets}", few, threads=threads)
+        maps = maps.unflatten(0, (sets, -1))
+        return compressing + calibrating + pics(few, maps, weight, iterations=iterations, threads=threads)[1]
+
+    return lambda: min(map(seconds, THREADS))
 
 
 def bart_at_its_quickest(name: str, case: Case, sets: int) -> tuple[float, int, float]:
@@ -67,23 +82,20 @@ def bart_at_its_quickest(name: str, case: Case, sets: int) -> tuple[float, int, 
 
 
 def real_scans(data: Path) -> None:
-    header(
-        "Scan",
-        "BART, dB",
-        "Iterations",
-        "Seconds",
-        *(f"`{method}`, {what}" for method in METHODS for what in ("dB", "s")),
-    )
+    columns = (f"`{method}`, {what}" for method in METHODS for what in ("dB", "s"))
+    header("Scan", "BART, dB", "Iterations", "Seconds", *columns)
+    ratios: dict[str, list[float]] = {method: [] for method in METHODS}
     figure = Figure(figsize=(7.5, 4.2), layout="constrained")
     axes = figure.subplots()
     for name, sets in PROBLEMS.items():
         case = Case.read(data, name)
         weight, count, error = bart_at_its_quickest(name, case, sets)
-        points = [
-            (min(bart_seconds(case.kspace[0], sets, weight, count, n) for n in [*THREADS] * REPEATS), error)
-        ]
-        runs = [runner(case, **settings, device="cpu") for settings in METHODS.values()]
-        points += [(least_seconds(run), case.median_nmse(run())) for run in runs]
+        runs = {method: runner(case, **settings, device="cpu") for method, settings in METHODS.items()}
+        peer = {"BART": bart_timer(case.kspace[0], sets, weight, count)}
+        times = least_seconds(peer | {method: timer(run) for method, run in runs.items()})
+        points = [(times["BART"], error), *((times[each], case.median_nmse(runs[each]())) for each in runs)]
+        for method in METHODS:
+            ratios[method].append(times[method] / times["BART"])
         cells = [cell for time, nmse in points for cell in (f"{nmse:.1f}", f"{time:.2f}")]
         row(name, cells[0], count, *cells[1:])
         axes.plot(*zip(*points, strict=True), color="0.8", zorder=0)
@@ -95,37 +107,88 @@ def real_scans(data: Path) -> None:
     axes.legend()
     axes.grid(alpha=0.3)
     save_figure(figure, RESULTS / "real_scans.png")
+    header("Over BART", "Median", "Worst")
+    for method, values in ratios.items():
+        row(f"`{method}`", f"{statistics.median(values):.2f}", f"{max(values):.2f}")
+
+
+def scanner_size() -> None:
+    case = fifteen_coils()
+    choices = METHODS | {
+        f"{each} --error-map": {"preset": each, "error_map": True} for each in ("fast", "quality")
+    }
+    runs = {name: runner(case, **settings, device="cpu") for name, settings in choices.items()}
+    peer = {"BART": bart_timer(case.kspace[0], 1, 0.004, 30)}
+    times = least_seconds(peer | {name: timer(run) for name, run in runs.items()})
+    header("15 coils of 320 x 368", "Seconds", "Over BART with 30 iterations", "NMSE, dB")
+    for name, time in times.items():
+        error = f"{case.median_nmse(runs[name]()):.1f}" if name in runs else ""
+        row(name, f"{time:.2f}", f"{time / times['BART']:.2f}", error)
+
+
+def knees(data: Path) -> None:
+    case = Case.read(data, "knee_real")
+
+    def peer(threads: int) -> float:
+        times = (pics(kspace, None, 0.004, real=True, threads=threads)[1] for kspace in case.kspace[:5])
+        return len(case) * statistics.median(times)
+
+    ours = {name: timer(runner(case, **each, real=True, device="cpu")) for name, each in METHODS.items()}
+    times = least_seconds({"BART": lambda: min(map(peer, THREADS))} | ours)
+    header("Knees", "Seconds for a slice", "Over BART with 100 iterations")
+    for name, time in times.items():
+        row(name, f"{time / len(case):.3f}", f"{time / times['BART']:.2f}")
 
 
 def start_up(data: Path) -> float:
     with tempfile.TemporaryDirectory() as folder:
         with h5py.File(scan := Path(folder, "scan.h5"), "w") as file:
             file["kspace"] = Case.read(data, "knee_real").kspace[0].numpy()
-        commands = (["-m", "vamp_torch", "recon", scan, "-o", Path(folder, "out.h5")], ["-c", "import torch"])
-        ours, bare = (
-            least_seconds(lambda c=c: subprocess.run([sys.executable, *c], check=True, capture_output=True))
-            for c in commands
-        )
-    return ours / bare
+
+        def python(*arguments: object) -> Timer:
+            return timer(
+                lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
+            )
+
+        ours = python("-m", "vamp_torch", "recon", scan, "-o", Path(folder, "out.h5"))
+        times = least_seconds({"ours": ours, "bare": python("-c", "import torch")})
+    return times["ours"] / times["bare"]
+
+
+def busy_machine(data: Path) -> float:
+    """`recon` of the real scans, twice over, without start-up. Another process spins on half of the cores."""
+
+    def folder_run(rivals: int) -> float:
+        spinning = [subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(rivals)]
+        try:
+            with tempfile.TemporaryDirectory() as output:
+                return timer(
+                    lambda: recon(Path(folder), Path(output), "--preset", "fast", "--device", "cpu")
+                )()
+        finally:
+            for process in spinning:
+                process.kill()
+                process.wait()
+
+    with tempfile.TemporaryDirectory() as folder:
+        for index, name in enumerate([*PROBLEMS] * 2):
+            shutil.copyfile(data / "problems" / f"{name}.h5", Path(folder, f"{index}.h5"))
+        times = least_seconds({"quiet": lambda: folder_run(0), "busy": lambda: folder_run(max(THREADS) // 2)})
+    return times["busy"] / times["quiet"]
 
 
 def main() -> None:
-    data, case = parser_with_data(__doc__).parse_args().data, fifteen_coils()
-    peer = min(bart_seconds(case.kspace[0], 1, 0.004, 30, threads) for threads in [*THREADS] * REPEATS)
-    times = {
-        name: least_seconds(runner(case, **settings, device="cpu")) for name, settings in METHODS.items()
-    }
-    header("Check", "Ratio")
-    for name, time in times.items():
-        row(
-            f"15 coils of 320 x 368: `{name}` ({time:.2f} s) over BART with 30 iterations ({peer:.2f} s)",
-            f"{time / peer:.2f}",
-        )
-    for preset in ("fast", "quality"):
-        with_map = least_seconds(runner(case, preset=preset, device="cpu", error_map=True))
-        row(f"The same: `{preset} --error-map` over `{preset}`", f"{with_map / times[preset]:.2f}")
-    row('`recon` of one small slice over `python -c "import torch"`', f"{start_up(data):.2f}")
+    data = parser_with_data(__doc__).parse_args().data
+    print("The network runs in", describe_machine()["precision"])
+    scanner_size()
     real_scans(data)
+    knees(data)
+    header("Check", "Ratio")
+    row('`recon` of one small slice over `python -c "import torch"`', f"{start_up(data):.2f}")
+    row(
+        "`recon` of a folder while half of the cores are taken, over the quiet time",
+        f"{busy_machine(data):.2f}",
+    )
 
 
 if __name__ == "__main__":

@@ -14,7 +14,6 @@ from support import RESULTS, Case, cached, cached_trace, header, parser_with_dat
 from torch.utils.flop_counter import FlopCounterMode
 
 from vamp_torch import load_denoiser
-from vamp_torch.devices import choose_dtype
 from vamp_torch.evaluation.figures import save_figure
 from vamp_torch.evaluation.tuning import KnownProblems
 from vamp_torch.pipeline.settings import Settings
@@ -85,13 +84,13 @@ def one_coil(data: Path) -> dict[str, Point]:
 
 
 def report_denoiser_efficiency() -> None:
-    """The default denoiser's arithmetic per second, beside that of a large matrix product."""
-    denoiser, images = load_denoiser(), torch.randn(4, 128, 128, dtype=torch.complex64)
+    """The default denoiser's arithmetic per second in float32, beside that of a large matrix product."""
+    denoiser, images = load_denoiser(precision="fp32"), torch.randn(4, 128, 128, dtype=torch.complex64)
     with FlopCounterMode(display=False) as counter:
         denoiser(images, 0.1)
     work, matrix = (
         counter.get_total_flops() / 1e9,
-        torch.randn(2048, 2048).to(choose_dtype("auto", images.device)),
+        torch.randn(2048, 2048),
     )
     rate = work / seconds(lambda: denoiser(images, 0.1), 21)
     best = 2 * 2048**3 / 1e9 / seconds(lambda: matrix @ matrix, 7)

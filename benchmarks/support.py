@@ -25,6 +25,7 @@ from vamp_torch.evaluation.tuning import KnownProblems, trace
 from vamp_torch.pipeline.engine import Engine
 from vamp_torch.pipeline.planes import PlaneBatch
 from vamp_torch.pipeline.settings import Settings
+from vamp_torch.pipeline.workers import side_by_side
 
 RESULTS = Path("results")
 METHODS = {
@@ -74,7 +75,10 @@ def runner(case: Case, **settings: Any) -> Callable[[], Tensor]:
     def solve() -> Tensor:
         planes = PlaneBatch.of(case.kspace, case.mask)  # new slices, so that each call calibrates
         size = engine.batch_size(planes)
-        return torch.cat([engine(planes[start : start + size]).image for start in range(0, len(case), size)])
+        batches = (planes[start : start + size] for start in range(0, len(case), size))
+        return torch.cat(
+            [each.image for each in side_by_side(engine, engine, batches, lambda batch: [batch])]
+        )
 
     return solve
 

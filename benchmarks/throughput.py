@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from support import Case, header, row, runner, seconds
 
-from vamp_torch import reconstruct
+from vamp_torch import SingleCoil, load_solver, reconstruct
 from vamp_torch.denoisers.dncnn import BinnedDnCNN
 from vamp_torch.denoisers.loading import TunedNetwork
 from vamp_torch.devices import choose_device
@@ -38,6 +38,27 @@ def measure(settings: dict[str, Any]) -> tuple[float, float]:
     return seconds(runner(case, **settings), 3 if count < 16 else 1) / count, peak_megabytes(
         settings["device"]
     )
+
+
+def compiled_solve(device: torch.device, count: int) -> None:
+    """The fast preset's `run` alone, without the pipeline. On CUDA the compiled one replays a graph."""
+    scan = simulate(square_at_resolution(head_slice(), 128).expand(count, -1, -1))
+    solver = load_solver("fast").to(device)
+    problem = solver.prepare(scan.kspace.to(device), SingleCoil(scan.mask))
+    compiled = torch.compile(
+        solver.run, fullgraph=True, mode="reduce-overhead" if device.type == "cuda" else None
+    )
+    header(f"`fast` on a batch of {count}", "Slices/s", "First call, s", "Beside eager, dB")
+    expected = solver.run(problem).image.cpu()
+    for name, run in (("Eager", solver.run), ("Compiled", compiled)):
+
+        def solve(run: Any = run) -> torch.Tensor:
+            torch.compiler.cudagraph_mark_step_begin()
+            return run(problem).image.cpu()
+
+        first = seconds(solve, 1, warm_up=False)
+        difference = nmse_db(solve(), expected).max()  # this call records the graph
+        row(name, f"{count / seconds(solve, 5):.1f}", f"{first:.1f}", f"{difference:.0f}")
 
 
 def reference_seconds(device: torch.device) -> float:
@@ -71,7 +92,8 @@ def main() -> None:
     parser.add_argument("--preset", default="quality")
     parser.add_argument("--solvers", nargs="+", default=["dd-vamp++", "pnp-admm"])
     parser.add_argument("--batch-sizes", nargs="+", type=int, default=[1, 4, 16])
-    parser.add_argument("--precisions", nargs="+", default=["fp32", "bf16"])
+    parser.add_argument("--precisions", nargs="+", default=["fp32", "auto"])
+    parser.add_argument("--no-compile", action="store_true", help="compiling takes some minutes")
     arguments = parser.parse_args()
     device = choose_device(arguments.device)
     if device.type != "cpu":
@@ -91,6 +113,8 @@ def main() -> None:
             }
             time, memory = fresh.submit(measure, settings | {"device": device}).result()
             row(solver, size, precision, f"{1 / time:.1f}", f"1/{reference / time:.0f}", f"{memory:.0f}")
+    if not arguments.no_compile:
+        compiled_solve(device, max(arguments.batch_sizes))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,15 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import pytest
 import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
 
-from vamp_torch import devices
+from vamp_torch import InputError, devices
+from vamp_torch.api.inputs import as_inputs
+from vamp_torch.operators import line_mask, point_mask
 
 
 @pytest.mark.parametrize(
@@ -20,3 +28,48 @@ def test_auto_takes_bfloat16_only_on_a_processor_that_is_faster_at_it(
     monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: vector)
     monkeypatch.setattr(torch.cpu, "_is_amx_tile_supported", lambda: matrix)
     assert devices.choose_dtype("auto", torch.device("cpu")) == expected
+
+
+def in_a_new_process(*arguments):
+    environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
+    root = Path(__file__).parents[1]
+    done = subprocess.run(
+        [sys.executable, *arguments], cwd=root, env=environment, capture_output=True, text=True, timeout=200
+    )
+    assert done.returncode == 0 and "MKL" not in done.stdout, done.stdout + done.stderr
+
+
+def test_scans_on_two_pretended_gpus_give_the_cpus_images():
+    in_a_new_process("-m", "tests.pretend_cuda")
+
+
+def test_coils_are_calibrated_after_set_num_threads():
+    in_a_new_process(
+        "-c",
+        "import torch, vamp_torch; from tests.pipeline.test_coils import *; torch.set_num_threads(2);"
+        "kspace = measure(MAPS * HEAD).expand(2, -1, -1, -1);"
+        "image = reconstruct(kspace, regular(2, 16), preset='fast', batch_size=2).image;"
+        "assert error(image[1], HEAD) < -25",
+    )
+
+
+def test_apples_gpu_is_refused_plainly(cli):
+    result = cli("demo", "--device", "mps")
+    assert result.status == 1 and "Apple's GPU (mps) is not supported" in result.err and "cpu" in result.err
+    with FakeTensorMode(), pytest.raises(InputError, match=r"Apple's GPU.*kspace\.cpu\(\)"):
+        as_inputs(torch.empty(8, 8, dtype=torch.complex64, device="mps"), None)
+
+
+def test_a_module_is_copied_to_another_device_and_still_gets_its_gradients():
+    module = torch.nn.Linear(2, 2)
+    assert devices.on_device(module, torch.device("cpu")) is module
+    copy = devices.on_device(module, torch.device("meta"))
+    assert copy.weight.is_meta and module.weight.is_cpu
+    assert copy.weight.grad_fn.next_functions[0][0].variable is module.weight
+
+
+def test_masks_ignore_the_default_device():
+    expected = point_mask((16, 16))[0], line_mask(16)
+    with torch.device("meta"):
+        masks = point_mask((16, 16))[0], line_mask(16)
+    assert all(map(torch.equal, masks, expected))

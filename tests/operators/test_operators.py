@@ -112,3 +112,14 @@ def test_wrong_shapes_are_refused():
         MultiCoil(torch.ones(8), torch.ones(2, 8, 8)).adjoint(torch.ones(1, 3, 8, 8, dtype=torch.complex64))
     with pytest.raises(InputError, match="one column per pixel"):
         DenseMatrix(torch.ones(3, 5), (2, 2))
+
+
+@pytest.mark.parametrize("turned", [False, True])
+def test_a_few_readout_positions_give_the_spectrum_of_all(turned):
+    shape, lines = (200, 200), torch.arange(200) % 4 == 0
+    mask = lines[:, None] if turned else lines[None]
+    quick, whole = (cartesian(each, shape, coils=3) for each in (mask, mask.expand(shape)))
+    like, weight = torch.zeros(1, *shape, dtype=torch.complex64), torch.tensor([0.03])
+    assert quick._probed_part(like)[1].numel() <= like.numel() / 2
+    alphas = [operator.spectrum(like).mean_derivative(weight).item() for operator in (quick, whole)]
+    assert alphas[0] == pytest.approx(alphas[1], abs=0.01)

@@ -215,3 +215,19 @@ def test_several_coils_take_a_shorter_run_unless_an_option_is_chosen(coils, chos
     record = choices.record()
     recorded = record["options"] | (record.get("options_with_coils", {}) if coils > 1 else {})
     assert len(steps) == recorded["iterations"] == iterations
+
+
+@pytest.mark.parametrize(
+    ("maps", "mask", "is_easy"),
+    [
+        (MAPS, regular(3, 16), True),
+        (MAPS, regular(8, 8), False),
+        (MAPS[:2], regular(4, 12), False),
+        (MAPS[:1].sgn() * torch.arange(1.0, 9)[:, None, None] / 14, regular(3, 12), False),
+    ],
+    ids=["narrow gaps", "wide gaps", "two coils", "coils that are all alike"],
+)
+def test_the_short_run_is_only_for_scans_that_the_coils_resolve(maps, mask, is_easy):
+    planes, steps = PlaneBatch.of(measure(maps * HEAD)[None], mask), []
+    Engine(Settings(preset="fast")).reconstruct(planes, lambda *_: steps.append(1))
+    assert len(steps) == (5 if is_easy else 8)

@@ -20,7 +20,8 @@ from vamp_torch.pipeline.engine import Engine
 from vamp_torch.pipeline.planes import PlaneBatch
 from vamp_torch.pipeline.settings import Settings
 from vamp_torch.simulation.scans import simulate
-from vamp_torch.solvers import DDVAMP, DVAMP, DDVAMPPlusPlus, PnPADMM, PnPADMMPR
+from vamp_torch.solvers import DAMP, DDVAMP, DVAMP, DDVAMPPlusPlus, L1Wavelet, PnPADMM, PnPADMMPR
+from vamp_torch.solvers import problem as problems
 
 SOLVERS = [PnPADMM, PnPADMMPR, DVAMP, DDVAMP, DDVAMPPlusPlus]
 SHAPE = (24, 27)
@@ -64,12 +65,30 @@ def test_host_transfers_per_iteration(tolerance, transfers, coils):
     operator = cartesian(line_mask(SHAPE[1], 2), SHAPE, coils=coils)
     solver = DDVAMPPlusPlus(load_denoiser(), iterations=8, switch=1, tolerance=tolerance, learn_noise=True)
     states = solver.iterate(operator(phantom(SHAPE)), operator)
-    for _ in range(3):  # the spectrum and the probe are made once
+    for _ in range(3):  # before which it may not stop
         next(states)
     with HostTransfers() as counter:
         for _ in range(4):
             next(states)
     assert counter.count == 4 * transfers
+
+
+@pytest.mark.parametrize("solver", [*SOLVERS, DAMP, L1Wavelet])
+@pytest.mark.parametrize("coils", [1, 2])
+def test_no_step_waits_for_the_host_or_prepares_anything(solver, coils, monkeypatch):
+    operator = cartesian(line_mask(SHAPE[1], 2), SHAPE, coils=coils)
+    solver = solver(*[load_denoiser("small-unet")] * (solver is not L1Wavelet), iterations=4)
+    kspace = operator(phantom(SHAPE))
+    with HostTransfers() as counter:
+        problem = solver.prepare(kspace, operator)
+        for owner, name in (
+            (operator, "spectrum"),
+            (operator, "mean_eigenvalue"),
+            (problems, "random_signs"),
+        ):
+            monkeypatch.setattr(owner, name, None)
+        assert solver.run(problem).iteration == 4
+    assert counter.count == 0
 
 
 @pytest.mark.parametrize("solver", [PnPADMM, PnPADMMPR, DDVAMP, DDVAMPPlusPlus])

@@ -1,7 +1,7 @@
 """`reconstruct`, and `Reconstructor` for calling it often."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
@@ -21,8 +21,9 @@ from vamp_torch.pipeline.checks import flag_messages
 from vamp_torch.pipeline.engine import Engine
 from vamp_torch.pipeline.images import Images
 from vamp_torch.pipeline.memory import require_memory
-from vamp_torch.pipeline.planes import Slice
+from vamp_torch.pipeline.planes import PlaneBatch, Slice
 from vamp_torch.pipeline.settings import Settings
+from vamp_torch.pipeline.workers import side_by_side
 
 _RESULT_BYTES = 32  # for each pixel, while batches are joined
 
@@ -131,16 +132,22 @@ class Reconstructor:
         layout = inputs.scan.layout
         needed = _RESULT_BYTES * layout.count * layout.image_shape[0] * layout.image_shape[1]
         require_memory(needed, free_memory(inputs.device or torch.device("cpu")), "The result")
-        parts, slices = [], list[Slice]()
         variances = None if self._variances is None else for_each_plane(self._variances, inputs.stack)
-        with single_precision(engine.device):
+        slices: list[Slice] = []
+
+        def numbered() -> Iterator[tuple[int, PlaneBatch]]:
             for planes in inputs.batches(engine.batch_size):
-                if variances is None:
-                    parts.append(engine(planes))
-                else:
-                    parts.append(in_noise_units(engine, planes, variances[len(slices) :][: len(planes)]))
-                slices += planes.slices
-        return Images.join(parts), slices
+                slices.extend(planes.slices)
+                yield len(slices) - len(planes), planes
+
+        def solve(task: tuple[int, PlaneBatch]) -> Images:
+            first, planes = task
+            if variances is None:
+                return engine(planes)
+            return in_noise_units(engine, planes, variances[first : first + len(planes)])
+
+        with single_precision(engine.device):
+            return Images.join(list(side_by_side(engine, solve, numbered(), lambda task: task[1:]))), slices
 
     def _warn(self, flags: list[int], record: dict[str, Any]) -> None:
         by_flag = planes_by_flag(flags)

@@ -9,14 +9,12 @@ import torch
 from torch import Tensor
 
 from vamp_torch.calibration.coils import coil_power
-from vamp_torch.operators.fft import centre_crop, to_image
+from vamp_torch.operators.fft import centre_crop
 
 # The darkest line is a gap between the object's ends if it has less than this share of the mean energy.
 _GAP = 0.1
 _SHARP_WIDTH, _BROAD_WIDTH = 1 / 100, 1 / 10  # of the field of view
-_LOW_PASS, _LOW_PASS_SIDE = 8, 64  # samples
-_EMPTY = 0.02  # of the mean power
-_EXTENT_STEP = 8  # pixels
+_LOW_PASS = 8  # samples
 
 
 class Alignment(NamedTuple):
@@ -42,28 +40,15 @@ class Alignment(NamedTuple):
 
 def find_alignment(kspace: Tensor, echo: Tensor) -> Alignment:
     """For (batch, coils, H, W) k-space and its echo."""
-    centre = _low_pass(roll(kspace, -echo, _LOW_PASS_SIDE))
+    centre = roll(kspace, -echo, 8 * _LOW_PASS)
+    rows, columns = (torch.exp(-((_indices(size, kspace) / _LOW_PASS) ** 2) / 2) for size in centre.shape[2:])
+    centre = centre * (rows[:, None] * columns)
     # Each profile is blurred along its own axis, which suppresses aliasing, and summed over the other.
     profiles = [
         torch.fft.fftshift(coil_power(torch.fft.ifft(centre, kspace.shape[axis], axis)).sum(-3 - axis), 1)
         for axis in (-2, -1)
     ]
     return Alignment(echo, torch.stack([_gap(profile) for profile in profiles], 1))
-
-
-def find_extent(kspace: Tensor, alignment: Alignment) -> Tensor:
-    """(batch, 2): the sides of a box that holds the anatomy, in the middle of the aligned image."""
-    power = coil_power(to_image(_low_pass(alignment.of_kspace(kspace, _LOW_PASS_SIDE))))
-    occupied, sides = power > _EMPTY * power.mean((1, 2), keepdim=True), []
-    for lines, size in zip((occupied.any(2), occupied.any(1)), kspace.shape[2:], strict=True):
-        reach = (lines * (_indices(lines.shape[1], lines).abs() + 1)).amax(1) * (size / lines.shape[1])
-        sides.append(((2 * reach / _EXTENT_STEP).ceil().long().clamp(min=2) * _EXTENT_STEP).clamp(max=size))
-    return torch.stack(sides, 1)
-
-
-def _low_pass(centre: Tensor) -> Tensor:
-    rows, columns = (torch.exp(-((_indices(size, centre) / _LOW_PASS) ** 2) / 2) for size in centre.shape[2:])
-    return centre * (rows[:, None] * columns)
 
 
 def find_echo(kspace: Tensor, allowed: Tensor) -> Tensor:

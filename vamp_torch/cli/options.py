@@ -62,7 +62,7 @@ machine = together(
         "--precision",
         type=click.Choice(["auto", "fp32", "bf16", "fp16"]),
         default="auto",
-        help="Of the network. The default is bf16 where the device is fast at it.",
+        help="Of the network. auto is int8 for a U-Net on an x86 CPU, or else bf16 where that is fast.",
     ),
 )
 

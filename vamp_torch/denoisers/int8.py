@@ -1,7 +1,8 @@
 """Convolutions in 8-bit integers, which an x86 processor does two to four times as fast as float32.
 
-Each image gets its own range at each call, so nothing clips and no image depends on its batch. The work is
-one torch operator, `vamp_torch::int8_convolution`, which `torch.compile` and `torch.export` keep whole.
+Each image gets its own range at each call, so nothing clips and no image depends on its batch. One whose
+range is too wide for 8 bits stays in float32. The work is one torch operator, `vamp_torch::int8_convolution`,
+which `torch.compile` and `torch.export` keep whole.
 """
 
 import functools
@@ -16,6 +17,8 @@ from torch.nn import functional
 # AVX2 adds pairs of products in 16 bits, which larger weights would overflow.
 _LARGEST_WEIGHT = 63
 _LEAST_SCALE = 1e-15
+# Of the features' root mean square. Steps of 0.3 cost scans with a very bright spot 1 to 3 dB.
+_COARSEST_STEP = 0.16
 
 
 def int8_convolution(
@@ -42,7 +45,8 @@ def has_int8_kernels() -> bool:
     scales = bias = (1 + steps[:16] % 4).float()
     try:
         found = _by_onednn(image, _packed(weight, 1), scales, bias, 1)
-        return torch.allclose(found, _by_floats(image, weight, scales, bias, 1))
+        features = image.scale * (image.values.float() - image.zero_point)
+        return torch.allclose(found, _by_floats(features, weight * scales.view(-1, 1, 1, 1), bias, 1))
     except (AttributeError, RuntimeError, TypeError):
         return False
 
@@ -55,12 +59,13 @@ class _Bytes(NamedTuple):
     zero_point: int
 
     @classmethod
-    def of(cls, features: Tensor) -> "_Bytes":
-        flat = features.permute(0, 2, 3, 1)
+    def of(cls, features: Tensor) -> "_Bytes | None":
+        """None for features that 8 bits cannot hold: those around a very bright spot, or NaN."""
+        flat = features.permute(0, 2, 3, 1).flatten()
         low, high = min(flat.amin().item(), 0), max(flat.amax().item(), 0)
-        if not math.isfinite(high - low):  # a diverged image must stay visibly wrong
-            return cls(torch.zeros_like(features, dtype=torch.uint8), math.nan, 1)
-        scale = max((high - low) / 253, _LEAST_SCALE)
+        scale, mean_square = (high - low) / 253, flat.dot(flat).item() / len(flat)
+        if not _LEAST_SCALE < scale < _COARSEST_STEP * math.sqrt(mean_square) < math.inf:
+            return None
         zero_point = 1 + round(-low / scale)
         # Casts truncate, and are several times quicker by way of int16.
         shifted = torch.add(features.new_full((), zero_point + 0.5), features, alpha=1 / scale)
@@ -69,7 +74,7 @@ class _Bytes(NamedTuple):
 
 class _Kernel(NamedTuple):
     original: np.ndarray
-    weight: Tensor  # packed for oneDNN, where that works
+    packed: Tensor | None  # for oneDNN
     scales: Tensor  # of each output channel
 
 
@@ -77,17 +82,24 @@ def _convolve(features: Tensor, weight: Tensor, bias: Tensor | None, stride: int
     kernel, step = _rounded(weight, stride, transposed), 1 if transposed else stride
     if bias is not None and transposed:
         bias = bias.repeat(stride**2)
-    # An exported program may run on a processor that lacks the kernels.
-    convolve = _by_onednn if kernel.weight.is_mkldnn else _by_floats
-    images = features.float().contiguous(memory_format=torch.channels_last).split(1)
-    sums = [convolve(_Bytes.of(image), kernel.weight, kernel.scales, bias, step) for image in images]
+    sums = []
+    for image in features.float().contiguous(memory_format=torch.channels_last).split(1):
+        # An exported program may run on a processor that lacks the kernels.
+        if kernel.packed is not None and (rounded := _Bytes.of(image)):
+            sums.append(_by_onednn(rounded, kernel.packed, kernel.scales, bias, step))
+        else:
+            sums.append(_by_floats(image, _as_convolution(weight, transposed), bias, step))
     joined = (sums[0] if len(sums) == 1 else torch.cat(sums)).contiguous(memory_format=torch.channels_last)
     if not transposed:
         return joined
-    # Each pixel's channels hold a block of finer pixels.
     batch, _, rows, columns = joined.shape
     blocks = joined.permute(0, 2, 3, 1).view(batch, rows, columns, stride, -1).transpose(2, 3)
     return blocks.reshape(batch, stride * rows, stride * columns, -1).permute(0, 3, 1, 2)
+
+
+def _as_convolution(weight: Tensor, transposed: bool) -> Tensor:
+    """A transposed kernel becomes one of 1 x 1, whose output channels hold a block of finer pixels."""
+    return weight.permute(2, 3, 1, 0).reshape(-1, len(weight), 1, 1) if transposed else weight
 
 
 def _rounded(weight: Tensor, stride: int, transposed: bool) -> _Kernel:
@@ -95,12 +107,11 @@ def _rounded(weight: Tensor, stride: int, transposed: bool) -> _Kernel:
     slot, values = _slot(weight.data_ptr(), weight.shape, stride, transposed), weight.detach().float()
     if slot and np.array_equal((known := slot[0]).original, values.numpy()):
         return known
-    rows = values.permute(2, 3, 1, 0).reshape(-1, len(values), 1, 1) if transposed else values
+    rows = _as_convolution(values, transposed)
     scales = (rows.abs().amax((1, 2, 3), keepdim=True) / _LARGEST_WEIGHT).clamp(min=_LEAST_SCALE)
     rows = (rows / scales).round().to(torch.int8)
-    if has_int8_kernels():
-        rows = _packed(rows, 1 if transposed else stride)
-    slot[:] = [known := _Kernel(values.numpy().copy("K"), rows, scales.flatten())]
+    packed = _packed(rows, 1 if transposed else stride) if has_int8_kernels() else None
+    slot[:] = [known := _Kernel(values.numpy().copy("K"), packed, scales.flatten())]
     return known
 
 
@@ -125,12 +136,9 @@ def _by_onednn(image: _Bytes, weight: Tensor, scales: Tensor, bias: Tensor | Non
     )
 
 
-def _by_floats(image: _Bytes, weight: Tensor, scales: Tensor, bias: Tensor | None, stride: int) -> Tensor:
-    features = image.scale * (image.values.float() - image.zero_point)
-    with torch.autocast("cpu", enabled=False):
-        return functional.conv2d(
-            features, weight * scales.view(-1, 1, 1, 1), bias, *_geometry(weight, stride)
-        )
+def _by_floats(image: Tensor, weight: Tensor, bias: Tensor | None, stride: int) -> Tensor:
+    with torch.no_grad(), torch.autocast("cpu", enabled=False):
+        return functional.conv2d(image, weight, bias, *_geometry(weight, stride))
 
 
 def _geometry(weight: Tensor, stride: int) -> tuple[list[int], list[int], list[int], int]:

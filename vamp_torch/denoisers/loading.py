@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -24,6 +24,7 @@ from vamp_torch.devices import choose_dtype, single_precision
 from vamp_torch.errors import InputError, require
 
 SHIPPED = ("unet", "small-unet", "dncnn")
+_CPU = torch.device("cpu")
 _TRIAL_SIDE, _TRIAL_SIGMA = 32, 0.05
 _MOST_ROUNDING = 0.15  # in sigmas
 
@@ -33,7 +34,8 @@ class TunedNetwork(nn.Module):
 
     def __init__(self, network: Network, precision: str) -> None:
         super().__init__()
-        choose_dtype(precision, torch.device("cpu"))  # refuse an unknown name now
+        # Kept for each device, because the compiler cannot trace the choice.
+        self._float_types = {_CPU: choose_dtype(precision, _CPU)}
         for module in list(network.modules()):
             if isinstance(module, DnCNN):
                 module.fold_batch_norm()
@@ -69,7 +71,18 @@ class TunedNetwork(nn.Module):
             and not needs_gradients
         ):
             return torch.int8
-        return choose_dtype(self.precision, device)
+        return self._float_type(device)
+
+    def _float_type(self, device: torch.device) -> torch.dtype:
+        if device not in self._float_types:
+            self._float_types[device] = choose_dtype(self.precision, device)
+        return self._float_types[device]
+
+    def _apply(self, *arguments: Any, **options: Any) -> Self:
+        """What `to` and `cuda` call."""
+        super()._apply(*arguments, **options)
+        self._float_type(next(self.parameters()).device)
+        return self
 
 
 @torch.no_grad()
@@ -77,7 +90,7 @@ def _bears_int8(network: Network) -> bool:
     """Whether it is a U-Net that rounding changes little. Channels of very unequal size would be lost."""
     if not isinstance(network, UNetLayers) or not network.head.weight.is_cpu or not has_int8_kernels():
         return False
-    with torch.device("cpu"), single_precision(torch.device("cpu")):
+    with torch.device("cpu"), single_precision(_CPU):
         places, sigma = torch.linspace(-1, 1, _TRIAL_SIDE), torch.full((1,), _TRIAL_SIGMA)
         disc = 0.6 * (torch.hypot(places[:, None], places) < 0.7)[None] + 0j
         noisy = disc + sigma * random_signs(1, disc)[0]

@@ -10,7 +10,6 @@ from torch.nn import functional
 from vamp_torch.batch import per_item
 from vamp_torch.denoisers.channels import from_channels, pad_to_multiple, to_channels
 from vamp_torch.denoisers.int8 import int8_convolution
-from vamp_torch.denoisers.shrinkage import blurred
 from vamp_torch.errors import InputError
 
 _BLUR_PIXELS = 3.0
@@ -108,9 +107,11 @@ class UNet(UNetLayers):
 
 def split_blurred(image: Tensor) -> tuple[Tensor, Tensor]:
     """The blurred image as unit phase factors times a real brightness. A real image has one sign for all."""
-    smooth = blurred(image, _BLUR_PIXELS)
+    rows, columns = (torch.fft.fftfreq(size, device=image.device).square() for size in image.shape[-2:])
+    window = torch.exp(-2 * (torch.pi * _BLUR_PIXELS) ** 2 * (rows[:, None] + columns))
+    blurred = torch.fft.ifft2(window * torch.fft.fft2(image))
     if not image.is_complex():
         sign = torch.where(image.sum((1, 2), keepdim=True) < 0, -1, 1)
-        return sign, sign * smooth
-    brightness = (smooth.real.square() + smooth.imag.square() + 1e-12).sqrt()
-    return smooth * (1 / brightness), brightness
+        return sign, sign * blurred.real
+    brightness = (blurred.real.square() + blurred.imag.square() + 1e-12).sqrt()
+    return blurred * (1 / brightness), brightness

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from vamp_torch.batch import as_tensor, energy, inner, random_signs, safe_ratio, times
 from vamp_torch.errors import InputError
 from vamp_torch.operators.fft import radius
-from vamp_torch.operators.krylov import conjugate_gradients, lanczos_quadrature
+from vamp_torch.operators.krylov import LinearMap, conjugate_gradients, lanczos_quadrature
 
 _MOST_PROBES, _AMPLE_PROBED_PIXELS = 32, 2**16
 
@@ -91,9 +91,14 @@ class Operator(nn.Module):
 
     def spectrum(self, like: Tensor) -> Spectrum:
         """The spectrum on images such as `like`. It does not depend on gamma, so one run serves a solve."""
-        probe = random_signs(1, like)[0].expand_as(like)
         with torch.no_grad():
-            return Spectrum(*lanczos_quadrature(self.normal, probe, self.lanczos_steps))
+            normal, like = self._probed_part(like)
+            probe = random_signs(1, like)[0].expand_as(like)
+            return Spectrum(*lanczos_quadrature(normal, probe, self.lanczos_steps))
+
+    def _probed_part(self, like: Tensor) -> tuple[LinearMap, Tensor]:
+        """A^H A, or a part of it with the same spectrum, and images such as it takes."""
+        return self.normal, like
 
     def mean_eigenvalue(self, like: Tensor) -> Tensor:
         """|A|_F^2 / N. AMP needs it closer than the one probe of an estimated spectrum gives it."""

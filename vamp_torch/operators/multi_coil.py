@@ -9,6 +9,9 @@ from vamp_torch.batch import as_tensor
 from vamp_torch.errors import InputError
 from vamp_torch.operators.base import CartesianOperator
 from vamp_torch.operators.fft import to_image, to_kspace
+from vamp_torch.operators.krylov import LinearMap
+
+_AMPLE_PIXELS = 2**14  # to estimate a spectrum from
 
 
 class MultiCoil(CartesianOperator):
@@ -45,14 +48,28 @@ class MultiCoil(CartesianOperator):
         return self._to_domain(combine_views(self.maps, to_image(self._sample(data))))
 
     def normal(self, image: Tensor) -> Tensor:
+        return self._normal(self.maps, image)
+
+    def _normal(self, maps: Tensor, image: Tensor) -> Tensor:
         # Along an axis on which the mask has one entry, the FFT and its inverse cancel.
         axes = [axis for axis in (-2, -1) if self.fft_mask.shape[axis] > 1] or [-1]
-        kspace = torch.fft.fftn(coil_views(self.maps, image), dim=axes)
+        coils = torch.fft.fftn(coil_views(maps, image), dim=axes)  # one name, so each stage is freed
         # The FFT of the conjugate is the conjugate of the inverse FFT, and that is what the maps multiply.
         # So the mask, the conjugation and the normalisation share one pass over the coils.
-        mask = self.fft_mask[:, None] / math.prod([kspace.shape[axis] for axis in axes])
-        masked = torch.view_as_complex(torch.view_as_real(kspace) * torch.stack([mask, -mask], -1))
-        return self._to_domain(_combine_conjugates(self.maps, torch.fft.fftn(masked, dim=axes)))
+        mask = self.fft_mask[:, None] / math.prod([coils.shape[axis] for axis in axes])
+        coils = torch.view_as_complex(torch.view_as_real(coils) * torch.stack([mask, -mask], -1))
+        coils = torch.fft.fftn(coils, dim=axes)
+        return self._to_domain(_combine_conjugates(maps, coils))
+
+    def _probed_part(self, like: Tensor) -> tuple[LinearMap, Tensor]:
+        """Under a mask of lines, each position along the readout is a problem of its own. A few will do."""
+        step, readout = like[0].numel() // _AMPLE_PIXELS, -2 if self.mask.shape[-2] == 1 else -1
+        if step < 2 or self.mask.shape[readout] > 1 or type(self).normal is not MultiCoil.normal:
+            return super()._probed_part(like)
+        maps, like = (
+            each[..., ::step, :] if readout == -2 else each[..., ::step] for each in (self.maps, like)
+        )
+        return lambda image: self._normal(maps, image), like
 
     def normal_gain(self, backprojection: Tensor) -> Tensor:
         return peak_power(self.maps).to(backprojection.real).expand(len(backprojection))

@@ -29,14 +29,11 @@ from vamp_torch.pipeline.settings import SOLVERS, Settings
 Encodings = Iterator[tuple[list[int], Encoding]]
 
 
-def calibrate(planes: PlaneBatch, settings: Settings, *, find_margins: bool = False) -> Encodings:
-    """Encodings, each with the indices of its planes. Planes of another kind or size get their own.
-
-    With `find_margins`, so do Cartesian planes with several coils whose anatomy has another extent.
-    """
+def calibrate(planes: PlaneBatch, settings: Settings) -> Encodings:
+    """Encodings, each with the indices of its planes. Planes of another kind or size get their own."""
     planes, unit = _near_one(planes)
     spikes = find_spikes(planes.kspace, planes.mask)
-    planes = replace(planes, kspace=planes.kspace * ~spikes[:, None])
+    planes.kspace.mul_(~spikes[:, None])  # `_near_one` made this copy
     if planes.reference is not None:
         found = find_spikes(planes.reference, planes.reference.ne(0).any(1))
         # Zero would mean not measured, and open a hole in the centre.
@@ -45,12 +42,7 @@ def calibrate(planes: PlaneBatch, settings: Settings, *, find_margins: bool = Fa
     reported = (
         noise_variance_of(planes) * unit.double().square() if given is None else unit.double() * 0 + given
     )
-    encodings = (
-        _off_grid(planes, spikes, settings)
-        if planes.matrix
-        else _on_grid(planes, spikes, settings, find_margins)
-    )
-    for indices, encoding in encodings:
+    for indices, encoding in (_off_grid if planes.matrix else _on_grid)(planes, spikes, settings):
         encoding = _for_the_user(encoding, unit[indices], planes.image_shape, given)
         yield indices, replace(encoding, has_spikes=has_spikes[indices], reported_variance=reported[indices])
 
@@ -83,7 +75,7 @@ def _for_the_user(
     )
 
 
-def _on_grid(planes: PlaneBatch, spikes: Tensor, settings: Settings, find_margins: bool) -> Encodings:
+def _on_grid(planes: PlaneBatch, spikes: Tensor, settings: Settings) -> Encodings:
     planes, preset = planes.without_oversampling(), PRESETS[settings.preset]
     has_gaps = ~is_fully_sampled(planes.mask) & planes.kspace.flatten(1).any(1)
     if spikes.shape == planes.mask.shape:  # otherwise they stay zero, since a crop has spread them
@@ -114,8 +106,7 @@ def _on_grid(planes: PlaneBatch, spikes: Tensor, settings: Settings, find_margin
                 "Give a calibration scan with --reference FILE, or the maps with --maps FILE."
             )
         else:
-            options = {"real": settings.real, "find_margins": find_margins}
-            for items, encoding in coil_encodings(group, models, preset=preset, **options):
+            for items, encoding in coil_encodings(group, models, real=settings.real, preset=preset):
                 yield [indices[item] for item in items], encoding
 
 

@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from vamp_torch.calibration.alignment import Alignment, find_alignment, find_echo, find_extent, roll
+from vamp_torch.calibration.alignment import Alignment, find_alignment, find_echo, roll
 from vamp_torch.calibration.coarse import unpack_maps
 from vamp_torch.calibration.coil_model import CoilModel
 from vamp_torch.calibration.coils import coil_power, mix_coils, unit_maps
@@ -42,7 +42,6 @@ class Encoding:
     model_error: float = 10**-1.9  # the share of the samples' energy that a sound scan may leave unexplained
     is_direct: bool = False  # A^H y is the solution
     is_easy: bool = False  # the coils remove most of the aliasing, so a short solve will do
-    extent: tuple[int, int] | None = None  # of the anatomy, in the middle of the solver's image
     # The rest is filled in by `calibrate`.
     noise_variance: Tensor | None = None  # None leaves it to the solver
     unit: Tensor | None = None  # (planes,): what 1 stands for, in the user's units
@@ -55,11 +54,9 @@ class Encoding:
         return self.kspace.shape[1] if self.kspace.ndim == 4 else 1
 
     def problem(self) -> Problem:
-        problem = Problem(
+        return Problem(
             self.kspace, self.operator, noise_variance=self.noise_variance, probabilities=self.probabilities
         )
-        problem.extent = self.extent
-        return problem
 
     def users_image(self, solution: Tensor) -> Tensor:
         return self.to_frame(self.to_image(solution))
@@ -138,19 +135,19 @@ def one_coil_encoding(planes: PlaneBatch, *, real: bool) -> Encoding:
 
 
 def coil_encodings(
-    planes: PlaneBatch, models: list[CoilModel], *, real: bool, preset: Preset, find_margins: bool
+    planes: PlaneBatch, models: list[CoilModel], *, real: bool, preset: Preset
 ) -> Iterator[tuple[list[int], Encoding]]:
-    """One for the planes that are solved alike. The models must agree in their virtual coils and sets."""
+    """One for the easy planes and one for the rest. The models must agree in their virtual coils and sets."""
     alignment = Alignment(find_echo(planes.kspace, planes.mask & (not real)), _offsets(models))
     maps, groups = virtual_maps(planes, models), defaultdict(list)
-    are_easy = (unresolved_share(alignment.of_mask(planes.mask), maps[:, 0]) < _EASY_BELOW).tolist()
-    extents = find_extent(planes.kspace, alignment).tolist() if find_margins else None
-    for item, is_easy in enumerate(are_easy):
-        groups[is_easy, (extents[item][0], extents[item][1]) if extents else None].append(item)
-    for (is_easy, extent), items in groups.items():
+    are_easy = unresolved_share(alignment.of_mask(planes.mask), maps[:, 0]) < _EASY_BELOW
+    for item, is_easy in enumerate(are_easy.tolist()):
+        groups[is_easy].append(item)
+    for is_easy, items in groups.items():
         own = Alignment(alignment.echo[items], alignment.offset[items])
-        encoding = _coil_encoding(planes[items], [models[i] for i in items], own, maps[items], real, preset)
-        yield items, replace(encoding, is_easy=is_easy, extent=extent)
+        own_maps = maps if len(groups) == 1 else maps[items]
+        encoding = _coil_encoding(planes[items], [models[i] for i in items], own, own_maps, real, preset)
+        yield items, replace(encoding, is_easy=is_easy)
 
 
 def _coil_encoding(
@@ -187,10 +184,11 @@ def coil_steps(planes: PlaneBatch, mixing: Tensor, estimating: str) -> tuple[str
 def _with_measured_samples(
     kspace: Tensor, operator: MultiCoil, restoring: Tensor, solution: Tensor
 ) -> Tensor:
-    predicted = mix_coils(restoring, to_kspace(coil_views(operator.maps, solution)))
+    coils = mix_coils(restoring, to_kspace(coil_views(operator.maps, solution)))
+    coils = torch.where(operator.mask[:, None], kspace, coils)
     # A shift of k-space changes no magnitude, and that of the images can wait until they are combined.
-    unshifted = torch.fft.ifft2(torch.where(operator.mask[:, None], kspace, predicted), norm="ortho")
-    return with_phase_of(solution, torch.fft.fftshift(coil_power(unshifted), (1, 2)))
+    coils = torch.fft.ifft2(coils, norm="ortho")
+    return with_phase_of(solution, torch.fft.fftshift(coil_power(coils), (1, 2)))
 
 
 def with_phase_of(solution: Tensor, power: Tensor) -> Tensor:

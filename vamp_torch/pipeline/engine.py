@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from vamp_torch.denoisers.loading import TunedNetwork
-from vamp_torch.devices import choose_device, dtype_name, is_out_of_memory, on_device, single_precision
+from vamp_torch.devices import choose_device, is_out_of_memory, on_device, single_precision
 from vamp_torch.errors import InputError
 from vamp_torch.io.record import ARITHMETIC
 from vamp_torch.pipeline.calibrate import calibrate
@@ -17,7 +17,7 @@ from vamp_torch.pipeline.checks import find_flags
 from vamp_torch.pipeline.encoding import Encoding
 from vamp_torch.pipeline.error_map import ErrorPredictor, Wobble
 from vamp_torch.pipeline.images import Images
-from vamp_torch.pipeline.memory import planes_that_suit
+from vamp_torch.pipeline.memory import planes_that_fit, planes_that_suit
 from vamp_torch.pipeline.planes import PlaneBatch
 from vamp_torch.pipeline.settings import Settings
 from vamp_torch.solvers import Solver, ZeroFilled
@@ -37,24 +37,34 @@ class Engine:
             shorter = settings.with_coils()
             self._short_solver = self.solver if shorter is settings else shorter.build_solver(self.device)
             self.predict_error = ErrorPredictor(settings, self.device) if settings.error_map else None
-        denoiser = getattr(self.solver, "denoiser", None)
-        with torch.no_grad():
-            self._arithmetic = (
-                denoiser.arithmetic(self.device) if isinstance(denoiser, TunedNetwork) else None
-            )
+        # Between threads. A user's denoiser may keep state, and a user's batch size bounds the memory.
+        self.may_be_shared = (
+            self.device.type == "cpu" and not callable(settings.denoiser) and not settings.batch_size
+        )
         self._most_that_fit = 2**31
         self._virtual_coils: dict[int, int] = {}  # the most that so many coils have needed
 
     def record(self) -> dict[str, Any]:
         """The settings, and the type in which a network of ours does its convolutions on this device."""
-        ran_in = {} if self._arithmetic is None else {ARITHMETIC: dtype_name(self._arithmetic)}
-        return self.settings.record() | ran_in
+        record, denoiser = self.settings.record(), getattr(self.solver, "denoiser", None)
+        if isinstance(denoiser, TunedNetwork):
+            with torch.no_grad():
+                record[ARITHMETIC] = str(denoiser.arithmetic(self.device)).removeprefix("torch.")
+        return record
 
     def batch_size(self, planes: PlaneBatch) -> int:
         """Refuses planes of which even one is too large."""
-        coils = planes.kspace.shape[1]
-        suited = planes_that_suit(planes, self._virtual_coils.get(coils, min(coils, 16)), self.device)
+        suited = planes_that_suit(planes, self._expected_coils(planes), self.device)
         return min(self.settings.batch_size or suited, self._most_that_fit)
+
+    def most_at_once(self, planes: PlaneBatch) -> int:
+        """How many such planes the memory holds, over all batches under way."""
+        return min(planes_that_fit(planes, self._expected_coils(planes), self.device), self._most_that_fit)
+
+    def _expected_coils(self, planes: PlaneBatch) -> int:
+        # Between threads, what has been seen so far would make the batches differ from run to run.
+        coils, seen = planes.kspace.shape[1], {} if self.may_be_shared else self._virtual_coils
+        return seen.get(coils, min(coils, 16))
 
     def __call__(self, planes: PlaneBatch) -> Images:
         """The images, on the planes' device. A batch that runs out of memory is halved."""
@@ -82,9 +92,7 @@ class Engine:
             moved = planes.apply(
                 lambda tensor: tensor.to(self.device, non_blocking=self.device.type == "cuda")
             )
-            # Sparing the network the margins splits a batch, which only a CPU does not mind.
-            find_margins = self._arithmetic == torch.int8
-            for indices, encoding in calibrate(moved, self.settings, find_margins=find_margins):
+            for indices, encoding in calibrate(moved, self.settings):
                 order += indices
                 parts.append(self._solve(encoding, indices, watcher))
                 self._virtual_coils[coils] = max(encoding.coils, self._virtual_coils.get(coils, 1))

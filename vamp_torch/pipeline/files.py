@@ -23,7 +23,7 @@ from vamp_torch.pipeline.reading import Reading
 from vamp_torch.pipeline.settings import Settings
 from vamp_torch.pipeline.stream import read_ahead, solve_stream
 
-_WAITING_ON_CPU, _WAITING_ON_ACCELERATOR = 4, 64  # planes before the solver, and after it
+_WAITING_ON_CPU, _WAITING_ON_ACCELERATOR = 2, 64  # planes before the solver, and after it
 
 
 class Observer(Protocol):

@@ -81,7 +81,6 @@ class Problem:
         else:
             raise InputError("The noise level is only estimated from k-space. Give noise_variance.")
         self.noise_variance, self.gamma_w = variance / usual, self._precision(variance)
-        self.extent: tuple[int, int] | None = None  # outside it, the image is known to be nearly empty
         self._spectrum: Spectrum | None = None
         self._mean_eigenvalue: Tensor | None = None
         self._probes: dict[int, Tensor] = {}

@@ -26,11 +26,17 @@ class DenoiserTraining(lightning.LightningModule):
     BATCH_SIZE: ClassVar[int]
 
     def __init__(
-        self, network: Network, *, steps: int, learning_rate: float, fine_tuning: bool = False
+        self,
+        network: Network,
+        *,
+        steps: int,
+        learning_rate: float,
+        fine_tuning: bool = False,
+        may_round: bool = False,
     ) -> None:
         super().__init__()
         self.network, self.steps, self.learning_rate = network, steps, learning_rate
-        self.fine_tuning = fine_tuning
+        self.fine_tuning, self.may_round = fine_tuning, may_round
         self.network.to(memory_format=torch.channels_last)
 
     def configure_optimizers(self) -> Any:

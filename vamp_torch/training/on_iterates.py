@@ -133,7 +133,8 @@ class IterateTraining(DenoiserTraining):
         )
 
     def _network_in_use(self) -> nn.Module:
-        if self.device.type == "cpu" and isinstance(self.network, UNetLayers) and has_int8_kernels():
+        rounds = self.may_round and self.device.type == "cpu"
+        if rounds and isinstance(self.network, UNetLayers) and has_int8_kernels():
             return _RoundedNetwork(self.network)
         return self.network
 

@@ -64,6 +64,7 @@ def build_module(
     steps: int | None,
     learning_rate: float | None,
     fine_tuning: bool,
+    may_round: bool,
     slices: int,
 ) -> DenoiserTraining:
     stage = stage or ("noise" if isinstance(network, BinnedDnCNN) else "iterates")
@@ -74,5 +75,9 @@ def build_module(
         )
     learning_rate = learning_rate or (3e-4 if fine_tuning else 2e-3)
     return _STAGES[stage](
-        network, steps=steps or _USUAL_STEPS, learning_rate=learning_rate, fine_tuning=fine_tuning
+        network,
+        steps=steps or _USUAL_STEPS,
+        learning_rate=learning_rate,
+        fine_tuning=fine_tuning,
+        may_round=may_round,
     )
