@@ -1,10 +1,13 @@
 import csv
 import errno
+import io
+import json
 import os
 import subprocess
 import sys
 import time
 
+import h5py
 import numpy as np
 import pytest
 import torch
@@ -12,6 +15,7 @@ import torch
 from tests.cli.test_recon import read
 from tests.io.builders import mrd_header, random_complex, write_hdf5
 from tests.solvers.phantoms import nmse_db
+from vamp_torch.cli.console import say
 from vamp_torch.io.writers import Writer
 from vamp_torch.pipeline.engine import Engine
 from vamp_torch.simulation.scans import simulate
@@ -175,3 +179,35 @@ def test_slices_that_crop_differently_keep_their_order_and_their_image(cli, head
         cli("recon", tmp_path / "scan.h5", "-o", tmp_path / f"{size}.h5", "--batch-size", size, *QUICK)
     assert read(tmp_path / "1.h5").shape == (3, 32, 64)
     assert (nmse_db(read(tmp_path / "3.h5"), read(tmp_path / "1.h5")) < -50).all()
+
+
+@pytest.mark.parametrize("is_from_an_early_release", [False, True])
+def test_another_scan_of_the_same_name_size_and_time_is_not_taken_for_finished(
+    cli, head, tmp_path, is_from_an_early_release
+):
+    for site, image in (("a", head), ("b", head.flip(1))):
+        simulate(image).save(tmp_path / site / "scan.h5")
+        os.utime(tmp_path / site / "scan.h5", (1e9, 1e9))
+    flags = ("-o", tmp_path / "out", "--solver", "zero-filled")
+    cli("recon", tmp_path / "a", *flags)
+    if is_from_an_early_release:
+        with h5py.File(tmp_path / "out" / "scan.h5", "r+") as file:
+            settings = json.loads(file.attrs["settings"])
+            del settings["contents"], file.attrs["checksum"]
+            file.attrs["settings"] = json.dumps(settings)
+    assert "skipped" in cli("recon", tmp_path / "a", *flags).out
+    if not is_from_an_early_release:
+        assert "wrote" in cli("recon", tmp_path / "b", *flags).out
+
+
+def test_the_longest_name_is_written_and_then_skipped(cli, head, tmp_path):
+    simulate(head).save(tmp_path / "in" / f"{'a' * 250}.h5")
+    command = ("recon", tmp_path / "in", "-o", tmp_path / "out", "--format", "npy", "--solver", "zero-filled")
+    assert [cli(*command).out.split()[0] for _ in range(2)] == ["wrote", "skipped"]
+
+
+def test_a_name_outside_the_code_page_is_escaped(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    say("Dvo\u0159\u00e1k")
+    stream.flush()
+    assert stream.buffer.getvalue().strip() == b"Dvo\\u0159\xe1k"

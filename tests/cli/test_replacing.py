@@ -1,7 +1,9 @@
 """No command destroys data, and folders may hold more than scans."""
 
+import h5py
 import nibabel
 import numpy as np
+import pydicom
 import pytest
 import scipy.io
 
@@ -100,3 +102,65 @@ def test_evaluate_does_not_take_other_outputs_for_truths(cli, head, tmp_path):
         cli("recon", tmp_path, "-o", tmp_path / name, "--solver", "zero-filled", "--format", suffix)
     result = cli("evaluate", tmp_path / "first", tmp_path)
     assert (result.status, len(result.out.splitlines())) == (0, 2)
+
+
+def in_hdf5(change):
+    def edit(path):
+        with h5py.File(path, "r+") as file:
+            change(file)
+
+    return edit
+
+
+def relabel(path):
+    image = nibabel.load(path, mmap=False)
+    nibabel.save(nibabel.Nifti1Image(np.float32(image.get_fdata() > 0.3), image.affine, image.header), path)
+
+
+def overwrite_a_pixel(path):
+    with path.open("r+b") as file:
+        file.seek(1024)
+        file.write(b"\x01" * 8)
+
+
+@pytest.mark.parametrize(
+    ("name", "edit"),
+    [
+        ("out.h5", in_hdf5(lambda file: file.create_dataset("kspace", data=KSPACE))),
+        ("out.h5", in_hdf5(lambda file: file.attrs.create("reading", "normal"))),
+        ("out.h5", in_hdf5(lambda file: file["image"].attrs.create("lesion", 3))),
+        ("out.h5", in_hdf5(lambda file: file["reconstruction"].__setitem__((0, 5, 5), 9))),
+        ("out.nii", relabel),
+        ("out.nii.gz", relabel),
+        ("out.npy", overwrite_a_pixel),
+        ("out.cfl", overwrite_a_pixel),
+    ],
+)
+def test_an_output_that_was_edited_is_never_replaced(cli, head, tmp_path, name, edit):
+    simulate(head).save(tmp_path / "scan.h5")
+    command = ("recon", tmp_path / "scan.h5", "-o", output := tmp_path / name, "--solver", "zero-filled")
+    assert [cli(*command).status for _ in range(2)] == [0, 0]
+    edit(output)
+    before = output.read_bytes()
+    assert (cli(*command).status, output.read_bytes()) == (1, before)
+
+
+def test_evaluate_reads_a_dicom_series_a_fixed_number_of_times(cli, head, tmp_path, monkeypatch):
+    simulate(head.expand(12, -1, -1)).save(tmp_path / "scans" / "a.h5")
+    for output, suffix in (("images", "h5"), ("scans/dicom", "dcm")):
+        cli(
+            "recon",
+            tmp_path / "scans",
+            "-o",
+            tmp_path / output,
+            "--solver",
+            "zero-filled",
+            "--format",
+            suffix,
+        )
+    reads, dcmread = [], pydicom.dcmread
+    monkeypatch.setattr(
+        pydicom, "dcmread", lambda *given, **named: reads.append(1) or dcmread(*given, **named)
+    )
+    assert cli("evaluate", tmp_path / "images", tmp_path / "scans").status == 0
+    assert len(reads) <= 2 * 12

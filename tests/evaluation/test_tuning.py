@@ -73,3 +73,21 @@ def test_bad_settings_files_are_refused(cli, head, tmp_path, text, message):
             "recon", tmp_path / "scan.h5", "-o", tmp_path / "out.h5", "--settings", tmp_path / "bad.json"
         ).err
     )
+
+
+def test_two_runs_on_one_file_keep_both_results(cli, head, tmp_path, monkeypatch):
+    simulate(head).save(tmp_path / "known.h5")
+    command, trace = (
+        ("tune", tmp_path / "known.h5", "-o", tmp_path / "tuned.json", "--grid", "iterations=2"),
+        tuning.trace,
+    )
+
+    def while_another_runs(*given):
+        monkeypatch.setattr(tuning, "trace", trace)
+        cli(*command, "--solver", "l1-wavelet")
+        return trace(*given)
+
+    monkeypatch.setattr(tuning, "trace", while_another_runs)
+    cli(*command, "--solver", "amp")
+    content = json.loads((tmp_path / "tuned.json").read_text())
+    assert (sorted(content["solvers"]), len(content["trials"])) == (["amp", "l1-wavelet"], 2)

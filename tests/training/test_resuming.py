@@ -1,3 +1,4 @@
+import errno
 import hashlib
 import json
 import multiprocessing
@@ -146,3 +147,48 @@ def test_a_run_that_cannot_be_saved_says_why(cli, images, tmp_path, monkeypatch,
     original = NoiseTraining.training_step
     monkeypatch.setattr(NoiseTraining, "training_step", lambda *given: original(*given) * torch.nan)
     assert "diverged before its first save" in cli(*command).err
+
+
+def test_other_images_of_the_same_names_and_sizes_are_refused(cli, tmp_path, quick_scores):
+    command = ["train", image := save_images(tmp_path / "a.npy"), "-o", tmp_path / "out", *TINY, "--steps"]
+    cli(*command, 1)
+    np.save(image, np.load(image)[:, ::-1])
+    assert "set of images" in cli(*command, 2).err
+
+
+def test_best_weights_that_a_cut_run_did_not_write_are_written_on_resuming(
+    cli, images, tmp_path, monkeypatch
+):
+    falling = iter(range(0, -9, -1))
+    monkeypatch.setattr(KnownImages, "__call__", lambda *_: Score(next(falling), []))
+    command = ["train", images, "-o", output := tmp_path / "out", *TINY, "--steps"]
+    cli(*command, 1)
+    early = output.read_bytes()
+    cli(*command, 3)
+    best = {name: weights.clone() for name, weights in load_network(output).state_dict().items()}
+    output.write_bytes(early)
+    assert "at step 3, which is kept" in cli(*command, 3).out
+    torch.testing.assert_close(load_network(output).state_dict(), best, atol=0, rtol=0)
+
+
+def test_slices_that_are_empty_in_the_middle_get_a_score(cli, tmp_path):
+    np.save(
+        tmp_path / "legs.npy", np.pad(np.load(save_images(tmp_path / "leg.npy")), ((0, 0), (0, 0), (0, 80)))
+    )
+    result = cli("train", tmp_path / "legs.npy", "-o", tmp_path / "out", *TINY, "--steps", 1)
+    assert result.status == 0 and np.isfinite(scores(result)).tolist() == [True, True]
+
+
+def test_a_score_that_is_no_number_ships_no_weights(cli, images, tmp_path, monkeypatch):
+    monkeypatch.setattr(KnownImages, "__call__", lambda *_: Score(np.nan, []))
+    result = cli("train", images, "-o", tmp_path / "out", *TINY, "--steps", 1)
+    assert (result.status, "--hold-out" in result.err, (tmp_path / "out").exists()) == (1, True, False)
+
+
+def test_a_full_disk_under_the_log_gives_one_line(cli, images, tmp_path, monkeypatch, quick_scores):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("lightning.pytorch.loggers.TensorBoardLogger.log_metrics", full)
+    result = cli("train", images, "-o", tmp_path / "out", *TINY, "--steps", 1)
+    assert result.status == 1 and "No space left" in result.err.splitlines()[-1]

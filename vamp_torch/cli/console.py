@@ -1,7 +1,7 @@
 """Printing. Text that came from a file cannot send escape codes to the terminal."""
 
 import sys
-from typing import Any
+from typing import Any, TextIO
 
 from tqdm import tqdm
 
@@ -11,11 +11,17 @@ def plain(text: str) -> str:
 
 
 def say(line: str) -> None:
-    tqdm.write(plain(line), sys.stdout)
+    _write(line, sys.stdout)
 
 
 def complain(line: str) -> None:
-    tqdm.write(plain(line), sys.stderr)
+    _write(line, sys.stderr)
+
+
+def _write(line: str, stream: TextIO) -> None:
+    """On Windows a file or a pipe takes only the letters of one code page."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    tqdm.write(plain(line).encode(encoding, "backslashreplace").decode(encoding), stream)
 
 
 def progress_bar(unit: str, **options: Any) -> Any:

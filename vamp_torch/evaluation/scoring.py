@@ -31,7 +31,8 @@ def pair_files(results: Path, truths: Path) -> dict[str, tuple[Path, Path]]:
     pairs = {}
     files = files_below(truths, _is_scorable, leave_out=results)
     # Outputs are truths only where there is nothing else, as after reconstructing fully sampled scans.
-    others = [file for file in files if not is_output(file) and not is_output(file.parent)]
+    series = set(filter(is_output, {file.parent for file in files}))
+    others = [file for file in files if file.parent not in series and not is_output(file)]
     for truth in others or [file for file in files if "holds" not in stored_record(file)]:
         name = truth.relative_to(truths)
         stem = str(name)[: -len(next(s for s in SUFFIXES if name.name.lower().endswith(s)))]

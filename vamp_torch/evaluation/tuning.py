@@ -109,8 +109,7 @@ def tune(
 
     The file is saved after every trial, and trials that it already holds are not run again.
     """
-    content = read_settings_file(output) if output.exists() else {"solvers": {}}
-    trials, data = content.setdefault("trials", {}), problems.fingerprint()
+    data = problems.fingerprint()
     for solver, grid in grids.items():
         best = float("inf")
         for point in grid_points(grid):
@@ -120,10 +119,16 @@ def tune(
             require(first <= last, "The first iteration", first, f"at most {last}")
             record = trial.record() | {"first_iteration": first, "data": data}
             key = hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()[:12]
-            if key not in trials:
-                trials[key] = record | {"nmse_db": protocol_score(trace(problems, trial)[0], first)}
-            if (nmse := trials[key]["nmse_db"]) < best:
+            known = _saved(output)["trials"].get(key)
+            nmse = known["nmse_db"] if known else protocol_score(trace(problems, trial)[0], first)
+            content = _saved(output)  # anew, since another run may have added to it during the trial
+            content["trials"][key] = record | {"nmse_db": nmse}
+            if nmse < best:
                 best, content["solvers"][solver] = nmse, record["options"]
                 content.setdefault("denoisers", {})[solver] = record["denoiser"]
             write_settings_file(output, content)
             yield solver, point, nmse
+
+
+def _saved(output: Path) -> dict[str, Any]:
+    return {"solvers": {}, "trials": {}} | (read_settings_file(output) if output.exists() else {})

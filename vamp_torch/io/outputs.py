@@ -1,5 +1,6 @@
 """Outputs by name: their format, the paths that they take up, and finished ones read back."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +9,8 @@ import numpy as np
 from vamp_torch.atomic import check_target, write_errors
 from vamp_torch.errors import InputError
 from vamp_torch.io.formats import cfl, dicom, hdf5, nifti, npy, png
-from vamp_torch.io.guards import blaming
-from vamp_torch.io.record import ARITHMETIC, SOFTWARE, OutputFormat, Record
+from vamp_torch.io.guards import blaming, parsing
+from vamp_torch.io.record import ARITHMETIC, CONTENTS, SOFTWARE, OutputFormat, Record
 from vamp_torch.io.replacing import check_replaceable
 
 _FORMATS: dict[str, OutputFormat] = {
@@ -60,6 +61,11 @@ def check_output(path: Path) -> None:
     for part in parts(path):
         check_target(part, folder=module is dicom)
     with write_errors(path):
+        if (record := stored_record(path)) and not _is_untouched(path, record):
+            raise InputError(
+                f"{path} holds something that {SOFTWARE} did not write, so it is not replaced. "
+                "Choose another output, or delete it."
+            )
         if module is not dicom:
             check_replaceable(path, is_output)
         elif path.exists() and any(path.iterdir()) and not dicom.is_own_folder(path):
@@ -75,6 +81,12 @@ def check_output(path: Path) -> None:
             and not cfl.section(header, "Dimensions")
         ):
             raise InputError(f"Cannot write {path}: {header} is not a BART header. Choose another output.")
+
+
+def _is_untouched(path: Path, record: Record) -> bool:
+    with suppress(InputError), parsing():
+        return format_of(path).is_untouched(path, record)
+    return False
 
 
 def stored_record(path: Path) -> Record:
@@ -99,9 +111,11 @@ def stored_settings(path: Path) -> dict[str, Any] | None:
 
 def is_finished(path: Path, settings: dict[str, Any]) -> bool:
     """Whether writing `path` with these settings would change nothing."""
-    record = stored_record(path)
-    # Another machine's arithmetic gives an image that is as good, so a run can be finished elsewhere.
-    is_same = record.get("settings", {}) | {ARITHMETIC: None} == settings | {ARITHMETIC: None}
+    if not (record := stored_record(path)):
+        return False
+    # Another machine's arithmetic gives as good an image, and early releases knew inputs by size and time.
+    ignored = dict.fromkeys([ARITHMETIC] if CONTENTS in record["settings"] else [ARITHMETIC, CONTENTS])
+    is_same = record["settings"] | ignored == settings | ignored
     return is_same and record["format_version"] == format_of(path).FORMAT_VERSION
 
 

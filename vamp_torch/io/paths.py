@@ -1,5 +1,6 @@
 """Finding input files, and keeping outputs off them."""
 
+import hashlib
 import os
 from collections.abc import Callable, Iterable
 from fnmatch import fnmatch
@@ -8,6 +9,8 @@ from pathlib import Path
 from vamp_torch.errors import InputError
 from vamp_torch.io.formats.cfl import cfl_half
 from vamp_torch.io.listing import split_variable
+
+_SAMPLED_BLOCKS, _BLOCK_BYTES = 64, 2**16
 
 
 def files_below(folder: Path, wanted: Callable[[Path], bool], *, leave_out: Path | None = None) -> list[Path]:
@@ -39,7 +42,7 @@ def refuse_replacing(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
     """Compare the files themselves, since links and case-blind disks give one file many names."""
     read = {_identity(half) for path in inputs for half in source_files(path)}
     for path in outputs:
-        if path.exists() and _identity(path) in read:
+        if os.path.exists(path) and _identity(path) in read:  # noqa: PTH110, as `Path` raises on a long name
             raise InputError(f"{path} is an input, which is never replaced. Choose another output.")
 
 
@@ -49,6 +52,18 @@ def source_files(path: Path) -> list[Path]:
     is_pair = path.suffix.lower() in (".cfl", ".hdr") or not path.exists()
     halves = [cfl_half(path, ".cfl"), cfl_half(path, ".hdr")] if is_pair else [path]
     return [half for half in halves if half and half.exists()]
+
+
+def content_digest(path: Path) -> str:
+    """Of all of a small input, or of blocks spread through a large one, which tells one scan from another."""
+    digest = hashlib.sha256()
+    for half in source_files(path):
+        size = half.stat().st_size
+        with half.open("rb") as file:
+            for start in range(0, size, max(_BLOCK_BYTES, size // _SAMPLED_BLOCKS)):
+                file.seek(start)
+                digest.update(file.read(_BLOCK_BYTES))
+    return digest.hexdigest()[:16]
 
 
 def _identity(path: Path) -> tuple[int, int]:

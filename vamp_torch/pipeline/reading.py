@@ -11,8 +11,9 @@ import numpy as np
 from vamp_torch.io.arrays.reference import refuse_both, with_reference
 from vamp_torch.io.guards import blaming
 from vamp_torch.io.listing import split_variable
-from vamp_torch.io.paths import source_files
+from vamp_torch.io.paths import content_digest, source_files
 from vamp_torch.io.readers import open_scan, read_coil_maps
+from vamp_torch.io.record import CONTENTS
 from vamp_torch.io.scan import Scan
 
 _SIDE_FILES = ("mask", "maps", "reference", "trajectory")
@@ -68,12 +69,14 @@ class Reading:
 
     def record(self, path: Path) -> dict[str, Any]:
         """Enough to notice that an input has changed since its output was written."""
+        files = {"input": path, **self.side_files()}
         stamps = {
             role: [[half.stat().st_size, half.stat().st_mtime_ns] for half in source_files(file)]
-            for role, file in {"input": path, **self.side_files()}.items()
+            for role, file in files.items()
         }
+        contents = {role: content_digest(file) for role, file in files.items()}
         names = {f"{role}_variable": split_variable(file)[1] for role, file in self.side_files().items()}
         others = {
             name: value for name, value in (vars(self) | names).items() if value and name not in _SIDE_FILES
         }
-        return {"axes": self.axes, "variable": self.variable, **others, "files": stamps}
+        return {"axes": self.axes, "variable": self.variable, **others, "files": stamps, CONTENTS: contents}

@@ -19,6 +19,7 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from vamp_torch.atomic import atomic_path
 from vamp_torch.denoisers.checkpoint import Network, load_network, save_network
 from vamp_torch.errors import InputError
+from vamp_torch.io.paths import content_digest
 from vamp_torch.training.base import DenoiserTraining
 from vamp_torch.training.sources import Say
 from vamp_torch.training.subjects import below_common_folder
@@ -49,7 +50,9 @@ def read_state(output: Path) -> dict[str, Any]:
         ) from error
     if is_newer:
         raise InputError(f"{state} is from a later release. Upgrade vamp-torch, or choose another output.")
-    return facts | {key: saved[key] for key in ("scores", "stage", "start", "held_out") if key in saved}
+    return facts | {
+        key: saved[key] for key in ("scores", "stage", "start", "held_out", "images") if key in saved
+    }
 
 
 @dataclass(frozen=True)
@@ -87,6 +90,7 @@ class Keeper(Callback):
             "stage": module.STAGE,
             "start": _weights_digest(self._start) if module.fine_tuning else None,
             "held_out": split.held_out_digest(),
+            "images": _digest(sorted(map(content_digest, set(split.files)))),
         }
         self._scores_are_stale = False
         self._unsaved: Network | None = None  # the best weights, until the state is saved beside them
@@ -98,7 +102,8 @@ class Keeper(Callback):
             recipes.append(self._recipe(listed))
         if "scores" not in saved:
             recipes.append(self._recipe(f for f in listed if f.suffix.lower() not in _LATER_SUFFIXES))
-        if saved["recipe"] not in recipes:
+        images = self._identity["images"]
+        if saved["recipe"] not in recipes or saved.get("images", images) != images:
             raise InputError(
                 f"{self.state} belongs to another network, stage or set of images. Repeat its command, "
                 "with --exclude for any files added since, or choose another output."
@@ -152,7 +157,9 @@ class Keeper(Callback):
             self.scores = {"start": start, "best": start if is_trained else math.inf, "best_step": step}
             self._unsaved = copy.deepcopy(network)
             return
-        if not self.output.exists():
+        if self.scores["best_step"] == step:  # the run may have been cut between its state and its weights
+            save_network(network, self.output)
+        elif not self.output.exists():
             self.scores.update(best=self._score(trainer, network, step), best_step=step)
             save_network(network, self.output)
         if self._scores_are_stale:
@@ -202,6 +209,10 @@ class Keeper(Callback):
 
     def _score(self, trainer: lightning.Trainer, network: Network, step: int) -> float:
         decibels, pictures = self.validation(network.to(self.module.device), self.module.device)
+        if math.isnan(decibels):
+            raise InputError(
+                f"The {self.validation.what} is not a number. Give other slices with --hold-out."
+            )
         self.say(f"step {step}: {self.validation.what} {decibels:.2f} dB")
         for logger in trainer.loggers:
             logger.log_metrics({"held_out_db": decibels}, step)

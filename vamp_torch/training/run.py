@@ -5,8 +5,10 @@ import os
 import signal
 import sys
 import tempfile
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,7 +21,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch.utils.data import DataLoader, Dataset
 
-from vamp_torch.atomic import check_target
+from vamp_torch.atomic import check_target, write_errors
 from vamp_torch.denoisers.checkpoint import Network, load_network
 from vamp_torch.devices import choose_device, choose_dtype
 from vamp_torch.errors import InputError
@@ -78,13 +80,25 @@ def train(network: Network, run: Run, say: Say) -> signal.Signals | None:
         tempfile.TemporaryDirectory() as scratch,
     ):
         keeper, batches = _prepare(network, run, Path(scratch), say if is_first else lambda _: None)
-        stopped_by = _fit(keeper, batches, run, device)
+        with write_errors(keeper.state.parent), _quiet_failures_to_log():
+            stopped_by = _fit(keeper, batches, run, device)
     if is_first and not stopped_by:
         if keeper.scores:
             is_better, verdict = keeper.verdict()
             (say if is_better else warnings.warn)(verdict)
         say(f"wrote {run.output}")
     return stopped_by
+
+
+@contextmanager
+def _quiet_failures_to_log() -> Iterator[None]:
+    """TensorBoard's thread would print its failure to write, which it also passes on to the run."""
+    hook = threading.excepthook
+    threading.excepthook = lambda failure: None if isinstance(failure.exc_value, OSError) else hook(failure)
+    try:
+        yield
+    finally:
+        threading.excepthook = hook
 
 
 def _prepare(network: Network, run: Run, scratch: Path, say: Say) -> tuple[Keeper, Dataset[Any]]:

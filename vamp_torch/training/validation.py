@@ -44,6 +44,14 @@ def engine_for(network: Network, device: torch.device) -> Engine:
     return Engine(Settings(preset="fast", denoiser=denoiser, device=device))
 
 
+def _square_with_anatomy(image: Tensor, side: int) -> Tensor:
+    """The middle one, unless that is empty, as between two limbs."""
+    if not crop_image(image, (side, side)).any():
+        row, column = divmod(int(image.abs().argmax()), image.shape[2])
+        image = image.roll((image.shape[1] // 2 - row, image.shape[2] // 2 - column), (1, 2))
+    return crop_image(image, (side, side))
+
+
 class KnownImages:
     """Simulated scans of held-out slices, with one coil and with several."""
 
@@ -55,13 +63,12 @@ class KnownImages:
             if seed < max(len(slices), len(_SCANS)):
                 image = slices[int(index)][None]
                 side = min(*image.shape[1:], 2 * _SIDE)
-                image = square_at_resolution(crop_image(image, (side, side)), min(side, _SIDE))
+                image = square_at_resolution(_square_with_anatomy(image, side), min(side, _SIDE))
                 options = _SCANS[seed % len(_SCANS)] if side >= _SIDE_FOR_COILS else {"acceleration": 2}
                 phase: Any = "keep" if image.is_complex() else "random"
                 scan = simulate(image, phase=phase, centre_fraction=0.125, seed=seed, **options)
                 assert scan.mask is not None
-                if image.any():
-                    self.problems.append((PlaneBatch.of(scan.kspace, scan.mask), scan.image.abs()))
+                self.problems.append((PlaneBatch.of(scan.kspace, scan.mask), scan.image.abs()))
 
     def __call__(self, network: Network, device: torch.device) -> Score:
         engine = engine_for(network, device)

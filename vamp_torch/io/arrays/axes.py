@@ -6,6 +6,7 @@ import numpy as np
 
 from vamp_torch.errors import InputError
 from vamp_torch.io.arrays.stored import Named, Stored
+from vamp_torch.io.guards import MAX_SIDE
 
 SLICE, COIL, ROW, COLUMN, READOUT, AVERAGE = "slice", "coil", "row", "column", "readout", "average"
 MAP_SET = "map set"
@@ -108,7 +109,7 @@ def _lies_elsewhere(array: Stored, plane: list[int]) -> bool:
 
 def _is_frequency(array: Stored, axis: int) -> bool:
     size = array.shape[axis]
-    if size < _SHORTEST_FREQUENCY_AXIS:
+    if not _SHORTEST_FREQUENCY_AXIS <= size <= MAX_SIDE:
         return False
     values = np.nan_to_num(np.moveaxis(array.middle(6, along=(axis,)), axis, 0), posinf=0, neginf=0)
     energies = np.square(np.abs(values), dtype=float).reshape(size, -1).sum(1)

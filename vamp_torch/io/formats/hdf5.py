@@ -1,10 +1,12 @@
 """HDF5. Reading never follows a pointer into another file, and outputs suit `fastmri.evaluate`."""
 
 import io
+import itertools
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +17,29 @@ from vamp_torch.errors import InputError
 from vamp_torch.flags import Flag, flags_of_planes, planes_by_flag
 from vamp_torch.io.arrays.pictures import as_volume, read_stored
 from vamp_torch.io.arrays.stored import Index, Stored, join_parts
-from vamp_torch.io.guards import MAX_HEADER_BYTES, MAX_PLANES, check_limit, damaged, parsing, quoted
-from vamp_torch.io.record import Append, Arrays, Record
+from vamp_torch.io.guards import (
+    MAX_HEADER_BYTES,
+    MAX_PLANES,
+    MAX_UNPACKED_BYTES,
+    check_limit,
+    damaged,
+    parsing,
+    quoted,
+)
+from vamp_torch.io.record import CHECKSUM, Append, Arrays, Record, checksum, has_checksum
 from vamp_torch.io.scan import Layout
+from vamp_torch.io.scratch import Scratch
 
 FORMAT_VERSION = 1
 _PART_NAMES = (("real", "imag"), ("r", "i"), ("re", "im"))
 _MAX_LINKS = 8
 _MAX_DEPTH = 3
+_MOST_UNPACKINGS = 3  # of a whole dataset's worth of chunks, before it is unpacked once for good
+_OWN_DATASETS = ("image", "reconstruction", "error", "flags")
+_OWN_ATTRIBUTES = {
+    *("format_version", "version", "stack", "stack_axes", "settings", "spacing", "affine"),
+    *("flags", "flag_names", "worst_planes", "worst_nmse_db", CHECKSUM),
+}
 
 
 @contextmanager
@@ -85,17 +102,54 @@ def _walk(group: h5py.Group, prefix: str, depth: int) -> Iterator[tuple[str, h5p
             yield from _walk(found, f"{prefix}{name}/", depth - 1)
 
 
+class _Reader:
+    """Reads parts of a dataset. If they keep cutting across its compressed chunks, it unpacks it to disk."""
+
+    def __init__(self, path: Path, name: str, dataset: h5py.Dataset) -> None:
+        self.shape, self.dtype = dataset.shape, dataset.dtype
+        self.read = partial(_read, path, name)
+        size = math.prod(self.shape) * self.dtype.itemsize
+        may_unpack = dataset.compression and not self.dtype.hasobject and 0 < size <= MAX_UNPACKED_BYTES
+        self.chunks, self.wasted = dataset.chunks if may_unpack else (), 0
+        self.unpacked = Scratch(partial(_slabs, self.read, self.shape, self.chunks))
+
+    def __call__(self, index: Index) -> np.ndarray:
+        if self.chunks:
+            spans = [range(size)[part] for size, part in zip(self.shape, index, strict=True)]
+            touched = (
+                (span[-1] // side - span[0] // side + 1) * side if span else 0
+                for span, side in zip(spans, self.chunks, strict=True)
+            )
+            self.wasted += math.prod(touched) - math.prod(map(len, spans))
+            if self.wasted > _MOST_UNPACKINGS * math.prod(self.shape):
+                return np.array(self.unpacked().view(self.dtype).reshape(self.shape)[index])
+        return self.read(index)
+
+
+def _read(path: Path, name: str, index: tuple[int | slice, ...]) -> np.ndarray:
+    with open_hdf5(path) as file:
+        found = member(file, name)
+        if found is None or not found.id.get_storage_size():
+            raise damaged(f"{quoted([name])} was never written")
+        return np.asarray(found[index])
+
+
+def _slabs(
+    read: Callable[..., np.ndarray], shape: tuple[int, ...], chunks: tuple[int, ...]
+) -> Iterator[bytes]:
+    """The values in order, in the smallest pieces that cut no chunk."""
+    axis = next((axis for axis, side in enumerate(chunks) if side > 1), len(shape) - 1)
+    for *leading, start in itertools.product(*map(range, shape[:axis]), range(0, shape[axis], chunks[axis])):
+        yield read((*leading, slice(start, start + chunks[axis]))).tobytes()
+
+
 def _stored(path: Path, name: str, dataset: h5py.Dataset, reverse: bool) -> Stored:
     fields = set(dataset.dtype.names or ())
     parts = next((names for names in _PART_NAMES if fields == set(names)), None)
-    step = -1 if reverse else 1
+    read, step = _Reader(path, name, dataset), -1 if reverse else 1
 
     def load(index: Index) -> np.ndarray:
-        with open_hdf5(path) as file:
-            found = member(file, name)
-            if found is None or not found.id.get_storage_size():
-                raise damaged(f"{quoted([name])} was never written")
-            values = np.asarray(found[index[::step]])
+        values = read(index[::step])
         values = join_parts(values[parts[0]], values[parts[1]]) if parts else values
         return values.T if reverse else values
 
@@ -152,6 +206,7 @@ def writer(path: Path, layout: Layout, record: Record) -> Iterator[Append]:
             yield append
             file["flags"] = np.array(flags_of_planes(record["flags"], layout.count), np.int32)
             file.attrs["flag_names"] = file["flags"].attrs["names"] = [flag.name for flag in Flag]
+            record[CHECKSUM] = checksum(_values(file))
             attributes = {**record, "settings": json.dumps(record["settings"])}
             file.attrs.update({name: value for name, value in attributes.items() if name != "flags"})
             if layout.spacing is not None:
@@ -167,6 +222,23 @@ def read_record(path: Path) -> Record | None:
         if "flag_names" in record and (flags := member(file, "flags")) is not None:
             record["flags"] = planes_by_flag(flags[:MAX_PLANES].tolist())
     return {**record, "settings": json.loads(record["settings"])} if "settings" in record else record
+
+
+def is_untouched(path: Path, record: Record) -> bool:
+    with open_hdf5(path) as file:
+        found = {name: member(file, name) for name in file}
+        return (
+            "reconstruction" in found
+            and set(record) <= _OWN_ATTRIBUTES
+            and all(name in _OWN_DATASETS and isinstance(each, h5py.Dataset) for name, each in found.items())
+            and all(set(each.attrs) <= {"names"} for each in found.values() if each is not None)
+            and has_checksum(record, _values(file))
+        )
+
+
+def _values(file: h5py.File) -> Iterator[bytes]:
+    """Plane by plane. `flags` is left out, as it has one number for each."""
+    return (plane.tobytes() for name in _OWN_DATASETS[:-1] for plane in file.get(name, ()))
 
 
 def read_planes(path: Path) -> tuple[np.ndarray | None, np.ndarray]:

@@ -17,7 +17,17 @@ import numpy as np
 from vamp_torch.errors import InputError
 from vamp_torch.io.arrays.pictures import as_volume, check_size
 from vamp_torch.io.guards import NotKspaceError
-from vamp_torch.io.record import SOFTWARE, Append, Arrays, Record, encode
+from vamp_torch.io.record import (
+    CHECKSUM,
+    SOFTWARE,
+    Append,
+    Arrays,
+    Record,
+    blocks_of,
+    checksum,
+    encode,
+    has_checksum,
+)
 from vamp_torch.io.scan import Layout
 
 FORMAT_VERSION = 1
@@ -128,6 +138,9 @@ def writer(path: Path, layout: Layout, record: Record) -> Iterator[Append]:
             spool.write(arrays["reconstruction"].transpose(0, 2, 1).tobytes())
 
         yield append
+        length = spool.tell()
+        spool.seek(0)
+        record[CHECKSUM] = checksum(blocks_of(spool, length))
         spool.seek(0)
         # Noisy floats hardly shrink further at the slower levels.
         with gzip.open(path, "wb", compresslevel=1) if _is_compressed(path) else path.open("wb") as stream:
@@ -147,6 +160,14 @@ def read_record(path: Path) -> Record | None:
     else:
         whole = path.stat().st_size == size
     return json.loads(volume.header.extensions[0].get_content()) if whole else None
+
+
+def is_untouched(path: Path, record: Record) -> bool:
+    with open_nifti(path) as volume:
+        stream = volume.file_map["image"].fileobj
+        stream.seek(volume.dataobj.offset)
+        is_plain = volume.get_data_dtype() == np.float32 and len(volume.header.extensions) == 1
+        return is_plain and has_checksum(record, blocks_of(stream, 4 * math.prod(volume.shape)))
 
 
 def read_planes(path: Path) -> tuple[np.ndarray | None, np.ndarray]:

@@ -14,7 +14,17 @@ from vamp_torch.errors import InputError
 from vamp_torch.io.arrays.pictures import as_volume, read_stored
 from vamp_torch.io.arrays.stored import Bytes, Stored, mapped, raw
 from vamp_torch.io.guards import MAX_UNPACKED_BYTES, check_limit
-from vamp_torch.io.record import SOFTWARE, Append, Arrays, Record, encode
+from vamp_torch.io.record import (
+    CHECKSUM,
+    SOFTWARE,
+    Append,
+    Arrays,
+    Record,
+    blocks_of,
+    checksum,
+    encode,
+    has_checksum,
+)
 from vamp_torch.io.scan import Layout
 from vamp_torch.io.scratch import BLOCK_BYTES, Scratch
 
@@ -78,6 +88,8 @@ def writer(path: Path, layout: Layout, record: Record) -> Iterator[Append]:
             stream.write(arrays["image"].tobytes())
 
         yield append
+        stream.flush()
+        record[CHECKSUM] = checksum(_values(path))
         stream.write(_MARK + encode(record))
 
 
@@ -86,6 +98,16 @@ def read_record(path: Path) -> Record | None:
     with path.open("rb") as stream:
         stream.seek(array.offset + array.nbytes)
         return json.load(stream) if stream.read(len(_MARK)) == _MARK else None
+
+
+def is_untouched(path: Path, record: Record) -> bool:
+    return has_checksum(record, _values(path))
+
+
+def _values(path: Path) -> Iterator[bytes]:
+    array = npy_format.open_memmap(path, "r")
+    with path.open("rb") as stream:
+        yield from blocks_of(stream, array.offset + array.nbytes)
 
 
 def read_planes(path: Path) -> tuple[np.ndarray | None, np.ndarray]:

@@ -74,5 +74,10 @@ def read_record(path: Path) -> Record | None:
         return json.loads(picture.info[SOFTWARE])
 
 
+def is_untouched(path: Path, record: Record) -> bool:
+    """A preview is always replaced."""
+    return True
+
+
 def read_planes(path: Path) -> tuple[np.ndarray | None, np.ndarray]:
     raise InputError("A PNG is only a preview, without the true values. Reconstruct to .h5 instead.")

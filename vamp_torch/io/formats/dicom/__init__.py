@@ -4,6 +4,7 @@ from vamp_torch.io.formats.dicom.reading import DicomFile, read_header, read_ser
 from vamp_torch.io.formats.dicom.writing import (
     FORMAT_VERSION,
     is_own_folder,
+    is_untouched,
     read_planes,
     read_record,
     writer,
@@ -13,6 +14,7 @@ __all__ = [
     "FORMAT_VERSION",
     "DicomFile",
     "is_own_folder",
+    "is_untouched",
     "read_header",
     "read_planes",
     "read_record",

@@ -185,6 +185,10 @@ def is_own_folder(folder: Path) -> bool:
     return len(files) == len(entries) and any(map(_file_record, files))
 
 
+def is_untouched(path: Path, record: Record) -> bool:
+    return is_own_folder(path)
+
+
 def read_record(path: Path) -> Record | None:
     files = _files(path)
     record = _file_record(files[0])
