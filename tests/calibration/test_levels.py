@@ -1,3 +1,5 @@
+import math
+
 import pytest
 import torch
 
@@ -17,3 +19,11 @@ def test_the_noise_level_comes_from_measured_outer_samples_only():
 
 def test_the_scale_puts_the_peak_at_six_tenths():
     assert estimate_scale(torch.tensor([[[3j, 1]], [[0, 0]]])).tolist() == pytest.approx([5, 1])
+
+
+@pytest.mark.parametrize("shape", [(2, 16, 16), (2, 3, 16, 16), (2, 3, 2, 16, 16)])
+def test_a_mask_that_only_broadcasts_counts_every_row(shape):
+    kspace = torch.randn(shape, dtype=torch.complex64, generator=seeded()) * torch.arange(1, 17)[:, None]
+    lines, distances = (torch.arange(16) % 2 == 0).view(*(1,) * (len(shape) - 1), 16), radius((1, 16))
+    expected = kspace[..., 0].abs().flatten(1).median(1).values.square() / math.log(2)
+    torch.testing.assert_close(estimate_noise_variance(kspace, lines, distances), expected)

@@ -1,5 +1,7 @@
 """The int8 path: its arithmetic, when it is taken, and what it costs an image."""
 
+from functools import partial
+
 import h5py
 import pytest
 import torch
@@ -172,3 +174,12 @@ def test_units_and_batch_change_only_the_rounding(head, coils):
     assert nmse_db(together.abs(), scan.image[:1].abs()).item() == pytest.approx(
         nmse_db(alone.abs(), scan.image[:1].abs()).item(), abs=0.1
     )
+
+
+def test_forward_mode_derivatives_take_the_plain_path(head):
+    noisy, direction = head + 0j, torch.randn(head.shape, dtype=torch.complex64, generator=seeded())
+    auto, exact = (
+        torch.func.jvp(partial(load_denoiser(precision=precision), sigma=0.05), (noisy,), (direction,))[1]
+        for precision in ("auto", "fp32")
+    )
+    assert nmse_db(auto, exact) < -15

@@ -2,6 +2,7 @@
 
 import threading
 import time
+import weakref
 
 import pytest
 import torch
@@ -78,3 +79,12 @@ def test_the_images_are_those_of_one_thread(head, monkeypatch):
     shared, serial = (reconstruct(scan.kspace, scan.mask, batch_size=size, **options) for size in (None, 1))
     assert (nmse_db(shared.image, serial.image) < -60).all()
     assert shared.noise_variance.tolist() == options["noise_variance"]
+
+
+def test_an_outcome_that_refers_to_its_planes_does_not_keep_them_for_the_whole_run():
+    engine, alive = Engine(Settings(device="cpu", solver="zero-filled")), []
+    for batch in workers.side_by_side(
+        engine, lambda each: each, (plane() for _ in range(12)), lambda each: [each]
+    ):
+        alive.append(weakref.ref(batch))
+        assert sum(each() is not None for each in alive) <= 4

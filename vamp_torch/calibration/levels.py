@@ -34,10 +34,9 @@ class OuterSamples(NamedTuple):
     @classmethod
     def of(cls, kspace: Tensor, measured: Tensor, distances: Tensor | None = None) -> "OuterSamples":
         """From (batch, H, W) or (batch, coils, H, W) samples, with a mask and distances that broadcast."""
-        outer = outermost(measured, OUTER_SHARE, distances)
-        outer = outer[(None,) * (kspace.ndim - outer.ndim)].expand(len(kspace), *(-1,) * (kspace.ndim - 1))
+        outer = outermost(measured, OUTER_SHARE, distances).expand(kspace.shape)
         if kspace.ndim < 4:
-            kspace, outer = kspace[:, None], outer.expand(kspace.shape)[:, None]
+            kspace, outer = kspace[:, None], outer[:, None]
         elif outer.stride(1) == 0:  # all coils alike
             outer = outer[:, :1]
         counts = outer.flatten(2).cumsum(2)

@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.forward_ad import unpack_dual
 
 from vamp_torch.batch import random_signs
 from vamp_torch.denoisers.bm3d import BM3D
@@ -41,8 +42,11 @@ class TunedNetwork(nn.Module):
                 module.fold_batch_norm()
         network.to(memory_format=torch.channels_last)
         self.network, self.precision = network.eval().requires_grad_(False), precision
-        self.takes_hints = takes_hints(network)
         self._suits_int8 = precision == "auto" and _bears_int8(network)
+
+    @property
+    def takes_hints(self) -> bool:
+        return takes_hints(self.network)
 
     def forward(self, noisy: Tensor, sigma: Tensor | float, hints: Hints | None = None) -> Any:
         sigma = (
@@ -61,9 +65,7 @@ class TunedNetwork(nn.Module):
     def arithmetic(self, device: torch.device, *inputs: object) -> torch.dtype:
         """The type of the convolutions, for a call with these inputs. Rounding has no true gradient."""
         weights = list(self.network.parameters())
-        needs_gradients = torch.is_grad_enabled() and any(
-            isinstance(each, Tensor) and each.requires_grad for each in (*inputs, *weights)
-        )
+        needs_gradients = any(_is_differentiated(each) for each in (*inputs, *weights))
         if (
             self._suits_int8
             and device.type == "cpu"
@@ -83,6 +85,12 @@ class TunedNetwork(nn.Module):
         super()._apply(*arguments, **options)
         self._float_type(next(self.parameters()).device)
         return self
+
+
+def _is_differentiated(value: object) -> bool:
+    if not isinstance(value, Tensor):
+        return False
+    return (torch.is_grad_enabled() and value.requires_grad) or unpack_dual(value).tangent is not None
 
 
 @torch.no_grad()

@@ -27,8 +27,12 @@ class Hints(NamedTuple):
 
 
 def takes_hints(denoiser: object) -> bool:
-    """Whether `denoiser(noisy, sigma, hints)` gives an image and a memory. Wrappers pass the attribute on."""
-    return getattr(denoiser, "takes_hints", False)
+    """Whether `denoiser(noisy, sigma, hints)` gives an image and a memory.
+
+    Its class must say so. A user's wrapper may pass attributes on, yet take only two arguments.
+    """
+    denoiser = getattr(denoiser, "_orig_mod", denoiser)  # torch.compile's wrapper does take the third
+    return hasattr(type(denoiser), "takes_hints") and getattr(denoiser, "takes_hints", False)
 
 
 class RecurrentUNet(UNetLayers):

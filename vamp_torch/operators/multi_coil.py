@@ -56,7 +56,7 @@ class MultiCoil(CartesianOperator):
         coils = torch.fft.fftn(coil_views(maps, image), dim=axes)  # one name, so each stage is freed
         # The FFT of the conjugate is the conjugate of the inverse FFT, and that is what the maps multiply.
         # So the mask, the conjugation and the normalisation share one pass over the coils.
-        mask = self.fft_mask[:, None] / math.prod([coils.shape[axis] for axis in axes])
+        mask = self.fft_mask.real[:, None] / math.prod([coils.shape[axis] for axis in axes])
         coils = torch.view_as_complex(torch.view_as_real(coils) * torch.stack([mask, -mask], -1))
         coils = torch.fft.fftn(coils, dim=axes)
         return self._to_domain(_combine_conjugates(maps, coils))

@@ -8,8 +8,9 @@ import ctypes
 import functools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain, islice
+from threading import Event
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -40,22 +41,32 @@ def side_by_side(
         return
     pool = ThreadPoolExecutor(workers, initializer=_use_threads, initargs=(threads // workers,))
     running: deque[Future[Outcome]] = deque()
-    calibrating: WeakKeyDictionary[Slice, Future[Outcome]] = WeakKeyDictionary()
+    # Not the futures themselves, whose outcome may keep its slice alive.
+    calibrated: WeakKeyDictionary[Slice, Event] = WeakKeyDictionary()
     try:
         for task in tasks:
             slices = [each for planes in planes_of(task) for each in planes.slices]
             # A slice's later frames use the coil model that its first one leaves.
-            wait([calibrating[each] for each in slices if each in calibrating])
+            for each in slices:
+                if each in calibrated:
+                    calibrated[each].wait()
             room = min([workers, *(engine.most_at_once(each) // len(slices) for each in planes_of(task))])
             while running and len(running) >= room:
                 yield running.popleft().result()
-            running.append(pool.submit(solve, task))
+            running.append(pool.submit(_then_set, done := Event(), solve, task))
             for each in slices:
-                calibrating.setdefault(each, running[-1])
+                calibrated.setdefault(each, done)
         while running:
             yield running.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _then_set(done: Event, solve: Callable[[Task], Outcome], task: Task) -> Outcome:
+    try:
+        return solve(task)
+    finally:
+        done.set()
 
 
 def _use_threads(count: int) -> None:

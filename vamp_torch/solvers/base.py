@@ -69,7 +69,7 @@ class Solver(nn.Module, Generic[StateT]):
         self, kspace: Tensor, operator: Operator, *, noise_variance: Level = None, scale: Level = None
     ) -> Tensor:
         """The final images. The noise variance and scale, one value or one per item, default to estimates."""
-        last = self.run(self.prepare(kspace, operator, noise_variance=noise_variance, scale=scale))
+        last = _last(self.iterate(kspace, operator, noise_variance=noise_variance, scale=scale))
         if torch.compiler.is_compiling() or last.diverged is None:  # a graph cannot warn
             return last.image
         if items := last.diverged.nonzero().flatten().tolist():
@@ -100,9 +100,7 @@ class Solver(nn.Module, Generic[StateT]):
 
     def run(self, problem: Problem) -> StateT:
         """The last state. This is tensor operations alone, so it does not warn: read `diverged`."""
-        for state in self.iterate_on(problem):
-            last = state
-        return last
+        return _last(self.iterate_on(problem))
 
     def iterate(
         self,
@@ -114,11 +112,9 @@ class Solver(nn.Module, Generic[StateT]):
         probabilities: Tensor | None = None,
     ) -> Iterator[StateT]:
         """Yield the state after each step. The arguments are those of `prepare`."""
-        return self.iterate_on(
-            self.prepare(
-                kspace, operator, noise_variance=noise_variance, scale=scale, probabilities=probabilities
-            )
-        )
+        levels = {"noise_variance": noise_variance, "scale": scale}
+        # Not `self.prepare`: a user's subclass may have had a method of that name before this class did.
+        return self.iterate_on(Solver.prepare(self, kspace, operator, **levels, probabilities=probabilities))
 
     def iterate_on(self, problem: Problem) -> Iterator[StateT]:
         state = self.start(problem)
@@ -148,6 +144,12 @@ class Solver(nn.Module, Generic[StateT]):
                 problem.misfit(image) <= 0.5 * energy(problem.y) + problem.samples / problem.gamma_w
             )
         return ~sane
+
+
+def _last(states: Iterator[StateT]) -> StateT:
+    for state in states:  # the compiler cannot trace a deque of one
+        last = state
+    return last
 
 
 def _divergence_message(solver: str, items: list[int]) -> str:

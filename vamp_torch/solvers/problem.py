@@ -92,6 +92,10 @@ class Problem:
             self._spectrum = self.operator.spectrum(self.backprojection)
         return self._spectrum
 
+    @spectrum.setter
+    def spectrum(self, spectrum: Spectrum) -> None:
+        self._spectrum, self._mean_eigenvalue = spectrum, spectrum.mean()
+
     @property
     def mean_eigenvalue(self) -> Tensor:
         if self._mean_eigenvalue is None:

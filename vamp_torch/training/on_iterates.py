@@ -34,7 +34,11 @@ class _RoundedNetwork(nn.Module):
 
     def __init__(self, network: UNetLayers) -> None:
         super().__init__()
-        self.network, self.takes_hints = network, takes_hints(network)
+        self.network = network
+
+    @property
+    def takes_hints(self) -> bool:
+        return takes_hints(self.network)
 
     def forward(self, *inputs: Any) -> Any:
         return self.network(*inputs, int8=True)
