@@ -11,4 +11,14 @@ train -o "$stem-2.safetensors" --start-from "$stem-1.safetensors" --steps 950 --
 train_on_two_ranks -o "$stem-3.safetensors" --start-from "$stem-2.safetensors" --steps 2300 --learning-rate 5e-4 --seed 3
 train -o "$stem-4.safetensors" --start-from "$stem-3.safetensors" --steps 2200 --learning-rate 1.5e-4 --seed 4
 train_on_two_ranks -o "$stem-5.safetensors" --start-from "$stem-4.safetensors" --steps 1100 --learning-rate 1e-4 --seed 5
-python "$here/average.py" "$stem-4.safetensors" "$stem-5.safetensors" "$output"
+python "$here/average.py" "$stem-6.safetensors" "$stem-4.safetensors" "$stem-4.safetensors" "$stem-5.safetensors.run/state.ckpt"
+
+# The last round learns the short solves and the rounding to int8. Its last twelve states are averaged.
+train -o "$stem-7.safetensors" --start-from "$stem-6.safetensors" --steps 6000 --learning-rate 2e-4 --seed 6 --save-every 100 &
+state=$stem-7.safetensors.run/state.ckpt
+keep_state() { [ ! -f "$state" ] || cp "$state" "$state-$(date -r "$state" +%s).ckpt"; }
+while kill -0 $! 2>/dev/null; do keep_state; sleep 1; done
+wait $!
+keep_state
+states=("$state"-*.ckpt)
+python "$here/average.py" "$output" "$stem-6.safetensors" "${states[@]: -12}"

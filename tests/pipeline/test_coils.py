@@ -207,13 +207,13 @@ def test_one_more_slice_adds_few_operations_and_no_wait():
 
 @pytest.mark.parametrize(
     ("coils", "chosen", "iterations"),
-    [(1, {}, 20), (8, {}, 9), (8, {"iterations": 15}, 15), (8, {"options": {"switch": 14}}, 20)],
+    [(1, {}, 20), (8, {}, 10), (8, {"iterations": 15}, 15), (8, {"options": {"switch": 14}}, 20)],
 )
 def test_several_coils_take_a_shorter_run_unless_an_option_is_chosen(coils, chosen, iterations):
     planes, steps = PlaneBatch.of(measure(MAPS[:coils] * HEAD)[None], regular(2, 16)), []
     Engine(choices := Settings(**chosen)).reconstruct(planes, lambda *_: steps.append(1))
     record = choices.record()
-    recorded = record["options"] | (record.get("options_with_coils", {}) if coils > 1 else {})
+    recorded = record["options"] | (record.get("options_when_easy", {}) if coils > 1 else {})
     assert len(steps) == recorded["iterations"] == iterations
 
 
@@ -229,5 +229,6 @@ def test_several_coils_take_a_shorter_run_unless_an_option_is_chosen(coils, chos
 )
 def test_the_short_run_is_only_for_scans_that_the_coils_resolve(maps, mask, is_easy):
     planes, steps = PlaneBatch.of(measure(maps * HEAD)[None], mask), []
-    Engine(Settings(preset="fast")).reconstruct(planes, lambda *_: steps.append(1))
-    assert len(steps) == (5 if is_easy else 8)
+    for preset in ("fast", "quality"):
+        Engine(Settings(preset=preset)).reconstruct(planes, lambda *_, preset=preset: steps.append(preset))
+    assert (steps.count("fast"), steps.count("quality")) == ((5, 10) if is_easy else (8, 12))

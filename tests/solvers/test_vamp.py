@@ -248,3 +248,10 @@ def test_the_final_fit_restores_clean_samples():
         for fit in (False, True)
     )
     assert nmse_db(operator(fitted), kspace) < -80 < nmse_db(operator(plain), kspace)
+
+
+def test_a_run_that_ends_before_the_switch_still_gets_its_final_fit():
+    operator = SingleCoil(line_mask(16, 2))
+    kspace = operator(phantom((16, 16)))
+    solver = DDVAMPPlusPlus(lambda noisy, sigma: 0.8 * noisy, iterations=3, switch=7, final_fit=True)
+    assert nmse_db(operator(solver(kspace, operator, noise_variance=1e-9)), kspace) < -60

@@ -101,7 +101,9 @@ def _plan(plane: PlaneBatch) -> dict[str, str]:
         ((_, encoding),) = calibrate(plane, settings)
     except InputError as error:
         return {"recon would": f"refuse it. {error}"}
-    options = (settings.with_coils() if encoding.is_easy else settings).solver_options()
+    options = (
+        settings.with_coils(is_easy=encoding.is_easy) if encoding.coils > 1 else settings
+    ).solver_options()
     solving = f"run {options['iterations']} iterations of {settings.solver}"
     steps = (
         ["leave out spikes"] * bool(encoding.has_spikes)

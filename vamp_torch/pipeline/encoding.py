@@ -80,10 +80,12 @@ def _unpadded_length(lines: Tensor) -> Tensor:
 
 def as_lines(mask: Tensor) -> Tensor:
     """(batch, H, W) masks with one entry along an axis on which none varies, which halves the FFTs."""
-    along_rows, along_columns = torch.stack(
-        [(mask == mask[:, :1]).all(), (mask == mask[..., :1]).all()]
-    ).tolist()
+    along_rows, along_columns = torch.stack(_constant_along_axes(mask)).all(1).tolist()
     return mask[:, :1] if along_rows else mask[..., :1] if along_columns else mask
+
+
+def _constant_along_axes(mask: Tensor) -> list[Tensor]:
+    return [(mask == first).flatten(1).all(1) for first in (mask[:, :1], mask[..., :1])]
 
 
 def is_fully_sampled(mask: Tensor) -> Tensor:
@@ -137,13 +139,15 @@ def one_coil_encoding(planes: PlaneBatch, *, real: bool) -> Encoding:
 def coil_encodings(
     planes: PlaneBatch, models: list[CoilModel], *, real: bool, preset: Preset
 ) -> Iterator[tuple[list[int], Encoding]]:
-    """One for the easy planes and one for the rest. The models must agree in their virtual coils and sets."""
+    """One for the planes that are solved alike. The models must agree in their virtual coils and sets."""
     alignment = Alignment(find_echo(planes.kspace, planes.mask & (not real)), _offsets(models))
     maps, groups = virtual_maps(planes, models), defaultdict(list)
-    are_easy = unresolved_share(alignment.of_mask(planes.mask), maps[:, 0]) < _EASY_BELOW
-    for item, is_easy in enumerate(are_easy.tolist()):
-        groups[is_easy].append(item)
-    for is_easy, items in groups.items():
+    mask = alignment.of_mask(planes.mask)
+    # Masks of lines have an operator of their own, which a plane must get whatever its batch.
+    kinds = torch.stack([unresolved_share(mask, maps[:, 0]) < _EASY_BELOW, *_constant_along_axes(mask)], 1)
+    for item, kind in enumerate(kinds.tolist()):
+        groups[tuple(kind)].append(item)
+    for (is_easy, *_), items in groups.items():
         own = Alignment(alignment.echo[items], alignment.offset[items])
         own_maps = maps if len(groups) == 1 else maps[items]
         encoding = _coil_encoding(planes[items], [models[i] for i in items], own, own_maps, real, preset)

@@ -34,8 +34,11 @@ class Engine:
         self.device = choose_device(settings.device, int(os.environ.get("LOCAL_RANK", 0)))
         with single_precision(self.device):
             self.solver: Solver[Any] = settings.build_solver(self.device)
-            shorter = settings.with_coils()
-            self._short_solver = self.solver if shorter is settings else shorter.build_solver(self.device)
+            shorter = {is_easy: settings.with_coils(is_easy=is_easy) for is_easy in (False, True)}
+            self._coil_solvers = {
+                is_easy: self.solver if each is settings else each.build_solver(self.device)
+                for is_easy, each in shorter.items()
+            }
             self.predict_error = ErrorPredictor(settings, self.device) if settings.error_map else None
         # Between threads. A user's denoiser may keep state, and a user's batch size bounds the memory.
         self.may_be_shared = (
@@ -102,7 +105,7 @@ class Engine:
         return images.apply(lambda tensor: tensor.to(planes.kspace.device))
 
     def _solve(self, encoding: Encoding, indices: list[int], watcher: Watcher | None) -> Images:
-        solver = self._short_solver if encoding.is_easy else self.solver
+        solver = self._coil_solvers[encoding.is_easy] if encoding.coils > 1 else self.solver
         solver = ZeroFilled() if encoding.is_direct else on_device(solver, encoding.kspace.device)
         problem = encoding.problem()
         wobble = Wobble(solver.iterations)

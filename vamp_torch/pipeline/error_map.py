@@ -65,7 +65,9 @@ class ErrorPredictor:
 
 def method_of(settings: Settings) -> dict[str, Any]:
     record = settings.record()
-    return {name: record.get(name) for name in ("solver", "denoiser", "options", "options_with_coils")}
+    return {
+        name: value for name, value in record.items() if name.startswith(("solver", "denoiser", "options"))
+    }
 
 
 @functools.lru_cache(maxsize=2)

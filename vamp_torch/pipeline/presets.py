@@ -11,8 +11,10 @@ class Preset:
     cg_steps: int
     lanczos_steps: int
     lost_signal: float  # what coil compression may drop, in units of one coil's noise
-    # Where the coils remove most of the aliasing themselves, fewer calls of the denoiser will do.
+    # Several coils resolve much of the aliasing themselves, so fewer calls of the denoiser will do,
+    # and fewer still where they resolve most of it.
     with_coils: dict[str, dict[str, Any]] = field(default_factory=dict)
+    when_easy: dict[str, dict[str, Any]] = field(default_factory=dict)
 
 
 PRESETS = {
@@ -33,7 +35,8 @@ PRESETS = {
         cg_steps=4,
         lanczos_steps=6,
         lost_signal=0.25,
-        with_coils={"dd-vamp++": {"iterations": 9, "switch": 7, "probe_interval": 9, "average": 2}},
+        with_coils={"dd-vamp++": {"iterations": 12, "probe_interval": 12, "average": 3}},
+        when_easy={"dd-vamp++": {"iterations": 10, "probe_interval": 10, "average": 3}},
     ),
     "fast": Preset(
         "unet",
@@ -52,7 +55,7 @@ PRESETS = {
         cg_steps=4,
         lanczos_steps=4,
         lost_signal=1,
-        with_coils={"dd-vamp++": {"iterations": 5, "switch": 4, "first_sigma": 50 / 255}},
+        when_easy={"dd-vamp++": {"iterations": 5, "switch": 4, "first_sigma": 50 / 255}},
     ),
     # From `vamp-torch tune` on the real tuning slices.
     "paper": Preset(

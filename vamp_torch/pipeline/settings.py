@@ -108,9 +108,10 @@ class Settings:
                 raise InputError(f"The option {name} of {self.solver} cannot be {value!r}. Give {wanted}.")
         return options
 
-    def with_coils(self) -> "Settings":
-        """Where coils remove most of the aliasing: the preset's shorter run, unless an option was chosen."""
-        shorter = PRESETS[self.preset].with_coils.get(self.solver)
+    def with_coils(self, *, is_easy: bool = False) -> "Settings":
+        """For scans with several coils: the preset's shorter run, unless any option was chosen."""
+        preset = PRESETS[self.preset]
+        shorter = (preset.when_easy if is_easy else preset.with_coils).get(self.solver)
         is_chosen = self.options or self.iterations is not None or self.settings is not None
         return replace(self, options=shorter) if shorter and not is_chosen else self
 
@@ -153,13 +154,17 @@ class Settings:
 
     def record(self) -> dict[str, Any]:
         """Everything that decides the image, as JSON values to store with it."""
-        denoiser, with_coils = self.chosen_denoiser(), self.with_coils()
+        denoiser = self.chosen_denoiser()
+        shorter = {
+            "options_with_coils": self.with_coils(),
+            "options_when_easy": self.with_coils(is_easy=True),
+        }
         return {
             "solver": self.solver,
             "preset": self.preset,
             "denoiser": _label(denoiser),
             "options": self.solver_options(),
-            **({} if with_coils is self else {"options_with_coils": dict(with_coils.options)}),
+            **{name: dict(each.options) for name, each in shorter.items() if each is not self},
             "real": self.real,
             "noise_variance": self.noise_variance,
             "precision": self.precision,

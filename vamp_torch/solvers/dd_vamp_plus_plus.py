@@ -85,11 +85,9 @@ class DDVAMPPlusPlus(Solver[VAMPState]):
         return self.warm_up.start(problem)
 
     def step(self, problem: Problem, state: VAMPState) -> VAMPState:
-        if state.iteration < self.switch:
-            return self.warm_up.step(problem, state)
         if state.iteration == self.switch and self.handover:
             state = _hand_over(problem, state)
-        after = self.vamp.step(problem, state)
+        after = (self.warm_up if state.iteration < self.switch else self.vamp).step(problem, state)
         image = after.x1
         if (count := state.iteration + 1 - self.average_from) > 1:
             image = state.image + (image - state.image) / count

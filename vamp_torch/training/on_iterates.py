@@ -26,7 +26,7 @@ _ITERATIONS_ONE_COIL, _ITERATIONS_SEVERAL = (6, 24), (4, 12)
 _UNHINTED_SHARE = 0.07  # AMP, PnP-ADMM and users' own solvers give a recurrent network no hints
 _WHITE_NOISE_WEIGHT = 0.3
 _FAST = PRESETS["fast"].solvers["dd-vamp++"]
-_FAST_WITH_COILS = _FAST | PRESETS["fast"].with_coils["dd-vamp++"]
+_FAST_WITH_COILS = _FAST | PRESETS["fast"].when_easy["dd-vamp++"]
 
 
 class _RoundedNetwork(nn.Module):
