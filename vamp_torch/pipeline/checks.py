@@ -15,6 +15,7 @@ from vamp_torch.solvers import Problem, State
 
 _LEAST_SHARE = 1 / 13  # with one coil, and half of that with four or more
 _OUTER_SHARE = 0.5
+_FAR_TOO_HIGH = 100  # times the data's own estimate, which is an upper bound
 
 
 def find_flags(encoding: Encoding, problem: Problem, state: State) -> Tensor:
@@ -23,7 +24,12 @@ def find_flags(encoding: Encoding, problem: Problem, state: State) -> Tensor:
     flags = Flag.spikes.value * encoding.has_spikes + Flag.diverged.value * state.diverged
     if encoding.is_direct:
         return flags
-    unexplained = (unexplained_share(problem, state.image) > encoding.model_error) & ~state.diverged
+    allowed: Tensor | float = encoding.model_error
+    if encoding.noise_variance is not None:
+        # A short solve blurs less under a level that is far too high, but its image is still spoilt.
+        is_far_too_high = encoding.noise_variance > _FAR_TOO_HIGH * problem.noise_variance
+        allowed = torch.where(is_far_too_high, allowed / 2, allowed)
+    unexplained = (unexplained_share(problem, state.image) > allowed) & ~state.diverged
     too_few = encoding.share * min(encoding.coils, 4) ** 0.5 < _LEAST_SHARE
     return flags + Flag.unexplained_samples.value * unexplained + Flag.too_few_samples.value * too_few
 
