@@ -16,7 +16,7 @@ from torch import Tensor
 from vamp_torch.evaluation.figures import save_figure, show_curves, show_image
 from vamp_torch.evaluation.metrics import score
 from vamp_torch.evaluation.tuning import GRIDS, KnownProblems, tune
-from vamp_torch.pipeline.settings import Settings
+from vamp_torch.settings import Settings
 from vamp_torch.simulation.scans import simulate
 
 Traces = dict[str, tuple[Tensor, Tensor]]

@@ -9,8 +9,8 @@ from support import Case
 from torch import Tensor
 
 from vamp_torch.io.readers import find_files
+from vamp_torch.jobs.truths import read_images
 from vamp_torch.operators.fft import crop_image
-from vamp_torch.pipeline.truths import read_images
 from vamp_torch.simulation.scans import simulate, square_at_resolution
 
 HELD_OUT = (Path(__file__).parents[1] / "train" / "held_out.txt").read_text().split()

@@ -22,7 +22,7 @@ from torch.nn import functional
 
 from vamp_torch.evaluation.demo import head_slice
 from vamp_torch.evaluation.figures import save_figure
-from vamp_torch.pipeline.describe import describe_machine
+from vamp_torch.jobs.describe import describe_machine
 from vamp_torch.simulation.scans import simulate
 
 PROBLEMS = {

@@ -16,7 +16,7 @@ from torch.utils.flop_counter import FlopCounterMode
 from vamp_torch import load_denoiser
 from vamp_torch.evaluation.figures import save_figure
 from vamp_torch.evaluation.tuning import KnownProblems
-from vamp_torch.pipeline.settings import Settings
+from vamp_torch.settings import Settings
 
 Point = tuple[float, float]  # seconds per slice, and NMSE in dB
 

@@ -20,12 +20,12 @@ from torch import Tensor
 from vamp_torch.atomic import atomic_path
 from vamp_torch.cli import run
 from vamp_torch.cli.allocator import keep_freed_memory
+from vamp_torch.engine.solve import Engine
+from vamp_torch.engine.workers import side_by_side
 from vamp_torch.evaluation.metrics import nmse_db
 from vamp_torch.evaluation.tuning import KnownProblems, trace
-from vamp_torch.pipeline.engine import Engine
-from vamp_torch.pipeline.planes import PlaneBatch
-from vamp_torch.pipeline.settings import Settings
-from vamp_torch.pipeline.workers import side_by_side
+from vamp_torch.sampling.block import Block
+from vamp_torch.settings import Settings
 
 RESULTS = Path("results")
 METHODS = {
@@ -73,7 +73,7 @@ def runner(case: Case, **settings: Any) -> Callable[[], Tensor]:
     engine = Engine(Settings(**settings))
 
     def solve() -> Tensor:
-        planes = PlaneBatch.of(case.kspace, case.mask)  # new slices, so that each call calibrates
+        planes = Block.of(case.kspace, case.mask)  # new slices, so that each call calibrates
         size = engine.batch_size(planes)
         batches = (planes[start : start + size] for start in range(0, len(case), size))
         return torch.cat(

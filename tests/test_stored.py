@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from vamp_torch import load_denoiser
-from vamp_torch.denoisers.recurrent import Hints
+from vamp_torch.denoisers.hints import Hints
 from vamp_torch.io.outputs import check_output, is_finished, read_reconstruction, stored_settings
 
 VERSION_1 = Path(__file__).parent / "stored" / "1"

@@ -20,16 +20,16 @@ from torch.utils.data import DataLoader, Dataset
 from vamp_torch.calibration.coils import coil_power, mix_coils
 from vamp_torch.denoisers.error_network import ErrorNetwork
 from vamp_torch.devices import choose_dtype
+from vamp_torch.engine.error_map import find_features, in_networks_units, method_of
+from vamp_torch.engine.solve import Engine
 from vamp_torch.errors import InputError
 from vamp_torch.io.paths import is_excluded
 from vamp_torch.io.readers import find_files
+from vamp_torch.jobs.truths import read_images
 from vamp_torch.operators import NonCartesian
 from vamp_torch.operators.fft import radius, to_image, to_kspace
-from vamp_torch.pipeline.engine import Engine
-from vamp_torch.pipeline.error_map import find_clues, in_networks_units, method_of
-from vamp_torch.pipeline.planes import PlaneBatch, Slice
-from vamp_torch.pipeline.settings import Settings
-from vamp_torch.pipeline.truths import read_images
+from vamp_torch.sampling.block import Block, Slice
+from vamp_torch.settings import Settings
 from vamp_torch.simulation.sampling import random_mask, random_trajectory
 from vamp_torch.simulation.synthesis import irregular_coil_maps, smooth_field, white_noise
 from vamp_torch.training.muon import Muon
@@ -45,7 +45,7 @@ FLOOR = 1e-3  # of squared errors, in the network's units
 Example = tuple[Tensor, Tensor]  # clues, and the squared errors that they should predict
 
 
-def random_scan(rng: Generator, image: Tensor) -> tuple[PlaneBatch, Tensor]:
+def random_scan(rng: Generator, image: Tensor) -> tuple[Block, Tensor]:
     """A scan, and the magnitudes that a fully sampled one with the same noise gives."""
     shape = (image.shape[0], image.shape[1])
     if rng.random() < 0.6:  # patches are full of tissue, and scans have air around theirs
@@ -65,10 +65,12 @@ def random_scan(rng: Generator, image: Tensor) -> tuple[PlaneBatch, Tensor]:
     full = noisy(to_kspace(views)[None])
     truth = coil_power(to_image(full)).sqrt() if image.is_complex() else to_image(full)[:, 0].real.abs()
     if not image.is_complex() or rng.random() > 0.15:
-        return PlaneBatch.of(full, random_mask(rng, shape, several_coils=coils > 1)), truth
+        return Block.of(full, random_mask(rng, shape, several_coils=coils > 1)), truth
     points = random_trajectory(rng, shape)[None]
     samples = noisy(NonCartesian(points, shape).transform(views[None]))
-    return PlaneBatch(shape, (Slice(),), samples, samples[:, 0] != 0, matrix=shape, trajectory=points), truth
+    return Block(
+        shape, (Slice(),), samples[None], samples[None, :, 0] != 0, matrix=shape, trajectory=points[None]
+    ), truth
 
 
 class Examples(Dataset[Example | None]):
@@ -82,8 +84,8 @@ class Examples(Dataset[Example | None]):
         planes, truth = random_scan(rng := np.random.default_rng(seed), image)
         preset, seen = PRESETS[rng.integers(len(PRESETS))], []
 
-        def record(encoding, problem, state, image, wobble):  # noqa: ANN001, ANN202
-            clues = find_clues(encoding, problem, state, image, wobble)[0]
+        def record(encoding, problem, solution, image, movement):  # noqa: ANN001, ANN202
+            clues = find_features(encoding, problem, solution, image, movement)[0]
             # The way to the user's frame only moves pixels and scales them.
             seen.extend(
                 encoding.to_frame(clue[None] + 1e3 + 0j).abs() / encoding.unit - 1e3 for clue in clues

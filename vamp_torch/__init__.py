@@ -12,8 +12,8 @@ from vamp_torch.errors import DivergenceWarning, InputError, ScanWarning
 from vamp_torch.flags import Flag
 
 if TYPE_CHECKING:
+    from vamp_torch.api.estimates import estimate_maps, estimate_noise_variance, load_solver
     from vamp_torch.api.files import Contents, read
-    from vamp_torch.api.parts import estimate_maps, estimate_noise_variance, load_solver
     from vamp_torch.api.reconstruction import Reconstructor, reconstruct
     from vamp_torch.api.result import Result
     from vamp_torch.denoisers import load_denoiser
@@ -43,7 +43,7 @@ __all__ = [
 
 _HOMES = {
     **dict.fromkeys(("Contents", "read"), "api.files"),
-    **dict.fromkeys(("estimate_maps", "estimate_noise_variance", "load_solver"), "api.parts"),
+    **dict.fromkeys(("estimate_maps", "estimate_noise_variance", "load_solver"), "api.estimates"),
     **dict.fromkeys(("Reconstructor", "reconstruct"), "api.reconstruction"),
     **dict.fromkeys(("MultiCoil", "NonCartesian", "SingleCoil"), "operators"),
     "Result": "api.result",

@@ -19,6 +19,11 @@ def per_item(scalars: Tensor, like: Tensor) -> Tensor:
     return scalars.reshape(-1, *(1,) * (like.ndim - 1))
 
 
+def chosen_items(chosen: Tensor) -> list[int]:
+    """The indices where a (batch,) tensor is true. This waits for the device."""
+    return [item for item, is_chosen in enumerate(chosen.tolist()) if is_chosen]
+
+
 def times(scalars: Tensor, array: Tensor) -> Tensor:
     return per_item(scalars, array) * array
 

@@ -9,6 +9,7 @@ class Flag(IntFlag):
     unexplained_samples = 2
     spikes = 4
     too_few_samples = 8
+    unreliable_maps = 16
 
 
 def listed(numbers: Sequence[int]) -> str:

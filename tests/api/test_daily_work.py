@@ -13,8 +13,8 @@ from tests.io.builders import acquisitions, mrd_header, write_mrd
 from tests.pipeline.test_coils import HEAD, MAPS, error, folded, measure, regular
 from vamp_torch import InputError, Reconstructor, SingleCoil, devices, reconstruct
 from vamp_torch.denoisers import loading
-from vamp_torch.pipeline import memory
-from vamp_torch.pipeline.planes import PlaneBatch
+from vamp_torch.engine import memory
+from vamp_torch.sampling.block import Block
 
 MASK = regular(3, 16)
 KSPACE = (measure(MAPS * HEAD, noise=0.01) * MASK)[None]
@@ -228,9 +228,9 @@ def test_auto_names_an_unusable_gpu_and_falls_back(monkeypatch):
 
 
 def test_batches_follow_the_free_memory_and_what_cannot_fit_is_refused(monkeypatch):
-    plane, gpu = PlaneBatch.of(torch.zeros(1, 15, 320, 368) + 0j, torch.ones(368) > 0), torch.device("cuda")
+    plane, gpu = Block.of(torch.zeros(1, 15, 320, 368) + 0j, torch.ones(368) > 0), torch.device("cuda")
     monkeypatch.setattr(memory, "free_memory", lambda _: 16 * 2**30)
-    assert 16 < memory.planes_that_suit(plane, 15, gpu) < memory.planes_that_suit(plane, 8, gpu) < 64
+    assert 16 < memory.blocks_that_suit(plane, 15, gpu) < memory.blocks_that_suit(plane, 8, gpu) < 64
     monkeypatch.setattr(memory, "free_memory", lambda _: 2**20)
     with pytest.raises(InputError, match="needs about"):
         reconstruct(KSPACE)

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from tests.io.builders import centred_fft, centred_ifft
 from tests.solvers.phantoms import nmse_db
 from vamp_torch import DivergenceWarning, InputError, MultiCoil, SingleCoil, reconstruct
+from vamp_torch.engine.solve import Engine
 from vamp_torch.evaluation.demo import head_slice
 from vamp_torch.operators import line_mask
-from vamp_torch.pipeline.engine import Engine
-from vamp_torch.pipeline.settings import SOLVERS
+from vamp_torch.settings import SOLVERS
 from vamp_torch.simulation.scans import simulate, square_at_resolution
 from vamp_torch.simulation.synthesis import coil_maps
 

@@ -31,7 +31,9 @@ def scan(mask, coils=6, snr=40, extent=0.85):
 
 def models_of(kspace, masks, covariance=None):
     kspace = times(1 / power_of_two(kspace), kspace)
-    return fit_coil_models(kspace, masks, None, covariance, with_maps=[True] * len(masks), lost_signal=0.25)
+    return fit_coil_models(
+        kspace[:, None], masks[:, None], None, covariance, with_maps=[True] * len(masks), lost_signal=0.25
+    )
 
 
 def maps_of(kspace, mask):

@@ -16,8 +16,8 @@ from tests.cli.test_recon import read
 from tests.io.builders import mrd_header, random_complex, write_hdf5
 from tests.solvers.phantoms import nmse_db
 from vamp_torch.cli.console import say
+from vamp_torch.engine.solve import Engine
 from vamp_torch.io.writers import Writer
-from vamp_torch.pipeline.engine import Engine
 from vamp_torch.simulation.scans import simulate
 
 QUICK = ["--iterations", "3"]

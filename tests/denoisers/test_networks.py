@@ -12,7 +12,7 @@ from tests.solvers.phantoms import nmse_db, seeded
 from vamp_torch import InputError, load_denoiser, reconstruct
 from vamp_torch.denoisers.checkpoint import load_network, save_network
 from vamp_torch.denoisers.dncnn import BinnedDnCNN
-from vamp_torch.denoisers.recurrent import Hints
+from vamp_torch.denoisers.hints import Hints
 from vamp_torch.denoisers.unet import UNet
 from vamp_torch.simulation.scans import simulate
 from vamp_torch.training.recipe import build_network

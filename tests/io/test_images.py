@@ -12,7 +12,7 @@ from PIL import Image
 from tests.io.builders import centred_fft
 from vamp_torch.errors import InputError
 from vamp_torch.io.readers import find_files
-from vamp_torch.pipeline.truths import read_images
+from vamp_torch.jobs.truths import read_images
 
 VALUES = np.arange(4 * 5 * 3 * 2, dtype=np.float32).reshape(4, 5, 3, 2)
 HEADER = """<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD"><encoding>

@@ -4,7 +4,7 @@ import pytest
 from pydicom import Dataset, uid
 
 from vamp_torch.errors import InputError
-from vamp_torch.pipeline.truths import read_images
+from vamp_torch.jobs.truths import read_images
 
 PIXELS = np.arange(3 * 4 * 5, dtype=np.uint16).reshape(3, 4, 5)
 SAGITTAL = [0, 1, 0, 0, 0, -1]  # its normal points along -x

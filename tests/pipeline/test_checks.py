@@ -14,8 +14,8 @@ from tests.pipeline.test_coils import HEAD, MAPS, error, measure, regular
 from vamp_torch import Flag, InputError, NonCartesian, Reconstructor, ScanWarning, read, reconstruct
 from vamp_torch.evaluation.demo import head_slice
 from vamp_torch.operators import line_mask, point_mask
-from vamp_torch.pipeline.encoding import sampled_share
-from vamp_torch.pipeline.presets import PRESETS
+from vamp_torch.sampling.masks import sampled_share
+from vamp_torch.settings.presets import PRESETS
 from vamp_torch.simulation.scans import simulate
 from vamp_torch.simulation.trajectories import radial
 

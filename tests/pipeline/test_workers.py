@@ -9,10 +9,10 @@ import torch
 
 from tests.solvers.phantoms import nmse_db
 from vamp_torch import reconstruct
-from vamp_torch.pipeline import memory, workers
-from vamp_torch.pipeline.engine import Engine
-from vamp_torch.pipeline.planes import PlaneBatch
-from vamp_torch.pipeline.settings import Settings
+from vamp_torch.engine import memory, workers
+from vamp_torch.engine.solve import Engine
+from vamp_torch.sampling.block import Block
+from vamp_torch.settings import Settings
 from vamp_torch.simulation.scans import simulate
 
 pytestmark = pytest.mark.skipif(not workers._thread_setters(), reason="this torch does not use OpenMP")
@@ -27,7 +27,7 @@ def two_threads():
 
 
 def plane():
-    return PlaneBatch.of(torch.ones(1, 4, 4) + 0j, torch.ones(4, dtype=torch.bool))
+    return Block.of(torch.ones(1, 4, 4) + 0j, torch.ones(4, dtype=torch.bool))
 
 
 def each_of(batches, solve, **settings):

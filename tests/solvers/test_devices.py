@@ -15,10 +15,10 @@ from tests.solvers.phantoms import (
     phantom,
 )
 from vamp_torch import load_denoiser, reconstruct
+from vamp_torch.engine.solve import Engine
 from vamp_torch.operators import line_mask
-from vamp_torch.pipeline.engine import Engine
-from vamp_torch.pipeline.planes import PlaneBatch
-from vamp_torch.pipeline.settings import Settings
+from vamp_torch.sampling.block import Block
+from vamp_torch.settings import Settings
 from vamp_torch.simulation.scans import simulate
 from vamp_torch.solvers import DAMP, DDVAMP, DVAMP, DDVAMPPlusPlus, L1Wavelet, PnPADMM, PnPADMMPR
 from vamp_torch.solvers import problem as problems
@@ -105,7 +105,7 @@ def test_the_pipeline_makes_every_tensor_on_its_inputs_device(head, scan):
     """One that is made without a device lands on meta here, and then meets the others."""
     scan = simulate(head, **scan)
     kspace = scan.kspace.view(1, -1, *scan.kspace.shape[-2:])
-    planes = PlaneBatch.of(kspace, kspace[:, 0] != 0)
+    planes = Block.of(kspace, kspace[:, 0] != 0)
     if scan.trajectory is not None:
         planes = replace(planes, image_shape=(64, 64), matrix=(64, 64), trajectory=scan.trajectory[None])
     engine = Engine(Settings(preset="fast", device="cpu", error_map=True))

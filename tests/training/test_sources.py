@@ -9,8 +9,8 @@ from torch.utils.data import DataLoader
 from tests.io.builders import centred_fft, write_cfl, write_hdf5
 from tests.solvers.phantoms import phantom
 from tests.training.support import TINY, save_images, save_scan
-from vamp_torch.pipeline.reading import Reading
-from vamp_torch.pipeline.truths import read_images
+from vamp_torch.jobs.inputs import InputOptions
+from vamp_torch.jobs.truths import read_images
 from vamp_torch.simulation.scans import simulate
 from vamp_torch.simulation.synthesis import coil_maps
 from vamp_torch.training.patches import PatchBatches
@@ -111,7 +111,7 @@ def test_given_maps_set_the_phase_of_a_full_scan(head, tmp_path):
     maps = coil_maps(np.random.default_rng(0), 4, (64, 64))
     write_hdf5(tmp_path / "a.h5", kspace=centred_fft((maps * head.abs() * 1j).numpy())[None])
     write_hdf5(tmp_path / "maps.h5", maps=maps.numpy())
-    reading = Reading(maps=tmp_path / "maps.h5")
+    reading = InputOptions(maps=tmp_path / "maps.h5")
     sources = read_sources(
         list_files([tmp_path], []), reading, tmp_path / "cache", print, prefers_kspace=False
     )
@@ -122,7 +122,7 @@ def test_patches_keep_the_phase_of_their_image(tmp_path):
     image = np.exp(1j * np.arange(64) * np.ones((1, 64, 1))).astype(np.complex64)  # a radian a pixel
     write_hdf5(tmp_path / "a.h5", image=image)
     sources = read_sources(
-        list_files([tmp_path], []), Reading(), tmp_path / "cache", print, prefers_kspace=False
+        list_files([tmp_path], []), InputOptions(), tmp_path / "cache", print, prefers_kspace=False
     )
     patches, _ = PatchBatches(sources.slices, [(32, 32)], 0, 9, 0)[0]
     slopes = [(patches * patches.roll(1, axis).conj()).sum((1, 2)).angle().abs() for axis in (1, 2)]

@@ -7,9 +7,10 @@ from tests.solvers.phantoms import nmse_db, phantom, seeded
 from tests.training.support import TINY, dimming, scores
 from vamp_torch import load_denoiser
 from vamp_torch.denoisers.checkpoint import load_network
+from vamp_torch.denoisers.hints import Hints
 from vamp_torch.denoisers.int8 import has_int8_kernels
 from vamp_torch.denoisers.loading import find_network
-from vamp_torch.denoisers.recurrent import Hints, RecurrentUNet
+from vamp_torch.denoisers.recurrent import RecurrentUNet
 from vamp_torch.denoisers.unet import UNet
 from vamp_torch.training.on_iterates import IterateTraining
 

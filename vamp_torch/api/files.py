@@ -14,6 +14,7 @@ import torch
 from vamp_torch.api.masks import given_mask, under_mask
 from vamp_torch.api.tensors import on_host
 from vamp_torch.devices import free_memory
+from vamp_torch.engine.memory import require_memory
 from vamp_torch.errors import InputError, ScanWarning, require
 from vamp_torch.flags import flags_of_planes
 from vamp_torch.io.arrays.masks import measured
@@ -22,9 +23,8 @@ from vamp_torch.io.guards import NotKspaceError, blaming
 from vamp_torch.io.outputs import is_output, read_error, read_reconstruction, stored_record
 from vamp_torch.io.paths import source_files
 from vamp_torch.io.scan import Planes, Scan
-from vamp_torch.pipeline.memory import require_memory
-from vamp_torch.pipeline.reading import Reading
-from vamp_torch.pipeline.truths import read_images
+from vamp_torch.jobs.inputs import InputOptions
+from vamp_torch.jobs.truths import read_images
 
 
 class _Origin(NamedTuple):
@@ -131,7 +131,7 @@ def read(
     path = Path(path)
     if output := next(filter(is_output, source_files(path)), None):
         return _of_output(output)
-    reading = Reading(
+    reading = InputOptions(
         axes=axes,
         variable=variable,
         mask=None if mask is None else Path(mask),

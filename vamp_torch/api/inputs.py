@@ -1,7 +1,7 @@
-"""Arrays in memory as planes, checked as a file's are."""
+"""Arrays in memory as scans, checked as a file's are."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,15 +15,14 @@ from vamp_torch.api.files import Contents, require_words
 from vamp_torch.api.masks import given_mask, under_mask
 from vamp_torch.api.tensors import on_host
 from vamp_torch.devices import refuse_apple_gpu
+from vamp_torch.engine.blocks import Maps
 from vamp_torch.errors import InputError, ScanWarning, require
 from vamp_torch.io.arrays.axes import PLANE_AXES, fastmri_order
 from vamp_torch.io.arrays.maps import coil_maps, map_readings
-from vamp_torch.io.arrays.reference import reference_reader, refuse_both, with_reference
+from vamp_torch.io.arrays.reference import refuse_both, with_reference
 from vamp_torch.io.arrays.scans import Conventions, scan_of_array
 from vamp_torch.io.arrays.stored import Stored, in_memory
 from vamp_torch.io.scan import Scan
-from vamp_torch.pipeline.frames import read_planes
-from vamp_torch.pipeline.planes import PlaneBatch, join
 
 AnyArray = np.ndarray | Tensor
 
@@ -31,9 +30,9 @@ AnyArray = np.ndarray | Tensor
 @dataclass(frozen=True)
 class Inputs:
     scan: Scan
+    maps: Maps
     stack: tuple[int, ...]  # the axes that results have before the image's
     device: torch.device | None  # of a tensor
-    batches: Callable[[Callable[[PlaneBatch], int]], Iterator[PlaneBatch]]  # given what suits a plane
 
     def like_input(self, planes: Tensor) -> Any:
         shaped = planes.reshape((*self.stack, *planes.shape[1:]))
@@ -47,7 +46,6 @@ def as_inputs(
     maps: AnyArray | None = None,
     reference: AnyArray | None = None,
     trajectory: AnyArray | None = None,
-    needs_maps: bool = False,
     **conventions: Any,
 ) -> Inputs:
     how = Conventions(**conventions)
@@ -72,19 +70,18 @@ def as_inputs(
     is_plain = (
         scan.array_axes and set(scan.array_axes[0]) <= {"", *PLANE_AXES} and how == Conventions(axes=how.axes)
     )
+    device = kspace.device if isinstance(kspace, Tensor) else None
+    given: Maps = None
     if isinstance(kspace, Tensor) and is_plain:
-        lines_of = reference_reader(scan, opening, how.axes) if opening else None
-        mask, maps = (None if each is None else _on_device(each, kspace.device) for each in (mask, maps))
-        batches = partial(tensors.batches, scan, kspace, mask, maps, lines_of, needs_maps)
-        return Inputs(scan, stack, kspace.device, batches)
-    if isinstance(kspace, Tensor):  # in one transfer, rather than plane by plane
-        scan = array_scan(on_host(kspace), None if mask is None else on_host(mask), trajectory, how)
-    scan = with_reference(scan, opening, how.axes) if opening else scan
-    host_maps = None if maps is None else coil_maps(map_readings(_stored(on_host(maps)).joined()), scan)
-    planes = read_planes(scan, host_maps, needs_maps=needs_maps)
-    return Inputs(
-        scan, stack, kspace.device if isinstance(kspace, Tensor) else None, partial(_joined, planes)
-    )
+        scan = tensors.on_their_device(
+            scan, kspace, None if mask is None else _on_device(mask, kspace.device)
+        )
+        given = None if maps is None else tensors.coil_maps(_on_device(maps, kspace.device), scan)
+    else:
+        if isinstance(kspace, Tensor):  # in one transfer, rather than plane by plane
+            scan = array_scan(on_host(kspace), None if mask is None else on_host(mask), trajectory, how)
+        given = None if maps is None else coil_maps(map_readings(_stored(on_host(maps)).joined()), scan)
+    return Inputs(with_reference(scan, opening, how.axes) if opening else scan, given, stack, device)
 
 
 def array_scan(
@@ -102,17 +99,6 @@ def array_scan(
 
 def _open_reference(reference: np.ndarray, corner_origin: bool, *, axes: str | None) -> Scan:
     return array_scan(reference, None, None, Conventions(axes=axes, corner_origin=corner_origin))
-
-
-def _joined(planes: Iterator[PlaneBatch], size_for: Callable[[PlaneBatch], int]) -> Iterator[PlaneBatch]:
-    """Runs of planes of one kind."""
-    waiting: list[PlaneBatch] = []
-    for plane in planes:
-        if waiting and (len(waiting) >= size_for(waiting[0]) or plane.kind() != waiting[0].kind()):
-            yield join(waiting)
-            waiting = []
-        waiting.append(plane)
-    yield join(waiting)
 
 
 def _stored(array: AnyArray | Sequence[Any]) -> Stored:

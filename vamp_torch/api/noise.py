@@ -1,6 +1,5 @@
 """A noise variance for each plane. The pipeline takes one for all, so each is solved in its noise's units."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +8,9 @@ from torch import Tensor
 
 from vamp_torch.api.tensors import on_host
 from vamp_torch.batch import power_of_two, times
+from vamp_torch.engine.images import Images
 from vamp_torch.errors import InputError, require
-from vamp_torch.pipeline.images import Images
-from vamp_torch.pipeline.planes import PlaneBatch
+from vamp_torch.sampling.block import Block
 
 _LEAST_DEVIATION = 1e-10  # of the largest sample, which is far below the solvers' own floor
 
@@ -35,12 +34,14 @@ def for_each_plane(variances: np.ndarray, stack: tuple[int, ...]) -> Tensor:
     return torch.tensor(np.broadcast_to(variances, stack).flatten())
 
 
-def in_noise_units(solve: Callable[[PlaneBatch], Images], planes: PlaneBatch, variances: Tensor) -> Images:
-    """`solve` takes the noise variance to be 1."""
-    variances = variances.to(planes.kspace.device)
-    least = (_LEAST_DEVIATION * power_of_two(planes.kspace)).clamp(min=torch.finfo(torch.float32).tiny)
-    unit = variances.sqrt().float().maximum(least)
-    reference = None if planes.reference is None else times(1 / unit, planes.reference)
-    images = solve(replace(planes, kspace=times(1 / unit, planes.kspace), reference=reference))
-    arrays = {name: times(unit, array) for name, array in images.arrays.items()}
-    return replace(images, arrays=arrays, noise_variance=variances)
+def in_noise_units(block: Block, variances: Tensor) -> tuple[Block, Tensor]:
+    """One block, scaled so that each frame's noise variance is 1, and the frames' units."""
+    least = (_LEAST_DEVIATION * power_of_two(block.kspace)).clamp(min=torch.finfo(torch.float32).tiny)
+    units = variances.to(least.device).sqrt().float().maximum(least)
+    reference = None if block.reference is None else block.reference / units[0].to(block.reference.device)
+    return replace(block, kspace=times(1 / units, block.kspace[0])[None], reference=reference), units
+
+
+def in_users_units(images: Images, units: Tensor, variances: Tensor) -> Images:
+    arrays = {name: times(units, array) for name, array in images.arrays.items()}
+    return replace(images, arrays=arrays, noise_variance=variances.to(units.device))

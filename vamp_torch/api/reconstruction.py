@@ -2,28 +2,32 @@
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing
 from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from vamp_torch.api.files import Contents
 from vamp_torch.api.inputs import AnyArray, Inputs, as_inputs
-from vamp_torch.api.noise import for_each_plane, given_variances, in_noise_units
+from vamp_torch.api.noise import for_each_plane, given_variances, in_noise_units, in_users_units
 from vamp_torch.api.result import Result, stacked_maps
 from vamp_torch.denoisers import Denoiser
 from vamp_torch.devices import free_memory, single_precision
+from vamp_torch.engine.assembly import Assembly
+from vamp_torch.engine.batches import solve_stream
+from vamp_torch.engine.blocks import Place, read_blocks
+from vamp_torch.engine.checks import flag_messages
+from vamp_torch.engine.images import Images
+from vamp_torch.engine.memory import require_memory
+from vamp_torch.engine.solve import Engine
 from vamp_torch.errors import DivergenceWarning, InputError, ScanWarning
 from vamp_torch.flags import Flag, planes_by_flag
-from vamp_torch.pipeline.checks import flag_messages
-from vamp_torch.pipeline.engine import Engine
-from vamp_torch.pipeline.images import Images
-from vamp_torch.pipeline.memory import require_memory
-from vamp_torch.pipeline.planes import PlaneBatch, Slice
-from vamp_torch.pipeline.settings import Settings
-from vamp_torch.pipeline.workers import side_by_side
+from vamp_torch.sampling.block import Block, Slice
+from vamp_torch.settings import Settings
 
 _RESULT_BYTES = 32  # for each pixel, while batches are joined
 
@@ -32,7 +36,7 @@ class Reconstructor:
     """Holds a solver on its device. The keywords are `recon`'s flags, with `options` for `--set`.
 
     `noise_variance` is one value, or one for each slice. With `strict`, a flagged slice raises `InputError`
-    instead of a warning.
+    instead of a warning. `frames` is "joint" to solve a slice's frames and echoes together, or "alone".
     """
 
     def __init__(
@@ -51,6 +55,7 @@ class Reconstructor:
         precision: str = "auto",
         error_map: bool = False,
         strict: bool = False,
+        frames: str = "joint",
     ) -> None:
         variances = None if noise_variance is None else given_variances(noise_variance)
         self._variances = variances if variances is not None and variances.size > 1 else None
@@ -68,6 +73,7 @@ class Reconstructor:
             batch_size=batch_size,
             precision=precision,
             error_map=error_map,
+            frames=frames,
         )
         self._engines, self._strict = {device: Engine(self._settings)}, strict
         self._records = {device: self._record_of(self._engines[device])}
@@ -128,26 +134,30 @@ class Reconstructor:
             {} if self._variances is None else {"noise_variance": self._variances.tolist()}
         )
 
-    def _solve(self, inputs: Inputs, engine: Engine) -> tuple[Images, list[Slice]]:
+    def _solve(self, inputs: Inputs, engine: Engine) -> tuple[Images, dict[int, Slice]]:
         layout = inputs.scan.layout
         needed = _RESULT_BYTES * layout.count * layout.image_shape[0] * layout.image_shape[1]
         require_memory(needed, free_memory(inputs.device or torch.device("cpu")), "The result")
         variances = None if self._variances is None else for_each_plane(self._variances, inputs.stack)
-        slices: list[Slice] = []
+        slices: dict[int, Slice] = {}
 
-        def numbered() -> Iterator[tuple[int, PlaneBatch]]:
-            for planes in inputs.batches(engine.batch_size):
-                slices.extend(planes.slices)
-                yield len(slices) - len(planes), planes
+        def blocks() -> Iterator[tuple[tuple[Place, Tensor | None], Block]]:
+            for place, block in read_blocks(inputs.scan, inputs.maps, joint=engine.settings.joins_frames):
+                slices.update(dict.fromkeys(place.planes, block.slices[0]))
+                block, units = (
+                    (block, None) if variances is None else in_noise_units(block, variances[place.planes])
+                )
+                yield (place, units), block
 
-        def solve(task: tuple[int, PlaneBatch]) -> Images:
-            first, planes = task
-            if variances is None:
-                return engine(planes)
-            return in_noise_units(engine, planes, variances[first : first + len(planes)])
-
-        with single_precision(engine.device):
-            return Images.join(list(side_by_side(engine, solve, numbered(), lambda task: task[1:]))), slices
+        assembly, planes = Assembly(), list[Images]()
+        with single_precision(engine.device), closing(solve_stream(engine, blocks())) as solved:
+            for (place, units), images in solved:
+                if isinstance(images, InputError):
+                    raise images
+                if variances is not None and units is not None:
+                    images = in_users_units(images, units, variances[place.planes])
+                planes += assembly.add(place, images)
+        return Images.join(planes), slices
 
     def _warn(self, flags: list[int], record: dict[str, Any]) -> None:
         by_flag = planes_by_flag(flags)
@@ -183,6 +193,7 @@ def reconstruct(
     precision: str = "auto",
     error_map: bool = False,
     strict: bool = False,
+    frames: str = "joint",
 ) -> Result[Any]:
     """Reconstruct centred k-space of (H, W), (slices, H, W) or (slices, coils, H, W), or what `read` gave.
 
@@ -207,6 +218,7 @@ def reconstruct(
         precision=precision,
         error_map=error_map,
         strict=strict,
+        frames=frames,
     )
     return reconstructor(
         kspace,

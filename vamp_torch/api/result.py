@@ -1,6 +1,6 @@
 """What a reconstruction gives."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Generic, TypeVar
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from vamp_torch.io.scan import Scan
 from vamp_torch.operators.fft import crop_image
-from vamp_torch.pipeline.planes import Slice
+from vamp_torch.sampling.block import Slice
 
 Array = TypeVar("Array", np.ndarray, Tensor)
 
@@ -41,9 +41,10 @@ class Result(Generic[Array]):
         return {**vars(self), "maps": self.maps, "_find_maps": None}
 
 
-def stacked_maps(slices: Sequence[Slice], scan: Scan) -> Tensor | None:
-    """On the grid that `maps=` takes. A set that a slice lacks is zero, and so is dropped oversampling."""
-    found = [each.model.scanners_maps() if each.model else None for each in slices]
+def stacked_maps(slices: Mapping[int, Slice], scan: Scan) -> Tensor | None:
+    """Of each plane, on the grid that `maps=` takes. Missing sets and dropped oversampling are zero."""
+    of_slices = {each: each.model.scanners_maps() if each.model else None for each in set(slices.values())}
+    found = [of_slices[slices[plane]] for plane in sorted(slices)]
     known = [maps for maps in found if maps is not None]
     if not known:
         return None

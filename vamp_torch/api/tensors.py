@@ -1,7 +1,8 @@
 """Tensors as planes, without leaving their device. Only one plane goes to the host, to tell their axes by."""
 
 import os
-from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,8 +13,7 @@ from vamp_torch.io.arrays.axes import PLANE_AXES
 from vamp_torch.io.arrays.maps import MAP_AXES, fitting_reading, map_readings
 from vamp_torch.io.arrays.masks import STRAY_ZEROS
 from vamp_torch.io.arrays.stored import Stored
-from vamp_torch.io.scan import Scan
-from vamp_torch.pipeline.planes import PlaneBatch, Slice
+from vamp_torch.io.scan import Planes, Scan
 
 
 def widened(tensor: Tensor) -> Tensor:
@@ -39,36 +39,26 @@ def stored(tensor: Tensor) -> Stored:
     return Stored(tuple(tensor.shape), kind, lambda index: widened(tensor[index]).numpy(force=True))
 
 
-def batches(
-    scan: Scan,
-    kspace: Tensor,
-    mask: Tensor | None,
-    maps: Tensor | None,
-    lines_of: Callable[[range], np.ndarray] | None,
-    needs_maps: bool,
-    size_for: Callable[[PlaneBatch], int],
-) -> Iterator[PlaneBatch]:
-    count, device = scan.layout.count, kspace.device
+def on_their_device(scan: Scan, kspace: Tensor, mask: Tensor | None) -> Scan:
+    """The scan with planes that are tensors."""
     kspace = _arranged(_complex(kspace.detach()), scan.array_axes[0], PLANE_AXES)
     if mask is not None:
-        mask = _arranged(mask, scan.array_axes[1], PLANE_AXES).expand(count, -1, *scan.grid)
-    if maps is not None:
-        names = fitting_reading(map_readings(stored(maps).joined()), scan).names
-        maps = _arranged(_complex(maps), names, MAP_AXES).to(torch.complex64)
-        if not bool(maps.isfinite().all() & maps.any()):
-            raise InputError("The maps are zero everywhere, or hold NaN. Estimate them again, or give none.")
-        maps = maps.expand(count, *maps.shape[1:])
-    start = 0
-    while start < count:
-        numbers = range(count)[start : start + size_for(PlaneBatch(scan.grid, (), kspace[:1], kspace[:1, 0]))]
-        part = slice(start, start := numbers.stop)
-        yield PlaneBatch(
-            scan.grid,
-            tuple(Slice(needs_maps) for _ in numbers),
-            *_measured(kspace[part], None if mask is None else mask[part]),
-            reference=None if lines_of is None else torch.from_numpy(lines_of(numbers)).to(device),
-            maps=None if maps is None else maps[part],
-        )
+        mask = _arranged(mask, scan.array_axes[1], PLANE_AXES).expand(scan.layout.count, -1, *scan.grid)
+
+    def read(start: int, stop: int) -> Planes:
+        measured: Any = _measured(kspace[start:stop], None if mask is None else mask[start:stop])
+        return Planes(*measured)
+
+    return replace(scan, read=read)
+
+
+def coil_maps(maps: Tensor, scan: Scan) -> Tensor:
+    """As `io.arrays.maps.coil_maps`."""
+    names = fitting_reading(map_readings(stored(maps).joined()), scan).names
+    maps = _arranged(_complex(maps), names, MAP_AXES).to(torch.complex64)
+    if not bool(maps.isfinite().all() & maps.any()):
+        raise InputError("The maps are zero everywhere, or hold NaN. Estimate them again, or give none.")
+    return maps
 
 
 def _complex(tensor: Tensor) -> Tensor:

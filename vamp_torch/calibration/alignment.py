@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from vamp_torch.calibration.coils import coil_power
-from vamp_torch.operators.fft import centre_crop
 
 # The darkest line is a gap between the object's ends if it has less than this share of the mean energy.
 _GAP = 0.1
@@ -26,20 +25,27 @@ class Alignment(NamedTuple):
     def of_mask(self, mask: Tensor) -> Tensor:
         return roll(mask, -self.echo)
 
-    def of_kspace(self, kspace: Tensor, side: int | None = None) -> Tensor:
-        """With a `side`, only so many central samples along each axis."""
-        rolled = roll(kspace, -self.echo, side)
-        return rolled * centre_crop(_ramp(self.offset, kspace), (rolled.shape[-2], rolled.shape[-1]))
+    def of_kspace(self, kspace: Tensor) -> Tensor:
+        return roll(kspace, -self.echo) * ramp(self.offset, kspace)
 
     def of_maps(self, maps: Tensor) -> Tensor:
         return roll(maps, -self.offset)
 
     def undo(self, images: Tensor) -> Tensor:
-        return roll(images, self.offset) * _ramp(self.echo, images)
+        return roll(images, self.offset) * ramp(self.echo, images)
 
 
 def find_alignment(kspace: Tensor, echo: Tensor) -> Alignment:
     """For (batch, coils, H, W) k-space and its echo."""
+    return Alignment(echo, find_offsets(kspace, echo)[0])
+
+
+def find_offsets(kspace: Tensor, echo: Tensor) -> tuple[Tensor, Tensor]:
+    """Two guesses at where the object ends, each (batch, 2): at its widest gap, and at the edge of the view.
+
+    They differ along an axis on which anatomy lies between the gap and the edge on both sides. The gap
+    may then be one within the object, as between an arm and the body, and the coil maps jump at the edge.
+    """
     centre = roll(kspace, -echo, 8 * _LOW_PASS)
     rows, columns = (torch.exp(-((_indices(size, kspace) / _LOW_PASS) ** 2) / 2) for size in centre.shape[2:])
     centre = centre * (rows[:, None] * columns)
@@ -48,15 +54,12 @@ def find_alignment(kspace: Tensor, echo: Tensor) -> Alignment:
         torch.fft.fftshift(coil_power(torch.fft.ifft(centre, kspace.shape[axis], axis)).sum(-3 - axis), 1)
         for axis in (-2, -1)
     ]
-    return Alignment(echo, torch.stack([_gap(profile) for profile in profiles], 1))
-
-
-def find_echo(kspace: Tensor, allowed: Tensor) -> Tensor:
-    """The peak of k-space, or its centre if nothing is allowed. A spike lacks bright neighbours."""
-    return find_peak(coil_power(kspace), allowed)
+    gaps, are_inside = (torch.stack(each, 1) for each in zip(*map(_gap, profiles), strict=True))
+    return gaps, gaps * ~are_inside
 
 
 def find_peak(power: Tensor, allowed: Tensor) -> Tensor:
+    """The echo, or the centre of k-space if nothing is allowed. A spike lacks bright neighbours."""
     neighbours = sum(power.roll(step, axis) for step in (-1, 1) for axis in (1, 2))
     merit, place = (power * neighbours * allowed).flatten(1).max(1)
     rows, columns = power.shape[1:]
@@ -75,11 +78,16 @@ def roll(array: Tensor, shifts: Tensor, side: int | None = None) -> Tensor:
     return array
 
 
-def _gap(profile: Tensor) -> Tensor:
-    """The middle of the widest, darkest stretch of (batch, size) energies, or 0 if there is none."""
+def _gap(profile: Tensor) -> tuple[Tensor, Tensor]:
+    """The middle of the widest, darkest stretch of (batch, size) energies, or 0 if there is none.
+
+    And whether there is anatomy both before and after it.
+    """
     relative = profile / profile.mean(1, keepdim=True).clamp(min=torch.finfo(profile.dtype).tiny)
     darkest = (_blurred(relative, _SHARP_WIDTH) + _GAP * _blurred(relative, _BROAD_WIDTH)).argmin(1)
-    return darkest * (relative.gather(1, darkest[:, None])[:, 0] < _GAP)
+    gap = darkest * (relative.gather(1, darkest[:, None])[:, 0] < _GAP)
+    is_bright, is_before = relative > _GAP, torch.arange(profile.shape[1], device=gap.device) < gap[:, None]
+    return gap, (is_bright & is_before).any(1) & (is_bright & ~is_before).any(1)
 
 
 def _blurred(profile: Tensor, width: float) -> Tensor:
@@ -88,11 +96,11 @@ def _blurred(profile: Tensor, width: float) -> Tensor:
     return torch.fft.irfft(torch.fft.rfft(profile) * window, profile.shape[1])
 
 
-def _ramp(shifts: Tensor, like: Tensor) -> Tensor:
-    """The phase that stands for `shifts` in the other domain."""
+def ramp(shifts: Tensor, like: Tensor, whole: tuple[int, ...] | None = None) -> Tensor:
+    """The phase that stands for `shifts` in the other domain. `like` may be the middle of a `whole` grid."""
     rows, columns = (
-        _along((shifts[:, axis, None] * _indices(size, like)) % size / size, axis, like)
-        for axis, size in zip((-2, -1), like.shape[-2:], strict=True)
+        _along((shifts[:, axis, None] * _indices(like.shape[axis], like)) % size / size, axis, like)
+        for axis, size in zip((-2, -1), whole or like.shape[-2:], strict=True)
     )
     return torch.exp(2j * torch.pi * rows) * torch.exp(2j * torch.pi * columns)
 

@@ -11,7 +11,7 @@ from vamp_torch.operators.fft import centre_crop
 _MARGIN = 2
 
 
-def small_grid(kspace: Tensor, measured: Tensor, side: int) -> tuple[Tensor, Tensor]:
+def small_grid(kspace: Tensor, measured: Tensor, side: int, margin: int = _MARGIN) -> tuple[Tensor, Tensor]:
     """Central samples and their mask, shifted so that the large pixels tile the same field of view.
 
     The mask is whole, and `kspace` may be cropped already.
@@ -21,9 +21,9 @@ def small_grid(kspace: Tensor, measured: Tensor, side: int) -> tuple[Tensor, Ten
     for size, small in zip(measured.shape[1:], shape, strict=True):
         frequencies = torch.arange(small, device=kspace.device) - small // 2
         ramps.append(torch.exp(2j * torch.pi * small_shift(size, small) * frequencies))
-        inside.append((frequencies.abs() <= small // 2 - _MARGIN) | (size == small))
+        inside.append((frequencies.abs() <= small // 2 - margin) | (size == small))
     measured = centre_crop(measured, shape) & inside[0][:, None] & inside[1]
-    samples = torch.where(measured[:, None], centre_crop(kspace, shape), 0)
+    samples = torch.where(measured.view(-1, *(1,) * (kspace.ndim - 3), *shape), centre_crop(kspace, shape), 0)
     return samples * (ramps[0][:, None] * ramps[1]), measured
 
 

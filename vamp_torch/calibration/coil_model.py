@@ -7,16 +7,24 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from vamp_torch.batch import power_of_two, times
-from vamp_torch.calibration.alignment import find_alignment, find_peak, roll
+from vamp_torch.batch import chosen_items, per_item, power_of_two, times
+from vamp_torch.calibration.alignment import Alignment, find_offsets, find_peak, ramp, roll
 from vamp_torch.calibration.centre import calibration_shape, in_full_blocks
 from vamp_torch.calibration.coarse import small_grid, unpack_maps
 from vamp_torch.calibration.coils import coil_power, mix_coils, principal_coils, unit_maps, whitening_matrix
+from vamp_torch.calibration.frames import (
+    Views,
+    calibrating_mask,
+    condensed,
+    mean_frame,
+    mean_power,
+    turns_too_fast,
+)
 from vamp_torch.calibration.levels import OuterSamples
 from vamp_torch.calibration.linalg import invert_positive
-from vamp_torch.calibration.maps import SIDE_NEEDED, estimate_maps
+from vamp_torch.calibration.maps import SIDE_NEEDED, estimate_maps, misfit_share, with_handicap
 from vamp_torch.calibration.subspace import kernel_side
-from vamp_torch.operators.fft import radius
+from vamp_torch.operators.fft import centre_crop, radius
 
 _COMPRESSION_GRID = 64
 _COIL_STEP, _MOST_COILS = 4, 32  # few different counts keep batches whole
@@ -24,22 +32,27 @@ _COIL_STEP, _MOST_COILS = 4, 32  # few different counts keep batches whole
 _LEAST_LOSS, _MOST_LOSS = 1e-5, 1e-3
 # A full block whose peak has less than this share of the echo's power is not the centre.
 _NEAR_ECHO = 1e-2
+_MOST_MISFIT = 2e-3  # of interleaved frames, in which a fold and a ghost look alike
 
 
 @dataclass(frozen=True)
 class CoilModel:
     mixing: Tensor  # (virtual coils, coils): whitening, then compression
     restoring: Tensor  # (coils, virtual coils)
-    offset: Tensor  # (2,): of the object from the middle of the frame
+    alignment: Alignment  # of the samples that it comes from, with parts of (2,)
     maps: Tensor | None  # (sets, planes, h, w), packed, in virtual coils and with the object in the middle
     centre: tuple[int, int]  # the full block that the maps come from
     shape: tuple[int, int]  # of the images
+    is_unreliable: bool = False  # the maps do not explain the frames that they come from
+    takes_up_echo: bool = False  # the maps, and not the image, have the phase ramp of an echo off centre
 
     def scanners_maps(self) -> Tensor | None:
         """(sets, coils, H, W), for the scanner's own coils and frame."""
         if self.maps is None:
             return None
-        virtual = roll(unpack_maps(self.maps[None], self.shape), self.offset[None])[0]
+        virtual = roll(unpack_maps(self.maps[None], self.shape), self.alignment.offset[None])[0]
+        if self.takes_up_echo:
+            virtual = virtual * ramp(self.alignment.echo[None], virtual)
         return unit_maps(mix_coils(self.restoring, virtual)) * coil_power(virtual).sqrt()[:, None]
 
 
@@ -54,49 +67,62 @@ def fit_coil_models(
     lost_signal: float,
     centre_echo: bool = True,
 ) -> list[CoilModel]:
-    """A model for each item of k-space that peaks near one, with maps if wanted and if there is a centre.
+    """A model for each item of (batch, frames, coils, H, W) k-space that peaks near one.
 
-    The noise comes from `kspace` unless its covariance is given, and the rest from `reference`, which is zero
-    where not measured, or else from `kspace` too. Compression drops as much signal as `lost_signal` times
-    one coil's noise. The host is asked a fixed few times, whatever the batch.
+    It has maps if they are wanted and the frames have a centre, alone or together. The noise comes from
+    `kspace` unless its covariance is given, and the rest from `reference`, which is zero where not measured,
+    or else from `kspace` too. Compression drops as much signal as `lost_signal` times one coil's noise. The
+    host is asked a fixed few times, whatever the batch.
     """
-    power = coil_power(kspace)
-    outer = _outer_samples(kspace, measured, find_peak(power, measured))
+    power = mean_power(kspace, measured)
+    outer = _outer_samples(kspace, measured, find_peak(power, measured.any(1)))
     whitening = whitening_matrix(
         outer.covariance() if noise_covariance is None else noise_covariance.to(kspace)
     )
-    noise, samples = outer.mixed(whitening).variance(), measured.sum((1, 2))
+    noise, samples = outer.mixed(whitening).variance(), measured.sum((1, 2, 3))
     if reference is not None:
-        measured, unit = reference.ne(0).any(1), power_of_two(reference)
+        samples = samples / kspace.shape[1] * reference.shape[1]
+        measured, unit = reference.ne(0).any(2), power_of_two(reference)
         reference, noise = times(1 / unit, reference), noise / unit.square()
-        power = coil_power(reference)
-    source, blocks = kspace if reference is None else reference, in_full_blocks(measured)
+        power = mean_power(reference, measured)
+    source, blocks = kspace if reference is None else reference, in_full_blocks(measured.any(1))
     has_centre = (power * blocks).amax((1, 2)) > _NEAR_ECHO * _third_largest(power)
-    alignment = find_alignment(source, find_peak(power, blocks & centre_echo))
+    echo = find_peak(power, blocks & centre_echo)
     if reference is not None:
         # Both are upper bounds. A reference may have less noise than the scan, or no samples that show it.
-        own = _outer_samples(reference, measured, alignment.echo).mixed(whitening).variance()
+        own = _outer_samples(reference, measured, echo).mixed(whitening).variance()
         noise = own.fmin(torch.where(noise > 0, noise, torch.nan))
+    offsets, at_edges = find_offsets(mean_frame(source, measured), echo)
 
-    white, measured = (
-        mix_coils(whitening, alignment.of_kspace(source, SIDE_NEEDED)),
-        alignment.of_mask(measured),
-    )
-    central, central_mask = small_grid(white, measured, _COMPRESSION_GRID)
-    compression, energies = principal_coils(central)
+    white, measured = mix_coils(whitening, roll(source, -echo, SIDE_NEEDED)), roll(measured, -echo)
+    central, inside = small_grid(white, torch.ones_like(measured[:, 0]), _COMPRESSION_GRID)
+    compression, energies = principal_coils(central.transpose(1, 2))
     # Noise alone gives eigenvalues up to the edge of the Marchenko-Pastur law.
-    noise_edge = noise * (central_mask.sum((1, 2)).sqrt() + kspace.shape[1] ** 0.5).square()
+    seen = (centre_crop(measured, (inside.shape[1], inside.shape[2])) & inside[:, None]).sum((1, 2, 3))
+    noise_edge = noise * (seen.sqrt() + kspace.shape[2] ** 0.5).square()
     counts = coils_to_keep(energies - noise_edge[:, None], lost_signal * noise * samples)
-    sizes = torch.cat([counts[:, None], calibration_shape(measured) * has_centre[:, None]], 1).tolist()
+    centres = calibration_shape(calibrating_mask(measured)) * has_centre[:, None]
+    sizes = torch.cat([counts[:, None], centres], 1).tolist()
 
     groups = defaultdict(list)
     for item, (count, *centre) in enumerate(sizes):
         if with_maps[item] and min(centre):
             groups[count, kernel_side(centre[0]), kernel_side(centre[1])].append(item)
     maps: dict[int, Tensor] = {}
+    unreliable: list[int] = []
     for (count, *kernel), items in groups.items():
         virtual = mix_coils(compression[items, :count], white[items])
-        packed = estimate_maps(virtual, measured[items], noise[items], (kernel[0], kernel[1]))
+        views = condensed(virtual, measured[items])
+        packed, offsets[items] = _best_maps(
+            views, offsets[items], at_edges[items], noise[items], (kernel[0], kernel[1])
+        )
+        if views.kspace.shape[1] > 1:
+            misfit = with_handicap(misfit_share(packed, views.shifted(offsets[items]), noise[items]), packed)
+            turns = turns_too_fast(
+                virtual, centre_crop(measured[items], (virtual.shape[-2], virtual.shape[-1]))
+            )
+            doubted = views.is_interleaved & (turns | (misfit > _MOST_MISFIT))
+            unreliable += [items[index] for index in chosen_items(doubted)]
         sets = packed[:, :, -1].flatten(2).any(2).sum(1).tolist()
         maps |= {item: packed[index, : sets[index]] for index, item in enumerate(items)}
     # The pseudo-inverse of the mixing would not restore the coils: its range is not where the signal lies.
@@ -105,16 +131,39 @@ def fit_coil_models(
         CoilModel(
             mixing[item, :count],
             restoring[item, :, :count],
-            alignment.offset[item],
+            Alignment(echo[item], offsets[item]),
             maps.get(item),
             (rows, columns),
-            (kspace.shape[2], kspace.shape[3]),
+            (kspace.shape[-2], kspace.shape[-1]),
+            item in unreliable,
         )
         for item, (count, rows, columns) in enumerate(sizes)
     ]
 
 
+def _best_maps(
+    views: Views, offsets: Tensor, at_edges: Tensor, noise: Tensor, kernel: tuple[int, int]
+) -> tuple[Tensor, Tensor]:
+    """Packed maps, and the offset of the two that suits them. Smooth maps can jump only at their border."""
+    centred = views.shifted(offsets)
+    packed = estimate_maps(centred, noise, kernel)
+    if items := chosen_items((offsets != at_edges).any(1)):
+        unmoved = views.of(items).shifted(at_edges[items])
+        other = estimate_maps(unmoved, noise[items], kernel)
+        at_edge, at_gap = (
+            with_handicap(misfit_share(maps, its, noise[items]), maps)
+            for maps, its in ((other, unmoved), (packed[items], centred.of(items)))
+        )
+        is_better = at_edge < at_gap
+        packed[items] = torch.where(per_item(is_better, other), other, packed[items])
+        offsets[items] = torch.where(is_better[:, None], at_edges[items], offsets[items])
+    return packed, offsets
+
+
 def _outer_samples(kspace: Tensor, measured: Tensor, echo: Tensor) -> OuterSamples:
+    """Of each item's fullest frame."""
+    fullest = torch.arange(len(kspace), device=kspace.device), measured.sum((2, 3)).argmax(1)
+    kspace, measured = (each[:, 0] if each.shape[1] == 1 else each[fullest] for each in (kspace, measured))
     distances = radius((kspace.shape[2], kspace.shape[3]), kspace.device).expand(measured.shape)
     return OuterSamples.of(kspace, measured[:, None], roll(distances, echo)[:, None])
 

@@ -11,8 +11,9 @@ _DEAD = 1e-6
 
 
 def mix_coils(matrix: Tensor, kspace: Tensor) -> Tensor:
-    """Apply a matrix of (new, coils) or (batch, new, coils) to (batch, coils, H, W)."""
-    return (matrix.to(kspace) @ kspace.flatten(2)).unflatten(2, kspace.shape[2:])
+    """Apply a matrix of (new, coils) or (batch, new, coils) to (batch, coils, H, W), or with frames."""
+    matrix = matrix[:, None] if kspace.ndim == 5 and matrix.ndim == 3 else matrix
+    return (matrix.to(kspace) @ kspace.flatten(-2)).unflatten(-1, kspace.shape[-2:])
 
 
 def whitening_matrix(covariance: Tensor) -> Tensor:

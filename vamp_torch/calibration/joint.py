@@ -17,40 +17,59 @@ _ROUNDS, _STEPS_PER_ROUND, _STEPS_FROM_ZERO = 6, 4, 10
 _MOMENTUM = 0.7
 # Variances of what the model leaves unexplained, summed over the coils.
 _FIRST_VARIANCE, _LEAST_VARIANCE = 1e-3, 1e-4
+_STEPS_FOR_SERIES, _LEAST_FOR_SERIES = 10, 1e-5  # many frames have less noise, and repay a closer fit
 _START_RIDGE = 1e-3
 _SPECTRAL_DECAY = 3
 _PLANE = (-2, -1)
 
 
 def refine_maps(kspace: Tensor, measured: Tensor, maps: Tensor, brightness: Tensor) -> Tensor:
-    """Smooth maps of any norm, by alternating least squares from `maps`, which hold where it is bright."""
-    basis = smooth_basis(kspace)
+    """Smooth maps of any norm, by alternating least squares from `maps`, which hold where it is bright.
+
+    Here k-space is (batch, views, coils, H, W), and each view has an image of its own.
+    """
+    basis, views = smooth_basis(kspace), kspace.shape[1]
     weights = times(1 / brightness.flatten(1).amax(1), brightness)[:, None]
     fitted = ridge_fit((basis * weights).flatten(2).to(maps), (maps * weights).flatten(2), _START_RIDGE)
     basis = basis.to(maps)
     # Moving the basis and the samples to the FFT's order once saves shifting every function in each round.
-    shifted, samples = torch.fft.ifftshift(basis, _PLANE), torch.fft.ifftshift(kspace, _PLANE).flatten(2)
-    sampled = torch.fft.ifftshift(measured, _PLANE)[:, None].to(maps)
+    shifted, samples = (
+        torch.fft.ifftshift(basis, _PLANE),
+        torch.fft.ifftshift(kspace, _PLANE).transpose(1, 2).flatten(2),
+    )
+    sampled = torch.fft.ifftshift(measured, _PLANE)[:, None, None].to(maps)
     image, coefficients = None, fitted
+    steps, least = (
+        (_STEPS_PER_ROUND, _LEAST_VARIANCE) if views == 1 else (_STEPS_FOR_SERIES, _LEAST_FOR_SERIES)
+    )
     variance = weights.new_full((len(kspace),), _FIRST_VARIANCE)
     for index in range(_ROUNDS):
-        image = _solve(MultiCoil(measured, torch.tensordot(coefficients, basis, 1)), kspace, variance, image)
-        design = torch.fft.fft2(shifted * torch.fft.ifftshift(image, _PLANE)[:, None], norm="ortho")
+        mask, guess, level = (
+            each.repeat_interleave(views, 0)
+            for each in (measured, torch.tensordot(coefficients, basis, 1), variance)
+        )
+        image = _solve(MultiCoil(mask, guess), kspace.flatten(0, 1), level, image, steps)
+        images = torch.fft.ifftshift(image, _PLANE).unflatten(0, (-1, 1, views))
+        design = torch.fft.fft2(shifted[:, None] * images, norm="ortho")
         design = design.mul_(sampled).flatten(2)
         fitted, previous = ridge_fit(design, samples, variance), fitted
         coefficients = fitted + (_MOMENTUM if index else 0) * (fitted - previous)
-        variance = _LEAST_VARIANCE + energy(fitted @ design - samples) / measured.sum(_PLANE)
+        variance = least + energy(fitted @ design - samples) / (views * measured.sum(_PLANE))
     return torch.tensordot(fitted, basis, 1)
 
 
 def fit_image(kspace: Tensor, measured: Tensor, maps: Tensor) -> Tensor:
     """The images that `maps` of norm one or less give."""
-    return _solve(
-        MultiCoil(measured, maps), kspace, kspace.real.new_full((len(kspace),), _FIRST_VARIANCE), None
-    )
+    return _solve(MultiCoil(measured, maps), kspace, kspace.real.new_full((len(kspace),), _FIRST_VARIANCE))
 
 
-def _solve(operator: MultiCoil, kspace: Tensor, variance: Tensor, guess: Tensor | None) -> Tensor:
+def _solve(
+    operator: MultiCoil,
+    kspace: Tensor,
+    variance: Tensor,
+    guess: Tensor | None = None,
+    steps: int = _STEPS_FROM_ZERO,
+) -> Tensor:
     """The most probable image under a falling power spectrum, by preconditioned conjugate gradients."""
     rows, columns = (torch.fft.fftfreq(size, 1 / size, device=kspace.device) for size in kspace.shape[2:])
     spectrum = (1 + rows[:, None].square() + columns.square()) ** (-_SPECTRAL_DECAY / 2)
@@ -69,5 +88,5 @@ def _solve(operator: MultiCoil, kspace: Tensor, variance: Tensor, guess: Tensor 
         start, residual, steps = torch.zeros_like(target), target, _STEPS_FROM_ZERO
     else:
         start = torch.fft.fft2(guess) / gain
-        residual, steps = target - matrix(start), _STEPS_PER_ROUND
+        residual = target - matrix(start)
     return image_of(conjugate_gradients(matrix, start, residual, steps=steps, tolerance=1e-6))

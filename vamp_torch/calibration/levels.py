@@ -16,6 +16,7 @@ OUTER_SHARE = 0.1
 _RINGS = 1024  # from the centre of k-space to its edge
 _AMPLE_PLACES = 4096
 _SHRINKAGE = 0.1
+_MOST_SIGNAL = 30  # in the outermost samples of a series, over their noise
 _OUTLIER = 10  # times the median power
 
 
@@ -67,13 +68,30 @@ def estimate_noise_variance(kspace: Tensor, measured: Tensor, distances: Tensor 
     return OuterSamples.of(kspace, measured, distances).variance()
 
 
+def estimate_series_noise(kspace: Tensor, measured: Tensor, distances: Tensor) -> Tensor:
+    """For (batch, frames, ...). What a sample has in common over the frames is signal, and is taken out."""
+    distances = distances.flatten(0, 1) if distances.ndim == kspace.ndim else distances
+
+    def usual_frames(samples: Tensor, chosen: Tensor) -> Tensor:
+        chosen = chosen.expand_as(samples).flatten(0, 1)
+        each = estimate_noise_variance(samples.flatten(0, 1), chosen, distances).view(samples.shape[:2])
+        return median_where(each > 0, each)
+
+    measured = measured[:, :, :1] if measured.ndim == 5 and measured.stride(2) == 0 else measured
+    counts = measured.sum(1, keepdim=True).clamp(min=1)
+    changes = (kspace - kspace.sum(1, keepdim=True) / counts) * (counts / (counts - 1).clamp(min=1)).sqrt()
+    bound = usual_frames(kspace, measured).nan_to_num(0)
+    # Copies of one frame would seem to have no noise at all.
+    return usual_frames(changes, measured & (counts > 1)).fmin(bound).maximum(bound / _MOST_SIGNAL)
+
+
 def outermost(measured: Tensor, share: float, distances: Tensor | None = None) -> Tensor:
     """The `share` of the samples under (..., H, W) masks that lie furthest out, by default on a grid."""
     if distances is None:
         distances = radius((measured.shape[-2], measured.shape[-1]), measured.device)
     whole = measured.shape
-    if measured.ndim == 4 and measured.stride(1) == 0:  # all coils alike
-        measured = measured[:, :1]
+    if measured.ndim >= 4 and measured.stride(-3) == 0 and distances.shape[-3:-2] in ((), (1,)):
+        measured = measured[..., :1, :, :]  # all coils alike
     # A histogram finds the threshold much sooner than a sort would.
     rings = (distances * _RINGS).long().clamp(max=2 * _RINGS - 1).expand(measured.shape).flatten(-2)
     counts = rings.new_zeros(*rings.shape[:-1], 2 * _RINGS).scatter_add(

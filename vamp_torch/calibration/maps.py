@@ -1,11 +1,14 @@
 """Coil maps from the centre of k-space: one smooth set, or ESPIRiT's two where anatomy folds."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
-from vamp_torch.batch import energy, per_item, random_signs, safe_ratio, times
+from vamp_torch.batch import chosen_items, energy, per_item, random_signs, safe_ratio, times
 from vamp_torch.calibration.coarse import pack_maps, small_grid, unpack_maps
 from vamp_torch.calibration.coils import coil_power, unit_maps
+from vamp_torch.calibration.frames import Views
 from vamp_torch.calibration.joint import fit_image, refine_maps
 from vamp_torch.calibration.levels import outermost
 from vamp_torch.calibration.phase import align_phases, smooth_phase, smoothest_phases
@@ -15,44 +18,81 @@ from vamp_torch.operators import MultiCoil
 from vamp_torch.operators.fft import to_image
 
 _GRID, _TRIAL_GRID = 48, 80
+# A side and a margin: the same samples with smaller pixels, to follow a jump at the edge of the view.
+# That takes twice as long, which a series can afford.
+_FINE_GRID = (64, 10)
 SIDE_NEEDED = _TRIAL_GRID  # of k-space, in samples
 _BLUR_WIDTH = 1 / 30
 # The second set fades in between these eigenvalues.
 _FOLD_FROM, _FOLD_BY = 0.5, 0.9
 # A missed fold ruins the image, and a needless set costs time.
 _SECOND_SET_MUST_GAIN = 1.25
+_SECOND_SET_MUST_EXPLAIN = 2e-3  # of the signal near the centre of k-space
+_BORDER = 2  # pixels of the small grid
 _TRIAL_STEPS, _TRIAL_WEIGHT = 8, 1e-3
 
 
-def estimate_maps(
-    kspace: Tensor, measured: Tensor, noise_variance: Tensor, kernel: tuple[int, int]
-) -> Tensor:
-    """Two sets for each item of aligned (batch, coils, H, W) k-space, packed. An unneeded set has no weight.
+def estimate_maps(views: Views, noise_variance: Tensor, kernel: tuple[int, int]) -> Tensor:
+    """Two sets for each item, packed. An unneeded set has no weight.
 
     The first has a root sum of squares of one everywhere, so that no dim anatomy is cut. Each takes up the
-    slowly varying phase of its image. `kspace` may be cropped to `SIDE_NEEDED`, with `measured` left whole.
+    slowly varying phase of its image. K-space may be cropped to `SIDE_NEEDED`.
     """
-    centre, sampled = small_grid(kspace, measured, _GRID)
+    grid = (_GRID,) if views.kspace.shape[1] == 1 else _FINE_GRID
+    centre, sampled = small_grid(views.kspace, views.measured, *grid)
     gain = (sampled[0].numel() / energy(centre)).sqrt()
-    centre = times(gain, centre)
-    coil_images = blur(to_image(centre), _BLUR_WIDTH)
+    centre, frame = times(gain, centre), small_grid(views.first_frame, views.measured, *grid)[0]
+    frame = times(safe_ratio(frame.real.new_full((), sampled[0].numel()), energy(frame)).sqrt(), frame)
+    blurred = blur(to_image(centre), _BLUR_WIDTH)
+    coil_images, brightness = blurred[:, 0], coil_power(blurred.flatten(1, 2)).sqrt()
     first, second, eigenvalues = eigenvector_maps(centre, sampled, noise_variance * gain.square(), kernel)
     first = align_phases(first, coil_images)
-    smooth = unit_maps(refine_maps(centre, sampled, first, coil_power(coil_images).sqrt()))
-    one = _with_image_phase(centre, sampled, smooth[:, None], torch.ones_like(eigenvalues)[:, None])
+    smooth = unit_maps(refine_maps(centre, sampled, first, brightness))
+    one = _with_image_phase(frame, sampled, smooth[:, None], torch.ones_like(eigenvalues)[:, None])
     packed = torch.cat([one, torch.zeros_like(one)], 1)
 
     # Where two places fold onto one pixel, the second eigenvalue comes close to one.
-    may_fold = (eigenvalues.amax((1, 2)) > _FOLD_BY).tolist()
-    if items := [item for item, might in enumerate(may_fold) if might]:
+    if items := chosen_items(eigenvalues.amax((1, 2)) > _FOLD_BY):
         weight = ((eigenvalues[items] - _FOLD_FROM) / (_FOLD_BY - _FOLD_FROM)).clamp(0, 1)
         sets = torch.stack([first[items], smoothest_phases(second[items], coil_images[items], weight)], 1)
         weights = torch.stack([torch.ones_like(weight), weight], 1)
-        two = _with_image_phase(centre[items], sampled[items], sets, weights)
-        trial = small_grid(kspace[items], measured[items], _TRIAL_GRID)
-        folded = _unexplained(one[items], *trial) > _SECOND_SET_MUST_GAIN * _unexplained(two, *trial)
-        packed[items] = torch.where(per_item(folded, two), two, packed[items])
+        two = _with_image_phase(frame[items], sampled[items], sets, weights)
+        packed[items] = torch.where(
+            per_item(_is_folded(one[items], two, views.of(items)), two), two, packed[items]
+        )
     return packed
+
+
+def misfit_share(packed: Tensor, views: Views, noise_variance: Tensor) -> Tensor:
+    """Of the signal near the centre of k-space, what the maps leave unexplained beyond the noise.
+
+    The border of the view does not count: a small grid cannot follow maps that jump there.
+    """
+    kspace, measured = small_grid(views.kspace[:, 0], views.measured, _GRID)
+    rows, columns = (torch.hann_window(size, device=kspace.device).sqrt() for size in measured.shape[1:])
+    window, inside = rows[:, None] * columns, slice(_BORDER, -_BORDER)
+    misfit, of_noise = (
+        energy(to_image(each * window)[..., inside, inside]) for each in _residuals(packed, kspace, measured)
+    )
+    samples = 2 * kspace.shape[1] * (window.square() * measured).sum((1, 2))  # the energy of that noise
+    return safe_ratio((safe_ratio(misfit, of_noise) - noise_variance / 2) * samples, energy(kspace))
+
+
+def with_handicap(misfit: Tensor, packed: Tensor) -> Tensor:
+    """A `misfit_share` by which maps of one set and of two can be compared."""
+    return misfit + _SECOND_SET_MUST_EXPLAIN * packed[:, 1, -1].flatten(1).any(1)
+
+
+def _is_folded(one: Tensor, two: Tensor, views: Views) -> Tensor:
+    """Outer samples tell best, since the maps have not seen them. But filled-in ones are too rough."""
+    folded = _outer_misfit(one, views) > _SECOND_SET_MUST_GAIN * _outer_misfit(two, views)
+    if views.kspace.shape[1] == 1:
+        return folded
+    no_noise = one.new_zeros(len(one))
+    gain = misfit_share(one, views, no_noise) - misfit_share(two, views, no_noise)
+    # Interleaved frames that move leave ghosts, which a second set would take for a fold.
+    needed = _SECOND_SET_MUST_EXPLAIN * torch.where(views.is_interleaved, 2, 1)
+    return torch.where(views.is_filled, gain > needed, folded)
 
 
 def _with_image_phase(kspace: Tensor, measured: Tensor, maps: Tensor, weights: Tensor) -> Tensor:
@@ -60,17 +100,20 @@ def _with_image_phase(kspace: Tensor, measured: Tensor, maps: Tensor, weights: T
     return pack_maps(maps, smooth_phase(images.flatten(0, 1)).view_as(weights), weights)
 
 
-def _unexplained(packed: Tensor, kspace: Tensor, measured: Tensor) -> Tensor:
-    """The noise power that would account for the misfit in the outer samples, which the maps have not seen.
+def _outer_misfit(packed: Tensor, views: Views) -> Tensor:
+    """The noise power that would account for the misfit in the outer samples."""
+    kspace, measured = small_grid(views.kspace[:, 0], views.measured, _TRIAL_GRID)
+    outer = outermost(measured, 0.5)[:, None]
+    return safe_ratio(*(energy(each * outer) for each in _residuals(packed, kspace, measured)))
 
-    More unknowns fit any samples better, so the misfit is divided by that of white noise.
-    """
+
+def _residuals(packed: Tensor, kspace: Tensor, measured: Tensor) -> Iterator[Tensor]:
+    """Of a fit to the samples, and to white noise for comparison: more unknowns fit any samples better."""
     operator = MultiCoil(measured, unpack_maps(packed, measured.shape[1:]), cg_steps=_TRIAL_STEPS)
-    weight, outer = kspace.real.new_full((len(kspace),), _TRIAL_WEIGHT), outermost(measured, 0.5)[:, None]
-
-    def misfit(samples: Tensor) -> Tensor:
+    weight = kspace.real.new_full((len(kspace),), _TRIAL_WEIGHT)
+    for samples in (kspace, random_signs(1, kspace)[0] * measured[:, None]):
         backprojection = operator.adjoint(samples)
-        image = operator.linear_stage(torch.zeros_like(backprojection), weight, backprojection)
-        return energy((operator(image) - samples) * outer)
-
-    return safe_ratio(misfit(kspace), misfit(random_signs(1, kspace)[0].expand_as(kspace)))
+        yield (
+            operator(operator.linear_stage(torch.zeros_like(backprojection), weight, backprojection))
+            - samples
+        )

@@ -7,7 +7,7 @@ from vamp_torch.operators.fft import to_image, to_kspace
 
 
 def remove_oversampling(kspace: Tensor, mask: Tensor, image_shape: tuple[int, int]) -> tuple[Tensor, Tensor]:
-    """Crop (batch, coils, H, W) k-space and its (batch, H, W) mask to `image_shape`, where that is exact.
+    """Crop (..., coils, H, W) k-space and its (..., H, W) mask to `image_shape`, where that is exact.
 
     It is exact along an axis on which no item's mask varies, such as a fully sampled readout. Any other
     axis is left alone. The image keeps its values and the noise its variance.
@@ -20,7 +20,7 @@ def remove_oversampling(kspace: Tensor, mask: Tensor, image_shape: tuple[int, in
 
 def crop_reference(reference: Tensor, grid: tuple[int, int]) -> Tensor:
     """A reference scan on the `grid` that the scan was cropped to. Its readout may be the shorter one."""
-    measured = reference.ne(0).any(1, keepdim=True)
+    measured = reference.ne(0).any(-3, keepdim=True)
     for axis, size in zip((-2, -1), grid, strict=True):
         if (old := reference.shape[axis]) > size:
             reference = _crop_field_of_view(reference, axis, size)

@@ -21,11 +21,12 @@ def kernel_side(centre_side: int) -> int:
 def eigenvector_maps(
     kspace: Tensor, measured: Tensor, noise_variance: Tensor, kernel: tuple[int, int]
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Two orthonormal sets of maps of arbitrary phase, shaped as `kspace`, and the second's eigenvalues.
+    """Two orthonormal sets of maps of arbitrary phase, for k-space of (batch, views, coils, H, W).
 
-    Those are (batch, H, W), and near one where a pixel holds two places' signal.
+    The second's eigenvalues are (batch, H, W), and near one where a pixel holds two places' signal.
     """
     projector = _signal_projector(kspace, measured, noise_variance, kernel)
+    kspace = kspace[:, 0]
     rows, columns = (_shifts(size, taps, kspace) for size, taps in zip(kspace.shape[2:], kernel, strict=True))
     along_columns = torch.einsum("nciadjb,xab->ncidjx", projector, columns)
     operators = torch.einsum("yij,ncidjx->nyxcd", rows, along_columns).flatten(0, 2).contiguous()
@@ -47,11 +48,13 @@ def _signal_projector(
     """
     window = (min(measured.shape[1], _WINDOW), min(measured.shape[2], _WINDOW))
     complete = centre_crop(measured, window).unfold(1, kernel[0], 1).unfold(2, kernel[1], 1).flatten(3).all(3)
-    patches = centre_crop(kspace, window).unfold(2, kernel[0], 1).unfold(3, kernel[1], 1)
-    patches = (patches * complete[:, None, :, :, None, None]).permute(0, 1, 4, 5, 2, 3)
+    patches = centre_crop(kspace, window).unfold(3, kernel[0], 1).unfold(4, kernel[1], 1)
+    patches = (patches * complete[:, None, None, :, :, None, None]).permute(0, 2, 5, 6, 1, 3, 4)
     columns = patches.flatten(4).flatten(1, 3)
     gram = columns @ columns.mH
-    noise_edge = noise_variance * (complete.sum((1, 2)).sqrt() + gram.shape[1] ** 0.5).square()
+    noise_edge = (
+        noise_variance * ((kspace.shape[1] * complete.sum((1, 2))).sqrt() + gram.shape[1] ** 0.5).square()
+    )
     loading = noise_edge + _LOADING * energy(gram).sqrt() + torch.finfo(gram.dtype).eps
     loaded = gram + per_item(loading, gram) * torch.eye(gram.shape[1], device=gram.device)
     soft = torch.cholesky_solve(gram, torch.linalg.cholesky_ex(loaded).L)  # s^2 / (s^2 + loading)

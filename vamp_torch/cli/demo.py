@@ -16,7 +16,7 @@ from vamp_torch.cli.console import progress_bar, say
 def demo(output: Path, **choices: Any) -> None:
     """Undersample a head scan, reconstruct it, and draw the result."""
     from vamp_torch.evaluation.demo import run_demo
-    from vamp_torch.pipeline.settings import Settings
+    from vamp_torch.settings import Settings
 
     with progress_bar("steps") as bar:
 

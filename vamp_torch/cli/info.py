@@ -20,16 +20,18 @@ def info(file: Path | None, solver: str | None, **how: Any) -> None:
 
     With no file, say what this machine would use, and list the solver's options.
     """
-    from vamp_torch.pipeline.describe import describe_file, describe_machine
-    from vamp_torch.pipeline.reading import Reading
-    from vamp_torch.pipeline.settings import SOLVERS, Settings
+    from vamp_torch.jobs.describe import describe_file, describe_machine
+    from vamp_torch.jobs.inputs import InputOptions
+    from vamp_torch.settings import SOLVERS, Settings
 
     if file and str(file) in SOLVERS and not file.exists():
         file, solver = None, str(file)
     settings = Settings(solver=solver) if solver else Settings()
     try:
         facts = (
-            describe_file(file, Reading(**how)) if file else {"vamp-torch": __version__, **describe_machine()}
+            describe_file(file, InputOptions(**how))
+            if file
+            else {"vamp-torch": __version__, **describe_machine()}
         )
     except InputError as error:
         raise InputError(f"{file}: {error}") from error

@@ -22,6 +22,12 @@ from vamp_torch.errors import InputError
 )
 @options.solver
 @options.method("quality")
+@click.option(
+    "--frames",
+    type=click.Choice(["joint", "alone"]),
+    default="joint",
+    help="joint, the default, solves a slice's frames and echoes together.",
+)
 @click.option("--settings", type=options.PATH, help="A file that `tune` wrote.")
 @click.option("--noise-variance", type=float, help="Of one complex sample. It is estimated by default.")
 @click.option("--error-map", is_flag=True, help="Also predict each pixel's error.")
@@ -45,13 +51,13 @@ def recon(
     several, the output is a folder, and what is already finished there is skipped.
     """
     from vamp_torch.cli.report import Report, show_summary
-    from vamp_torch.pipeline.files import FileRun
-    from vamp_torch.pipeline.jobs import is_folder_run, plan_jobs
-    from vamp_torch.pipeline.ranks import gathered, my_share
-    from vamp_torch.pipeline.reading import Reading
-    from vamp_torch.pipeline.settings import Settings
+    from vamp_torch.jobs.inputs import InputOptions
+    from vamp_torch.jobs.plan import is_folder_run, plan_jobs
+    from vamp_torch.jobs.ranks import gathered, my_share
+    from vamp_torch.jobs.run import FileRun
+    from vamp_torch.settings import Settings
 
-    reading = Reading.take_from(choices)
+    reading = InputOptions.take_from(choices)
     settings, is_folder = Settings(**choices), is_folder_run(inputs, output)
     every_job = plan_jobs(
         inputs, output, suffix and f".{suffix}", list(reading.side_files().values()), exclude

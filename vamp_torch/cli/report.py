@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from vamp_torch.cli.console import complain, progress_bar, say
+from vamp_torch.engine.checks import flag_messages
 from vamp_torch.errors import InputError
 from vamp_torch.io.record import Record
-from vamp_torch.pipeline import summary
-from vamp_torch.pipeline.checks import flag_messages
-from vamp_torch.pipeline.jobs import Job
+from vamp_torch.jobs import summary
+from vamp_torch.jobs.plan import Job
 
 _MOST_ROWS = 40
 
@@ -25,9 +25,9 @@ class Report:
         )
         self.shown: dict[Job, float] = {}
 
-    def advanced(self, job: Job, planes: int) -> None:
-        self.shown[job] = self.shown.get(job, 0) + 1 / planes
-        self._move_bar(1 / planes)
+    def advanced(self, job: Job, share: float) -> None:
+        self.shown[job] = self.shown.get(job, 0) + share
+        self._move_bar(share)
 
     def finished(self, job: Job, record: Record, doubts: Sequence[str]) -> None:
         self._warn(job, record, doubts)

@@ -40,15 +40,15 @@ def simulate(
     from vamp_torch.io.paths import refuse_replacing
     from vamp_torch.io.readers import find_files
     from vamp_torch.io.replacing import check_replaceable
-    from vamp_torch.pipeline.reading import Reading
-    from vamp_torch.pipeline.truths import read_images
+    from vamp_torch.jobs.inputs import InputOptions
+    from vamp_torch.jobs.truths import read_images
     from vamp_torch.simulation import scans as simulation
 
     if output.suffix.lower() not in (".h5", ".hdf5"):
         raise click.BadParameter(f"{output} must end in .h5.", param_hint="--output")
     refuse_replacing([output], [path for source in images for path in find_files(source)])
     check_replaceable(output, simulation.is_simulated)
-    how = Reading.take_from(scan).scan_options()
+    how = InputOptions.take_from(scan).scan_options()
     volumes = read_images(images, **how) if images else [head_slice().numpy()]
     slices = simulation.gather_slices(volumes, size=size, middle_only=middle_slice)
     simulation.simulate(slices, **scan).save(output)

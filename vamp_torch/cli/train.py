@@ -71,13 +71,13 @@ def train(output: Path, **flags: Any) -> int:
 
     INPUTS are files of images or of k-space, or folders of them.
     """
-    from vamp_torch.pipeline.reading import Reading
+    from vamp_torch.jobs.inputs import InputOptions
     from vamp_torch.training import run
     from vamp_torch.training.recipe import build_network
 
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    shape, reading = {name: flags.pop(name) for name in _SHAPE}, Reading.take_from(flags)
+    shape, reading = {name: flags.pop(name) for name in _SHAPE}, InputOptions.take_from(flags)
     chosen = run.Run(output=output, reading=reading, fine_tuning=shape["start_from"] is not None, **flags)
     if stopped_by := run.train(build_network(**shape, seed=chosen.seed), chosen, say):
         complain(f"Stopped by {stopped_by.name}. The run is saved, and the same command resumes it.")

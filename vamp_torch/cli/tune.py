@@ -36,7 +36,7 @@ def tune(
     PROBLEMS is a single-coil file with its true `image`, as `simulate` writes. The same command resumes.
     """
     from vamp_torch.evaluation import tuning
-    from vamp_torch.pipeline.settings import Settings
+    from vamp_torch.settings import Settings
 
     given = {
         name: [options.parse_value(value) for value in values.split(",")]

@@ -3,6 +3,7 @@
 from vamp_torch.denoisers.bm3d import BM3D
 from vamp_torch.denoisers.divergence import Denoiser
 from vamp_torch.denoisers.loading import load_denoiser
+from vamp_torch.denoisers.series_prior import SeriesPrior
 from vamp_torch.denoisers.wavelets import SoftThreshold
 
-__all__ = ["BM3D", "Denoiser", "SoftThreshold", "load_denoiser"]
+__all__ = ["BM3D", "Denoiser", "SeriesPrior", "SoftThreshold", "load_denoiser"]

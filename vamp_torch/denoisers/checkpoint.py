@@ -12,13 +12,14 @@ from torch.overrides import TorchFunctionMode
 from vamp_torch.atomic import atomic_path
 from vamp_torch.denoisers.dncnn import BinnedDnCNN
 from vamp_torch.denoisers.recurrent import RecurrentUNet
+from vamp_torch.denoisers.series import SeriesUNet
 from vamp_torch.denoisers.unet import UNet
 from vamp_torch.errors import InputError
 
 FORMAT_VERSION = 1
 
 Network = BinnedDnCNN | UNet | RecurrentUNet
-_KINDS = {"dncnn": BinnedDnCNN, "unet": UNet, "recurrent-unet": RecurrentUNet}
+_KINDS = {"dncnn": BinnedDnCNN, "unet": UNet, "recurrent-unet": RecurrentUNet, "series-unet": SeriesUNet}
 
 
 class _WithoutInitialValues(TorchFunctionMode):

@@ -27,7 +27,7 @@ class ErrorNetwork(UNetLayers):
     def forward(self, clues: Tensor) -> Tensor:
         channels = functional.pixel_unshuffle(pad_to_multiple(clues / 4, self.multiple), 2)
         features = self.head(channels.contiguous(memory_format=torch.channels_last))
-        correction = functional.pixel_shuffle(self.after_head(features), 2)
+        correction = functional.pixel_shuffle(self.tail(self.between_head_and_tail(features, int8=False)), 2)
         return clues[:, 0] + correction[:, 0, : clues.shape[2], : clues.shape[3]].float()
 
     def save(self, path: Path) -> None:

@@ -17,14 +17,14 @@ from vamp_torch.denoisers.bm3d import BM3D
 from vamp_torch.denoisers.checkpoint import Network, load_network
 from vamp_torch.denoisers.divergence import Denoiser
 from vamp_torch.denoisers.dncnn import DnCNN
+from vamp_torch.denoisers.hints import Hints, takes_frames, takes_hints
 from vamp_torch.denoisers.int8 import has_int8_kernels
-from vamp_torch.denoisers.recurrent import Hints, takes_hints
 from vamp_torch.denoisers.toolbox import import_toolbox, toolbox_files
 from vamp_torch.denoisers.unet import UNetLayers
 from vamp_torch.devices import choose_dtype, single_precision
 from vamp_torch.errors import InputError, require
 
-SHIPPED = ("unet", "small-unet", "dncnn")
+SHIPPED = ("unet", "small-unet", "series-unet", "dncnn")
 _CPU = torch.device("cpu")
 _TRIAL_SIDE, _TRIAL_SIGMA = 32, 0.05
 _MOST_ROUNDING = 0.15  # in sigmas
@@ -47,6 +47,10 @@ class TunedNetwork(nn.Module):
     @property
     def takes_hints(self) -> bool:
         return takes_hints(self.network)
+
+    @property
+    def takes_frames(self) -> bool:
+        return takes_frames(self.network)
 
     def forward(self, noisy: Tensor, sigma: Tensor | float, hints: Hints | None = None) -> Any:
         sigma = (
@@ -109,7 +113,8 @@ def _bears_int8(network: Network) -> bool:
 def load_denoiser(name: str | Path = "unet", *, precision: str = "auto") -> nn.Module:
     """A denoiser `(noisy, sigma)`: "unet", "small-unet", "dncnn", "bm3d", a checkpoint or a toolbox folder.
 
-    `precision` is "auto", "fp32", "bf16" or "fp16", and applies to a network's convolutions.
+    "series-unet" also takes (batch, frames, H, W), and denoises the frames together. `precision` is
+    "auto", "fp32", "bf16" or "fp16", and applies to a network's convolutions.
     """
     require(isinstance(name, str | Path), "The denoiser", name, "a name or a path")
     require(isinstance(precision, str), "The precision", precision, "auto, fp32, bf16 or fp16")

@@ -1,7 +1,7 @@
 """A U-Net that a solver can tell what it knows, and that remembers its own earlier steps."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,30 +9,13 @@ from torch.nn import functional
 
 from vamp_torch.batch import per_item
 from vamp_torch.denoisers.channels import from_channels, pad_to_multiple, to_channels
+from vamp_torch.denoisers.hints import Hints, no_hints
 from vamp_torch.denoisers.int8 import int8_convolution
-from vamp_torch.denoisers.unet import UNetLayers, split_blurred
+from vamp_torch.denoisers.unet import UNetLayers, apply_layer, split_blurred
 
 _INPUTS, _OUTPUTS = 6, 2  # channels at full resolution
 _DUAL_CHANNELS, _TRUST_AND_MEMORY_CHANNELS = slice(8, 16), slice(20, None)  # at half resolution
 _USUAL_MEMORY, _LEAST_MEMORY = 40, 8  # channels at half resolution
-
-
-class Hints(NamedTuple):
-    """What a solver knows about the error in a denoiser's input. Tensors have the batch as first axis."""
-
-    dual: Tensor  # the input less the linear stage's image, in the input's units
-    weight: Tensor  # the variance of the samples' noise over that of the input's
-    turns: int  # quarter turns of the image, 0 to 3: one more than at the step before
-    memory: Tensor | None  # what the network returned at the step before
-
-
-def takes_hints(denoiser: object) -> bool:
-    """Whether `denoiser(noisy, sigma, hints)` gives an image and a memory.
-
-    Its class must say so. A user's wrapper may pass attributes on, yet take only two arguments.
-    """
-    denoiser = getattr(denoiser, "_orig_mod", denoiser)  # torch.compile's wrapper does take the third
-    return hasattr(type(denoiser), "takes_hints") and getattr(denoiser, "takes_hints", False)
 
 
 class RecurrentUNet(UNetLayers):
@@ -60,22 +43,42 @@ class RecurrentUNet(UNetLayers):
     def forward(self, noisy: Tensor, sigma: Tensor, hints: Hints | None = None, *, int8: bool = False) -> Any:
         """The denoised image. With `hints`, a pair of that and the memory for the next step."""
         if hints is None:
-            no_hints = Hints(torch.zeros_like(noisy), torch.ones_like(sigma), 0, None)
-            return self.forward(noisy, sigma, no_hints, int8=int8)[0]
-        sigma = per_item(sigma, noisy)
+            return self.forward(noisy, sigma, no_hints(noisy, sigma), int8=int8)[0]
+        sigma, turns = per_item(sigma, noisy), hints.step % 4
         image = noisy * (1 / sigma)
         phase, brightness = split_blurred(image.detach() if self.training else image)
-        detail, dual = image * phase.conj() - brightness, hints.dual * (phase.conj() / sigma)
-        trust = per_item(hints.weight.clamp(1e-4, 1).log() / 4, noisy).expand_as(brightness)
+        dual = hints.dual * (1 / sigma)
+        features = self._features(image, phase, brightness, dual, hints.weight, turns, hints.memory, int8)
+        correction, memory = self._outputs(self.between_head_and_tail(features, int8), turns, noisy, int8)
+        return noisy + sigma * phase * correction, memory
+
+    def _features(
+        self,
+        image: Tensor,
+        phase: Tensor,
+        brightness: Tensor,
+        dual: Tensor,
+        weight: Tensor,
+        turns: int,
+        memory: Tensor | None,
+        int8: bool,
+    ) -> Tensor:
+        """What the head makes of an image and a dual in units of sigma."""
+        detail, dual = image * phase.conj() - brightness, dual * phase.conj()
+        trust = per_item(weight.clamp(1e-4, 1).log() / 4, image).expand_as(brightness)
         levels = torch.stack([brightness.asinh(), trust], 1)
         channels = torch.cat([to_channels(detail), to_channels(dual), levels], 1) / 2
-        channels = pad_to_multiple(channels, self.multiple).rot90(hints.turns, (2, 3))
-        memory = None if hints.memory is None else hints.memory.rot90(hints.turns, (2, 3))
-        outputs = self.after_head(self._head(functional.pixel_unshuffle(channels, 2), memory, int8), int8)
-        correction = functional.pixel_shuffle(outputs[:, : 4 * _OUTPUTS], 2).rot90(-hints.turns, (2, 3))
+        channels = pad_to_multiple(channels, self.multiple).rot90(turns, (2, 3))
+        memory = None if memory is None else memory.rot90(turns, (2, 3))
+        return self._head(functional.pixel_unshuffle(channels, 2), memory, int8)
+
+    def _outputs(self, features: Tensor, turns: int, like: Tensor, int8: bool) -> tuple[Tensor, Tensor]:
+        """The correction, in units of sigma and without the image's phase, and the memory."""
+        outputs = apply_layer(self.tail, features, int8)
+        correction = functional.pixel_shuffle(outputs[:, : 4 * _OUTPUTS], 2).rot90(-turns, (2, 3))
         # tanh, in a form that a CPU takes less than half as long for.
         memory = (2 * (2 * outputs[:, 4 * _OUTPUTS :]).sigmoid_()).sub_(1)
-        return noisy + sigma * phase * from_channels(correction, noisy), memory.rot90(-hints.turns, (2, 3))
+        return from_channels(correction, like), memory.rot90(-turns, (2, 3))
 
     def _head(self, channels: Tensor, memory: Tensor | None, int8: bool) -> Tensor:
         """In two parts, since the memory may be absent, and bears rounding better than the image does."""

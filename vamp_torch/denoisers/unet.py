@@ -1,6 +1,6 @@
 """A small residual U-Net that starts at half resolution and takes any noise level."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 import torch
@@ -17,7 +17,7 @@ _BLUR_PIXELS = 3.0
 _LEAK = 0.1
 
 
-def _apply(layer: nn.Module, features: Tensor, int8: bool) -> Tensor:
+def apply_layer(layer: nn.Module, features: Tensor, int8: bool) -> Tensor:
     if not int8:
         return layer(features)
     assert isinstance(layer, nn.Conv2d | nn.ConvTranspose2d)
@@ -31,8 +31,8 @@ class _Block(nn.Module):
         self.second = nn.Conv2d(width, width, 3, padding=1)
 
     def forward(self, features: Tensor, int8: bool) -> Tensor:
-        hidden = functional.leaky_relu_(_apply(self.first, features, int8), _LEAK)
-        return _apply(self.second, hidden, int8).add_(features)
+        hidden = functional.leaky_relu_(apply_layer(self.first, features, int8), _LEAK)
+        return apply_layer(self.second, hidden, int8).add_(features)
 
 
 class _Stage(nn.ModuleList):
@@ -67,16 +67,19 @@ class UNetLayers(nn.Module):
             else:
                 nn.init.kaiming_normal_(parameter, nonlinearity="linear")
 
-    def after_head(self, features: Tensor, int8: bool = False) -> Tensor:
-        """The other layers. The head is left out of `int8`, because rounding it would cost up to 0.2 dB."""
-        skips = []
-        for encoder, down in zip(self.encoders, self.downs, strict=True):
-            skips.append(encoder(features, int8))
-            features = _apply(down, skips[-1], int8)
-        features = self.bottom(features, int8)
-        for up, decoder in zip(self.ups[::-1], self.decoders[::-1], strict=True):
-            features = decoder(_apply(up, features, int8).add_(skips.pop()), int8)
-        return _apply(self.tail, features, int8)
+    def between_head_and_tail(
+        self, features: Tensor, int8: bool, before_stage: Callable[[int, Tensor], Tensor] | None = None
+    ) -> Tensor:
+        """The head is left out of `int8`, because rounding it would cost up to 0.2 dB."""
+        skips, stages = [], [*self.encoders, self.bottom, *self.decoders[::-1]]
+        for index, stage in enumerate(stages):
+            features = stage(before_stage(index, features) if before_stage else features, int8)
+            if index < len(self.downs):
+                skips.append(features)
+                features = apply_layer(self.downs[index], features, int8)
+            elif skips:
+                features = apply_layer(self.ups[len(skips) - 1], features, int8).add_(skips.pop())
+        return features
 
 
 class UNet(UNetLayers):
@@ -100,7 +103,7 @@ class UNet(UNetLayers):
         channels = torch.cat([to_channels(detail), brightness.asinh()[:, None]], 1) / 2
         channels = functional.pixel_unshuffle(pad_to_multiple(channels, self.multiple), 2)
         channels = channels.to(self.head.weight.dtype, memory_format=torch.channels_last)
-        outputs = self.after_head(self.head(channels), int8)
+        outputs = apply_layer(self.tail, self.between_head_and_tail(self.head(channels), int8), int8)
         correction = from_channels(functional.pixel_shuffle(outputs, 2), noisy)
         return noisy + sigma * phase * correction
 

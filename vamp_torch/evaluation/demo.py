@@ -12,16 +12,16 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from vamp_torch.engine.checks import flag_messages
+from vamp_torch.engine.solve import Engine
 from vamp_torch.errors import InputError, ScanWarning
 from vamp_torch.evaluation.figures import save_figure, show_curves, show_image
 from vamp_torch.evaluation.metrics import Scores, nmse_db, score
 from vamp_torch.flags import planes_by_flag
 from vamp_torch.io.replacing import check_replaceable
 from vamp_torch.operators.fft import to_image
-from vamp_torch.pipeline.checks import flag_messages
-from vamp_torch.pipeline.engine import Engine
-from vamp_torch.pipeline.planes import PlaneBatch
-from vamp_torch.pipeline.settings import Settings
+from vamp_torch.sampling.block import Block
+from vamp_torch.settings import Settings
 from vamp_torch.simulation.scans import simulate
 
 _ERROR_GAIN = 8
@@ -41,7 +41,7 @@ def run_demo(picture: Path, settings: Settings, on_step: Callable[[int], None]) 
     check_replaceable(picture)
     scan, engine, curve = simulate(head_slice()), Engine(replace(settings, error_map=True)), []
     assert scan.mask is not None
-    planes = PlaneBatch.of(scan.kspace, scan.mask)
+    planes = Block.of(scan.kspace, scan.mask)
 
     def watch(_: list[int], image: Tensor) -> None:
         curve.append(nmse_db(image.cpu(), scan.image).item())

@@ -17,7 +17,7 @@ from vamp_torch.io.outputs import SUFFIXES, is_output, read_reconstruction, stor
 from vamp_torch.io.paths import files_below
 from vamp_torch.io.readers import TARGETS
 from vamp_torch.io.tables import write_table
-from vamp_torch.pipeline.truths import read_images
+from vamp_torch.jobs.truths import read_images
 
 TITLES = ("file", *(field.name for field in fields(Scores)))
 

@@ -12,14 +12,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from vamp_torch.engine.solve import Engine
 from vamp_torch.errors import InputError, require
 from vamp_torch.evaluation.metrics import nmse_db
 from vamp_torch.evaluation.scoring import read_truth
 from vamp_torch.io.readers import open_scan
-from vamp_torch.pipeline.engine import Engine
-from vamp_torch.pipeline.planes import PlaneBatch
-from vamp_torch.pipeline.settings import Settings
-from vamp_torch.pipeline.settings_file import read_settings_file, write_settings_file
+from vamp_torch.sampling.block import Block
+from vamp_torch.settings import Settings
+from vamp_torch.settings.tuned import read_settings_file, write_settings_file
 
 Grid = Mapping[str, Sequence[Any]]
 
@@ -68,7 +68,7 @@ class KnownProblems:
 
 def trace(problems: KnownProblems, settings: Settings) -> tuple[Tensor, Tensor]:
     """Each slice's NMSE in dB after each iteration, (slices, iterations), and the final images."""
-    engine, planes = Engine(settings), PlaneBatch.of(problems.kspace, problems.mask)
+    engine, planes = Engine(settings), Block.of(problems.kspace, problems.mask)
     truth = problems.truth.to(engine.device, torch.complex64)
     curves: list[list[Tensor]] = [[] for _ in truth]
 

@@ -45,14 +45,13 @@ class Layout:
     def count(self) -> int:
         return math.prod(self.stack)
 
-    def frames_of(self, plane: int) -> np.ndarray:
-        """The planes that show the same slice, with an axis for each of the stack's."""
-        places = np.unravel_index(plane, self.stack)
-        picks = [
-            [place] if name.startswith(_SEPARATE_SLICES) else range(size)
-            for place, name, size in zip(places, self.stack_axes, self.stack, strict=True)
-        ]
-        return np.asarray(np.ravel_multi_index(np.ix_(*picks), self.stack))
+    def series(self) -> np.ndarray:
+        """(slices, frames): the planes that show each slice. The longest axis of frames is innermost."""
+        axes = range(len(self.stack))
+        separate = [axis for axis in axes if self.stack_axes[axis].startswith(_SEPARATE_SLICES)]
+        frames = sorted((axis for axis in axes if axis not in separate), key=self.stack.__getitem__)
+        planes = np.arange(self.count).reshape(self.stack).transpose(*separate, *frames)
+        return planes.reshape(math.prod(self.stack[axis] for axis in separate), -1)
 
     def patient_affine(self) -> np.ndarray:
         """The scan's own, or else one that is axial and centred."""

@@ -5,6 +5,7 @@ from vamp_torch.operators.dense import DenseMatrix
 from vamp_torch.operators.masks import line_mask, point_mask
 from vamp_torch.operators.multi_coil import MultiCoil
 from vamp_torch.operators.non_cartesian import NonCartesian
+from vamp_torch.operators.series import Series
 from vamp_torch.operators.single_coil import SingleCoil
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "MultiCoil",
     "NonCartesian",
     "Operator",
+    "Series",
     "SingleCoil",
     "Spectrum",
     "line_mask",

@@ -47,6 +47,7 @@ class Solver(nn.Module, Generic[StateT]):
     """
 
     fills_gaps: ClassVar[bool] = True  # whether it predicts the samples that were not taken
+    joins_frames: ClassVar[bool] = False  # whether `recon` gives it a series as one item
 
     def __init__(self, *, iterations: int, tolerance: float = 0) -> None:
         super().__init__()
@@ -116,11 +117,13 @@ class Solver(nn.Module, Generic[StateT]):
         # Not `self.prepare`: a user's subclass may have had a method of that name before this class did.
         return self.iterate_on(Solver.prepare(self, kspace, operator, **levels, probabilities=probabilities))
 
-    def iterate_on(self, problem: Problem) -> Iterator[StateT]:
-        state = self.start(problem)
+    def iterate_on(self, problem: Problem, state: StateT | None = None) -> Iterator[StateT]:
+        """Yield the state after each step, from the start or from a `state` that an earlier call gave."""
+        state = self.start(problem) if state is None else state
         empty = energy(problem.y) == 0
-        diverged, running = torch.zeros_like(empty), ~empty
-        for iteration in range(1, self.iterations + 1):
+        diverged = torch.zeros_like(empty) if state.diverged is None else state.diverged
+        running = ~(empty | diverged)
+        for iteration in range(state.iteration + 1, self.iterations + 1):
             proposal = replace(self.step(problem, state), iteration=iteration)
             diverged = diverged | (running & self.has_diverged(problem, proposal))
             running = running & ~diverged

@@ -26,6 +26,8 @@ class DDVAMPPlusPlus(Solver[VAMPState]):
     `final_fit` passes it through the linear stage once more. The other options belong to the two phases.
     """
 
+    joins_frames = True
+
     def __init__(
         self,
         denoiser: Denoiser,

@@ -6,22 +6,26 @@ from torch import Tensor
 
 from vamp_torch.batch import times
 from vamp_torch.denoisers.divergence import Denoiser
-from vamp_torch.denoisers.recurrent import Hints, takes_hints
+from vamp_torch.denoisers.hints import Hints, takes_frames, takes_hints
 from vamp_torch.denoisers.views import in_view
-from vamp_torch.solvers.problem import Problem, as_planes, per_plane
+from vamp_torch.solvers.problem import Problem, repeated
 from vamp_torch.solvers.vamp_state import VAMPState
 
 
 class _Hinted:
-    """A recurrent network as a plain denoiser for one step. A probe's later calls leave no memory."""
+    """A denoiser that takes hints as a plain one for one step. A probe's later calls leave no memory."""
 
     def __init__(self, network: Any, hints: Hints, items: int) -> None:
         self.network, self.hints, self.items = network, hints, items
         self.memory: Tensor | None = None
 
+    @property
+    def takes_frames(self) -> bool:
+        return takes_frames(self.network)
+
     def __call__(self, noisy: Tensor, sigma: Tensor) -> Tensor:
         denoised, memory = self.network(noisy, sigma, self.hints)
-        if self.memory is None:
+        if self.memory is None and memory is not None:
             self.memory = memory.unflatten(0, (self.items, -1))
         return denoised
 
@@ -32,10 +36,11 @@ def for_step(
     """The denoiser as the step after `state` calls it. `dual` is r1 - x2."""
     if not takes_hints(denoiser):
         return in_view(denoiser, state.iteration) if cycle_views else denoiser
+    arranged = problem.arrange_for(denoiser, times(1 / problem.scale, dual))
     hints = Hints(
-        dual=as_planes(times(1 / problem.scale, dual)),
-        weight=per_plane(gamma1 / state.gamma_w, dual),
-        turns=state.iteration % 4,
+        dual=arranged,
+        weight=repeated(gamma1 / state.gamma_w, len(arranged)),
+        step=state.iteration,
         memory=None if state.memory is None else state.memory.flatten(0, 1),
     )
     return _Hinted(denoiser, hints, len(dual))

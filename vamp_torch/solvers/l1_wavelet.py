@@ -9,7 +9,7 @@ from vamp_torch.batch import per_item, scrambled, times
 from vamp_torch.denoisers.wavelets import Wavelets, soft_threshold
 from vamp_torch.errors import require
 from vamp_torch.solvers.base import Solver, State
-from vamp_torch.solvers.problem import Problem, as_planes, per_plane
+from vamp_torch.solvers.problem import Problem, as_planes, repeated
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,7 +48,7 @@ class L1Wavelet(Solver[FISTAState]):
         length = _step_length(problem)
         r = state.z + times(length, problem.backprojection - problem.operator.normal(state.z))
         scale = problem.gain * problem.scale if problem.scale_is_estimated else problem.scale
-        threshold = per_plane(length * self.weight * scale, r)
+        threshold = repeated(length * self.weight * scale, len(as_planes(r)))
         x = self._shrink(as_planes(r), threshold, seed=state.iteration).view_as(r)
         momentum = state.iteration / (state.iteration + 3)
         return replace(state, image=x, z=x + momentum * (x - state.image))

@@ -22,6 +22,8 @@ class PnPADMMPR(Solver[VAMPState]):
     With `cycle_views`, each step denoises the image flipped or transposed in another way.
     """
 
+    joins_frames = True
+
     def __init__(
         self,
         denoiser: Denoiser,
@@ -44,7 +46,7 @@ class PnPADMMPR(Solver[VAMPState]):
         self.from_zero, self.learn_noise, self.cycle_views = from_zero, learn_noise, cycle_views
 
     def start(self, problem: Problem) -> VAMPState:
-        r2 = torch.zeros_like(problem.backprojection) if self.from_zero else problem.zero_filled
+        r2 = torch.zeros_like(problem.backprojection) if self.from_zero else problem.first_guess
         return VAMPState.initial(problem, r2, self._gamma(problem, 0))
 
     def step(self, problem: Problem, state: VAMPState) -> VAMPState:

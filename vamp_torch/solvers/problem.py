@@ -4,12 +4,20 @@ import torch
 from torch import Tensor
 
 from vamp_torch.batch import energy, random_signs, safe_ratio, times
-from vamp_torch.calibration.levels import OUTER_SHARE, estimate_noise_variance, estimate_scale, outermost
+from vamp_torch.calibration.levels import (
+    OUTER_SHARE,
+    estimate_noise_variance,
+    estimate_scale,
+    estimate_series_noise,
+    outermost,
+)
 from vamp_torch.denoisers.divergence import Denoiser, checked, denoise_with_divergence
+from vamp_torch.denoisers.hints import takes_frames
 from vamp_torch.denoisers.loading import calling
 from vamp_torch.devices import on_device
 from vamp_torch.errors import InputError
 from vamp_torch.operators.base import Operator, Spectrum
+from vamp_torch.operators.series import Series
 
 Level = Tensor | float | None
 
@@ -24,13 +32,18 @@ def clamp_alpha(alpha: Tensor) -> Tensor:
 
 
 def as_planes(images: Tensor) -> Tensor:
-    """(batch, H, W) as it is, and (batch, sets, H, W) as a longer batch."""
+    """(batch, H, W) as it is, and sets or frames as a longer batch."""
     return images.flatten(0, -3)
 
 
-def per_plane(scalars: Tensor, images: Tensor) -> Tensor:
-    """Each item's scalar, repeated to match `as_planes(images)`."""
-    return scalars if images.ndim == 3 else scalars[:, None].expand(images.shape[:2]).flatten()
+def repeated(scalars: Tensor, count: int) -> Tensor:
+    """Each item's scalar for each of its planes, which are `count` in all."""
+    return scalars[:, None].expand(-1, count // len(scalars)).flatten()
+
+
+def _by_set(series: Tensor) -> Tensor:
+    """(batch, frames, H, W) as it is, and each set of (batch, frames, sets, H, W) as a series of its own."""
+    return series if series.ndim == 4 else series.transpose(1, 2).flatten(0, 1)
 
 
 def _mean(values: Tensor, chosen: Tensor) -> Tensor:
@@ -65,8 +78,13 @@ class Problem:
         self.backprojection = self.operator.adjoint(self.y)
         self.gain = self.operator.normal_gain(self.backprojection)
         self.zero_filled = times(1 / self.gain, self.backprojection)  # about as bright as the image
+        self.first_guess = (
+            self.operator.shared_image(self.backprojection)
+            if isinstance(self.operator, Series)
+            else self.zero_filled
+        )
         self.scale_is_estimated = scale is None
-        self.scale = estimate_scale(self.zero_filled) if scale is None else self._per_item(scale)
+        self.scale = self._estimate_scale() if scale is None else self._per_item(scale)
         # Weighted samples are taken to be as noisy as the outer ones, and the crowded ones count for less.
         usual = 1 if weights is None else _mean(weights, outermost(measured, OUTER_SHARE, distances))
         count = (measured if weights is None else measured * weights).flatten(1).sum(1) / usual
@@ -77,7 +95,8 @@ class Problem:
         if noise_variance is not None:
             variance = self._per_item(noise_variance) * usual
         elif distances is not None:
-            variance = estimate_noise_variance(self.y, measured, distances)
+            estimate = estimate_series_noise if isinstance(self.operator, Series) else estimate_noise_variance
+            variance = estimate(self.y, measured, distances)
         else:
             raise InputError("The noise level is only estimated from k-space. Give noise_variance.")
         self.noise_variance, self.gamma_w = variance / usual, self._precision(variance)
@@ -104,7 +123,10 @@ class Problem:
 
     def probes(self, count: int) -> Tensor:
         if count not in self._probes:
-            self._probes[count] = random_signs(count, as_planes(self.backprojection))
+            like = self.backprojection  # a series gets other signs in each frame
+            self._probes[count] = random_signs(
+                count, _by_set(like) if isinstance(self.operator, Series) else as_planes(like)
+            )
         return self._probes[count]
 
     def gamma_of(self, sigma: float) -> Tensor:
@@ -125,14 +147,26 @@ class Problem:
     def f(self, denoiser: Denoiser, r: Tensor, gamma: Tensor) -> Tensor:
         """The denoising stage."""
         with calling(denoiser):
-            return times(self.scale, checked(denoiser, *self._normalise(r, gamma)).reshape(r.shape))
+            x = checked(denoiser, *self._normalise(denoiser, r, gamma))
+        return self._restore(x, r)
 
     def f_with_divergence(
         self, denoiser: Denoiser, r: Tensor, gamma: Tensor, probes: int
     ) -> tuple[Tensor, Tensor]:
+        (noisy, sigma), signs = self._normalise(denoiser, r, gamma), self.probes(probes)
         with calling(denoiser):
-            x, alpha = denoise_with_divergence(denoiser, *self._normalise(r, gamma), self.probes(probes))
-        return times(self.scale, x.reshape(r.shape)), clamp_alpha(self._over_sets(alpha))
+            x, alpha = denoise_with_divergence(
+                denoiser, noisy, sigma, signs[:, :, 0] if signs.ndim > noisy.ndim + 1 else signs
+            )
+        return self._restore(x, r), clamp_alpha(self._over_sets(alpha))
+
+    def arrange_for(self, denoiser: Denoiser, images: Tensor) -> Tensor:
+        """(planes, H, W), or (series, frames, H, W) for a denoiser that takes the frames together."""
+        return (
+            _by_set(images)
+            if isinstance(self.operator, Series) and takes_frames(denoiser)
+            else as_planes(images)
+        )
 
     def misfit(self, x: Tensor) -> Tensor:
         """|y - A x|^2."""
@@ -143,8 +177,20 @@ class Problem:
         fitted = self.unknowns * (1 - self.alpha2(gamma2, gamma_w))
         return self._precision(safe_ratio(self.misfit(x2) + fitted / gamma_w, self.samples))
 
-    def _normalise(self, r: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
-        return as_planes(times(1 / self.scale, r)), per_plane((2 * gamma).rsqrt() / self.scale, r)
+    def _estimate_scale(self) -> Tensor:
+        """Interleaved frames are dim when zero-filled, and the brightest frame is dim in a shared image."""
+        if self.first_guess is self.zero_filled:
+            return estimate_scale(self.zero_filled)
+        return estimate_scale(self.zero_filled.abs().maximum(self.first_guess.abs()))
+
+    def _normalise(self, denoiser: Denoiser, r: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
+        noisy = self.arrange_for(denoiser, times(1 / self.scale, r))
+        return noisy, repeated((2 * gamma).rsqrt() / self.scale, len(noisy))
+
+    def _restore(self, denoised: Tensor, like: Tensor) -> Tensor:
+        if denoised.ndim == 4:
+            denoised = denoised.unflatten(0, (len(like), -1)).transpose(1, 2)
+        return times(self.scale, denoised.reshape(like.shape))
 
     def _over_sets(self, values: Tensor) -> Tensor:
         return values.view(len(self.y), -1).mean(1)

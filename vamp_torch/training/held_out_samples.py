@@ -13,16 +13,16 @@ from torch import Tensor
 from vamp_torch.atomic import write_errors
 from vamp_torch.batch import energy
 from vamp_torch.denoisers.checkpoint import Network
+from vamp_torch.engine.blocks import read_blocks
+from vamp_torch.engine.calibrate import calibrate
 from vamp_torch.errors import InputError
 from vamp_torch.io.guards import blaming
 from vamp_torch.io.scan import Scan
+from vamp_torch.jobs.inputs import InputOptions
 from vamp_torch.operators import MultiCoil, NonCartesian, Operator, SingleCoil
 from vamp_torch.operators.fft import radius, to_image, to_kspace
-from vamp_torch.pipeline.calibrate import calibrate
-from vamp_torch.pipeline.encoding import as_lines
-from vamp_torch.pipeline.frames import read_planes
-from vamp_torch.pipeline.reading import Reading
-from vamp_torch.pipeline.settings import Settings
+from vamp_torch.sampling.masks import as_lines
+from vamp_torch.settings import Settings
 from vamp_torch.solvers import Problem
 from vamp_torch.training.slices import NO_ROOM
 from vamp_torch.training.sources import Say, Sources
@@ -112,7 +112,7 @@ class Measurement:
         return next(axes, None) if self.trajectory is None else None
 
 
-def cache_measurements(sources: Sources, reading: Reading, say: Say) -> list[tuple[Path, Path]]:
+def cache_measurements(sources: Sources, reading: InputOptions, say: Say) -> list[tuple[Path, Path]]:
     """Each usable plane's scan, and the file beside the slices' cache that `load_measurement` reads."""
     cached: list[tuple[Path, Path]] = []
     for path, scan in sources.undersampled.items():
@@ -128,12 +128,12 @@ def cache_measurements(sources: Sources, reading: Reading, say: Say) -> list[tup
     return cached
 
 
-def _measurements(path: Path, scan: Scan, reading: Reading) -> Iterator[Measurement | InputError]:
+def _measurements(path: Path, scan: Scan, reading: InputOptions) -> Iterator[Measurement | InputError]:
     """A fault of the scan comes last, as a value, so that it is not mistaken for one of the disk."""
     try:
         with blaming(path):
-            planes = read_planes(*reading.completed(scan))
-            encodings = (each for plane in planes for _, each in calibrate(plane, Settings()))
+            planes = read_blocks(*reading.completed(scan), joint=False)
+            encodings = (each for _, plane in planes for _, each in calibrate(plane, Settings()))
             for encoding in (each for each in encodings if not each.is_direct):
                 operator, problem = encoding.operator, encoding.problem()
                 measured = operator.measured(encoding.kspace)

@@ -1,6 +1,7 @@
 """Training on what the denoiser meets inside DD-VAMP++: structured aliasing rather than white noise."""
 
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,11 @@ from torch import Tensor, nn
 
 from vamp_torch.batch import energy
 from vamp_torch.denoisers.dncnn import BinnedDnCNN
+from vamp_torch.denoisers.hints import takes_frames, takes_hints
 from vamp_torch.denoisers.int8 import has_int8_kernels
-from vamp_torch.denoisers.recurrent import takes_hints
 from vamp_torch.denoisers.unet import UNetLayers
 from vamp_torch.operators import MultiCoil, SingleCoil
-from vamp_torch.pipeline.presets import PRESETS
+from vamp_torch.settings.presets import PRESETS
 from vamp_torch.simulation.synthesis import log_uniform
 from vamp_torch.solvers.dd_vamp_plus_plus import DDVAMPPlusPlus
 from vamp_torch.solvers.problem import Problem
@@ -24,12 +25,12 @@ from vamp_torch.training.random_problems import random_problem
 
 _ITERATIONS_ONE_COIL, _ITERATIONS_SEVERAL = (6, 24), (4, 12)
 _UNHINTED_SHARE = 0.07  # AMP, PnP-ADMM and users' own solvers give a recurrent network no hints
-_WHITE_NOISE_WEIGHT = 0.3
+_WHITE_NOISE_WEIGHT, _WHITE_NOISE_FRAMES = 0.3, 3
 _FAST = PRESETS["fast"].solvers["dd-vamp++"]
 _FAST_WITH_COILS = _FAST | PRESETS["fast"].when_easy["dd-vamp++"]
 
 
-class _RoundedNetwork(nn.Module):
+class RoundedNetwork(nn.Module):
     """A U-Net as a CPU will run it, so that it learns to bear the rounding to int8."""
 
     def __init__(self, network: UNetLayers) -> None:
@@ -40,12 +41,16 @@ class _RoundedNetwork(nn.Module):
     def takes_hints(self) -> bool:
         return takes_hints(self.network)
 
+    @property
+    def takes_frames(self) -> bool:
+        return takes_frames(self.network)
+
     def forward(self, *inputs: Any) -> Any:
         return self.network(*inputs, int8=True)
 
 
 @dataclass
-class _Solve:
+class Solve:
     truth: Tensor
     problem: Problem
     solver: DDVAMPPlusPlus
@@ -61,13 +66,14 @@ class _Solve:
         }
         state, last = replace(self.state, **detached), self.solver.iterations
         # The first window is the short one, so that the last ends on the final image.
-        for _ in range((last - state.iteration) % window or window):
-            state = replace(self.solver.step(self.problem, state), iteration=state.iteration + 1)
-        self.state = state
-        return 2 * state.iteration / last * log_error(state.image, self.truth)
+        steps = (last - state.iteration) % window or window
+        *_, self.state = islice(self.solver.iterate_on(self.problem, state), steps)
+        return 2 * self.state.iteration / last * log_error(self.state.image, self.truth)
 
     def goes_on(self) -> bool:
         healthy = energy(self.state.image - self.truth) < energy(self.truth)
+        if self.state.diverged is not None:
+            healthy &= ~self.state.diverged
         return self.state.iteration < self.solver.iterations and bool(healthy.all())
 
 
@@ -98,7 +104,7 @@ class IterateTraining(DenoiserTraining):
 
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
-        self.solves: list[_Solve] = []
+        self.solves: list[Solve] = []
 
     def training_step(self, batch: tuple[Tensor, int], batch_idx: int) -> Tensor:
         truth, rng = batch[0], np.random.default_rng(batch[1])
@@ -106,16 +112,17 @@ class IterateTraining(DenoiserTraining):
         self.network.train(not isinstance(self.network, BinnedDnCNN))
         self.solves = [solve for solve in self.solves if solve.goes_on()]
         self.solves.append(self._start_solve(rng, truth))
-        on_white_noise = log_error(self.network(*with_white_noise(rng, truth, *WHITE_NOISE_RANGE)), truth)
+        few = truth[:, :_WHITE_NOISE_FRAMES] if truth.ndim == 4 else truth
+        on_white_noise = log_error(self.network(*with_white_noise(rng, few, *WHITE_NOISE_RANGE)), few)
         losses = torch.stack([solve.advance(self.WINDOW) for solve in self.solves])
         self.log("loss", losses.mean(), prog_bar=True)
         return losses.sum() + _WHITE_NOISE_WEIGHT * on_white_noise
 
-    def _start_solve(self, rng: Generator, truth: Tensor) -> _Solve:
+    def _start_solve(self, rng: Generator, truth: Tensor) -> Solve:
         with torch.autocast(self.device.type, enabled=False):
             problem, truth = random_problem(rng, truth)
         solver = self._random_solver(rng, problem)
-        return _Solve(truth, problem, solver, solver.start(problem))
+        return Solve(truth, problem, solver, solver.start(problem))
 
     def _random_solver(self, rng: Generator, problem: Problem) -> DDVAMPPlusPlus:
         network, has_coils = self._network_in_use(), isinstance(problem.operator, MultiCoil)
@@ -139,7 +146,7 @@ class IterateTraining(DenoiserTraining):
     def _network_in_use(self) -> nn.Module:
         rounds = self.may_round and self.device.type == "cpu"
         if rounds and isinstance(self.network, UNetLayers) and has_int8_kernels():
-            return _RoundedNetwork(self.network)
+            return RoundedNetwork(self.network)
         return self.network
 
 

@@ -1,7 +1,9 @@
 """Fine-tuning on undersampled scans alone: solve without some samples, and learn to predict them."""
 
+from collections import deque
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from vamp_torch.denoisers.dncnn import BinnedDnCNN
-from vamp_torch.pipeline.presets import PRESETS
+from vamp_torch.settings.presets import PRESETS
 from vamp_torch.solvers import DDVAMPPlusPlus
 from vamp_torch.training.base import DenoiserTraining
 from vamp_torch.training.held_out_samples import Measurement, UnseenSamples, load_measurement
@@ -56,11 +58,10 @@ class SampleTraining(DenoiserTraining):
         measurement = Measurement(**fields)
         solver = DDVAMPPlusPlus(self.network, **PRESETS["fast"].solvers["dd-vamp++"])
         problem = measurement.problem(measurement.mask & ~held_out)
-        state = solver.start(problem)
-        for iteration in range(solver.iterations):
-            learns = iteration >= solver.iterations - _WINDOW
-            # Autocast would otherwise keep the weights that it cast while no gradient was wanted.
-            torch.clear_autocast_cache()
-            with torch.set_grad_enabled(learns):
-                state = replace(solver.step(problem, state), iteration=iteration + 1)
+        states = solver.iterate_on(problem)
+        with torch.no_grad():
+            deque(islice(states, solver.iterations - _WINDOW), maxlen=0)
+        # Autocast would otherwise keep the weights that it cast while no gradient was wanted.
+        torch.clear_autocast_cache()
+        *_, state = states
         return (measurement.misfit(state.image, held_out) + 1e-12).log().mean()

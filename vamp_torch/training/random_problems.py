@@ -7,7 +7,7 @@ from torch import Tensor
 
 from vamp_torch.calibration.coils import unit_maps
 from vamp_torch.operators import MultiCoil, NonCartesian, Operator, SingleCoil
-from vamp_torch.pipeline.encoding import as_lines
+from vamp_torch.sampling.masks import as_lines
 from vamp_torch.simulation.sampling import random_mask, random_trajectory
 from vamp_torch.simulation.synthesis import (
     add_noise,
@@ -43,7 +43,7 @@ def random_problem(rng: Generator, patches: Tensor) -> tuple[Problem, Tensor]:
                 truth, maps = _folded(rng, patches, maps)
             scanner, model = (
                 MultiCoil(mask, maps),
-                MultiCoil(as_lines(mask), _as_estimated(rng, maps), cg_steps=int(rng.integers(3, 5))),
+                MultiCoil(as_lines(mask), as_estimated(rng, maps), cg_steps=int(rng.integers(3, 5))),
             )
         clean = scanner.to(truth.device)(truth)
         kspace, variance = add_noise(rng, clean, scanner.measured(clean), snr)
@@ -69,11 +69,11 @@ def _along_a_trajectory(
     return (
         kspace.view_as(clean),
         variance,
-        model.with_maps(None if maps is None else _as_estimated(rng, maps)),
+        model.with_maps(None if maps is None else as_estimated(rng, maps)),
     )
 
 
-def _as_estimated(rng: Generator, maps: Tensor) -> Tensor:
+def as_estimated(rng: Generator, maps: Tensor) -> Tensor:
     errors = smooth_complex_fields(rng, maps.shape[-3], (maps.shape[-2], maps.shape[-1]), 24)
     size = log_uniform(rng, 0.002, 0.03) / maps.shape[-3] ** 0.5
     return unit_maps(maps + size * errors.to(maps.device)) * maps.norm(dim=-3, keepdim=True)

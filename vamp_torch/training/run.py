@@ -25,10 +25,10 @@ from vamp_torch.atomic import check_target, write_errors
 from vamp_torch.denoisers.checkpoint import Network, load_network
 from vamp_torch.devices import choose_device, choose_dtype
 from vamp_torch.errors import InputError
-from vamp_torch.pipeline.reading import Reading
+from vamp_torch.jobs.inputs import InputOptions
 from vamp_torch.training.base import DenoiserTraining
+from vamp_torch.training.checkpointing import Checkpointer, Split, read_state, state_path
 from vamp_torch.training.held_out_samples import UnseenSamples, cache_measurements
-from vamp_torch.training.keeper import Keeper, Split, read_state, state_path
 from vamp_torch.training.on_samples import SplitMeasurements
 from vamp_torch.training.patches import PatchBatches
 from vamp_torch.training.recipe import build_module
@@ -51,7 +51,7 @@ class Run:
 
     inputs: Sequence[Path]
     output: Path
-    reading: Reading
+    reading: InputOptions
     fine_tuning: bool
     stage: str | None
     steps: int | None
@@ -79,12 +79,12 @@ def train(network: Network, run: Run, say: Say) -> signal.Signals | None:
         warnings.catch_warnings(action=None if is_first else "ignore"),
         tempfile.TemporaryDirectory() as scratch,
     ):
-        keeper, batches = _prepare(network, run, Path(scratch), say if is_first else lambda _: None)
-        with write_errors(keeper.state.parent), _quiet_failures_to_log():
-            stopped_by = _fit(keeper, batches, run, device)
+        checkpointer, batches = _prepare(network, run, Path(scratch), say if is_first else lambda _: None)
+        with write_errors(checkpointer.state.parent), _quiet_failures_to_log():
+            stopped_by = _fit(checkpointer, batches, run, device)
     if is_first and not stopped_by:
-        if keeper.scores:
-            is_better, verdict = keeper.verdict()
+        if checkpointer.scores:
+            is_better, verdict = checkpointer.verdict()
             (say if is_better else warnings.warn)(verdict)
         say(f"wrote {run.output}")
     return stopped_by
@@ -101,7 +101,7 @@ def _quiet_failures_to_log() -> Iterator[None]:
         threading.excepthook = hook
 
 
-def _prepare(network: Network, run: Run, scratch: Path, say: Say) -> tuple[Keeper, Dataset[Any]]:
+def _prepare(network: Network, run: Run, scratch: Path, say: Say) -> tuple[Checkpointer, Dataset[Any]]:
     listing = list_files(run.inputs, run.exclude)
     check_target(run.output)
     check_target(state_path(run.output))
@@ -117,10 +117,10 @@ def _prepare(network: Network, run: Run, scratch: Path, say: Say) -> tuple[Keepe
     )
     prepare = _on_samples if _learns_from_samples(sources, run, saved, say) else _on_images
     module, batches, validation, split = prepare(network, sources, run, say)
-    keeper = Keeper(module, split, run.output, validation, run.save_every, say)
+    checkpointer = Checkpointer(module, split, run.output, validation, run.save_every, say)
     if saved:
-        keeper.resume(saved, listing.files)
-    return keeper, batches
+        checkpointer.resume(saved, listing.files)
+    return checkpointer, batches
 
 
 def _learns_from_samples(sources: Sources, run: Run, saved: dict[str, Any], say: Say) -> bool:
@@ -207,8 +207,10 @@ def _module(network: Network, stage: str | None, run: Run, slices: int) -> Denoi
     )
 
 
-def _fit(keeper: Keeper, batches: Dataset[Any], run: Run, device: torch.device) -> signal.Signals | None:
-    module, done, stopper = keeper.module, keeper.resumed_at, Stopper()
+def _fit(
+    checkpointer: Checkpointer, batches: Dataset[Any], run: Run, device: torch.device
+) -> signal.Signals | None:
+    module, done, stopper = checkpointer.module, checkpointer.resumed_at, Stopper()
     if done >= module.steps:
         warnings.warn(f"This run has already taken {done} steps. Raise --steps to go on.", stacklevel=2)
     ranks, nodes = int(os.environ.get("LOCAL_WORLD_SIZE", 1)), int(os.environ.get("GROUP_WORLD_SIZE", 1))
@@ -228,11 +230,11 @@ def _fit(keeper: Keeper, batches: Dataset[Any], run: Run, device: torch.device) 
             precision=_LIGHTNING_PRECISION[choose_dtype(run.precision, device)],
             max_steps=module.steps,
             gradient_clip_val=1.0,
-            callbacks=[keeper, stopper],
+            callbacks=[checkpointer, stopper],
             logger=[
-                CSVLogger(keeper.state.parent, name="log"),
+                CSVLogger(checkpointer.state.parent, name="log"),
                 TensorBoardLogger(
-                    keeper.state.parent, name="tensorboard", version="", default_hp_metric=False
+                    checkpointer.state.parent, name="tensorboard", version="", default_hp_metric=False
                 ),
             ],
             log_every_n_steps=10,
@@ -246,7 +248,7 @@ def _fit(keeper: Keeper, batches: Dataset[Any], run: Run, device: torch.device) 
             batches, batch_size=None, sampler=indices, num_workers=run.workers, worker_init_fn=shield_worker
         )
         try:
-            trainer.fit(module, loader, ckpt_path=keeper.state if done else None, weights_only=True)
+            trainer.fit(module, loader, ckpt_path=checkpointer.state if done else None, weights_only=True)
         except SIGTERMException:
             return stopper.received or signal.SIGTERM
         except SystemExit as error:  # Lightning's silent answer to a Ctrl-C that cannot wait for a step

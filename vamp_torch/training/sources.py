@@ -12,8 +12,8 @@ from vamp_torch.io.guards import NotKspaceError, blaming
 from vamp_torch.io.paths import is_excluded, source_files
 from vamp_torch.io.readers import anatomy_among, find_files, open_files
 from vamp_torch.io.scan import Scan
-from vamp_torch.pipeline.reading import Reading
-from vamp_torch.pipeline.truths import true_planes, warn_of_doubts
+from vamp_torch.jobs.inputs import InputOptions
+from vamp_torch.jobs.truths import true_planes, warn_of_doubts
 from vamp_torch.training.slices import SMALLEST_SIDE, SliceStore
 
 Say = Callable[[str], None]
@@ -66,7 +66,7 @@ def list_files(inputs: Sequence[Path], exclude: Sequence[str]) -> Listing:
 
 
 def read_sources(
-    listing: Listing, reading: Reading, cache: Path, say: Say, *, prefers_kspace: bool
+    listing: Listing, reading: InputOptions, cache: Path, say: Say, *, prefers_kspace: bool
 ) -> Sources:
     beside = {half.resolve() for file in reading.side_files().values() for half in source_files(file)}
     files = [file for file in listing.files if file in listing.inputs or file.resolve() not in beside]
@@ -89,7 +89,7 @@ def read_sources(
 
 
 def _volumes(
-    path: Path, content: Scan | list[np.ndarray] | InputError, reading: Reading
+    path: Path, content: Scan | list[np.ndarray] | InputError, reading: InputOptions
 ) -> Sequence[np.ndarray | None]:
     """Of what `open_files` gave, with None for each undersampled plane."""
     if isinstance(content, InputError):

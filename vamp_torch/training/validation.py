@@ -10,11 +10,11 @@ from torch import Tensor
 
 from vamp_torch.denoisers.checkpoint import Network
 from vamp_torch.denoisers.loading import TunedNetwork
+from vamp_torch.engine.solve import Engine
 from vamp_torch.evaluation.metrics import nmse_db
 from vamp_torch.operators.fft import crop_image
-from vamp_torch.pipeline.engine import Engine
-from vamp_torch.pipeline.planes import PlaneBatch
-from vamp_torch.pipeline.settings import Settings
+from vamp_torch.sampling.block import Block
+from vamp_torch.settings import Settings
 from vamp_torch.simulation.scans import simulate, square_at_resolution
 from vamp_torch.training.slices import SliceStore
 
@@ -68,7 +68,7 @@ class KnownImages:
                 phase: Any = "keep" if image.is_complex() else "random"
                 scan = simulate(image, phase=phase, centre_fraction=0.125, seed=seed, **options)
                 assert scan.mask is not None
-                self.problems.append((PlaneBatch.of(scan.kspace, scan.mask), scan.image.abs()))
+                self.problems.append((Block.of(scan.kspace, scan.mask), scan.image.abs()))
 
     def __call__(self, network: Network, device: torch.device) -> Score:
         engine = engine_for(network, device)

@@ -12,7 +12,7 @@ from vamp_torch.io.arrays.plausibility import doubts, refuse_other_contents
 from vamp_torch.io.arrays.stored import Named, Stored
 from vamp_torch.io.arrays.volume import readout_planes
 from vamp_torch.io.guards import check_size
-from vamp_torch.io.scan import Layout, Planes, Scan
+from vamp_torch.io.scan import Acquisition, Layout, Planes, Scan
 
 
 def array_scan(
@@ -76,7 +76,8 @@ def stack_layout(kspace: Named) -> Layout:
         raise InputError("A 3-D scan cannot also have slices. Leave s or d out of --axes.")
     leading = [name for name in reversed(sizes) if name not in (*PLANE_AXES, READOUT, AVERAGE)]
     stack = (*(sizes[name] for name in leading), sizes.get(READOUT, kspace.size(SLICE)))
-    return Layout(stack, (*leading, SLICE), (kspace.size(ROW), kspace.size(COLUMN)))
+    acquisition = Acquisition(is_3d=READOUT in kspace.sizes or None)
+    return Layout(stack, (*leading, SLICE), (kspace.size(ROW), kspace.size(COLUMN)), acquisition=acquisition)
 
 
 def averaged(kspace: Named, where: Where, order: tuple[str, ...]) -> np.ndarray:

@@ -9,11 +9,14 @@ from vamp_torch.io.arrays.axes import SLICE
 from vamp_torch.io.arrays.planes import Where, finite_samples
 from vamp_torch.io.scratch import Scratch
 
+# A plane is read with its frames: those of a window, and those to calibrate on.
+_MOST_VOLUMES = 80
+
 
 def readout_planes(
     read_row: Callable[[Where, int], np.ndarray], shape: tuple[int, int, int, int]
 ) -> Callable[[Where], np.ndarray]:
-    """A reader of planes that keeps one transformed volume at a time, in a temporary file.
+    """A reader of planes that keeps the last transformed volumes in temporary files.
 
     `read_row(volume, row)` gives one row of k-space as (readout, coils, W). `shape` is (planes, coils, H, W),
     and the planes are the central positions of the transformed readout.
@@ -27,7 +30,7 @@ def readout_planes(
             first = len(lines) // 2 - count // 2
             yield finite_samples(lines[first : first + count]).tobytes()
 
-    @lru_cache(maxsize=1)
+    @lru_cache(maxsize=_MOST_VOLUMES)
     def scratch(volume: tuple[tuple[str, int], ...]) -> Scratch:
         return Scratch(lambda: transformed_rows(dict(volume)))
 

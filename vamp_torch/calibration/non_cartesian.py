@@ -1,4 +1,4 @@
-"""The coil model off the grid. The centre may be aliased, so maps and image are fitted together."""
+"""The coil model of non-Cartesian scans. The centre may be aliased, so maps and image are fitted together."""
 
 from collections import defaultdict
 
@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from vamp_torch.batch import energy, inner, per_item, safe_ratio, times
+from vamp_torch.calibration.alignment import Alignment
 from vamp_torch.calibration.coarse import pack_maps, small_shift
 from vamp_torch.calibration.coil_model import CoilModel, coils_to_keep
 from vamp_torch.calibration.coils import mix_coils, principal_coils, unit_maps, whitening_matrix
@@ -22,10 +23,40 @@ _ROUNDS, _STEPS_PER_ROUND = 12, 5
 _FIRST_VARIANCE, _LEAST_VARIANCE, _SHRINKING = 0.3, 1e-4, 0.4
 _MOMENTUM = 0.7
 _SPECTRAL_DECAY = 3
+_AMPLE_SHOTS = 128
+_CENTRE_WIDTH = 0.4  # cycles per field of view
+_LEAST_GAIN, _LEAST_LIKENESS = 0.3, 0.8
+
+
+def pooled_shots(kspace: Tensor, points: Tensor, measured: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The shots of (batch, frames, coils, shots, samples) as those of one frame, with its points and mask.
+
+    Each frame is scaled to the brightness and phase of the strongest. Those that are dim or unlike it are
+    left out, and so are those past an ample number of shots, in order of their likeness.
+    """
+    frames = min(kspace.shape[1], -(-_AMPLE_SHOTS // kspace.shape[3]))
+    if kspace.shape[1] == 1:
+        return kspace[:, 0], points[:, 0], measured[:, 0]
+    nearness = torch.exp(-points.square().sum(-1) / (2 * _CENTRE_WIDTH**2)) * measured
+    centres = (kspace * nearness[:, :, None]).sum((3, 4))  # what the coils see of the middle of the image
+    powers = centres.abs().square().sum(2)
+    products = (centres @ centres.take_along_dim(powers.argmax(1)[:, None, None], 1).mH)[..., 0]
+    gains, order = (
+        products / powers.amax(1, keepdim=True),
+        products.abs().argsort(dim=1, descending=True, stable=True)[:, :frames],
+    )
+    is_like = (gains.abs() > _LEAST_GAIN) & (
+        products.abs().square() > _LEAST_LIKENESS * powers * powers.amax(1, keepdim=True)
+    )
+    is_like = is_like | ~is_like.any(1, keepdim=True)
+    kspace = kspace * (is_like / torch.where(gains.abs() > _LEAST_GAIN, gains, 1))[..., None, None, None]
+    chosen = torch.arange(len(kspace), device=kspace.device)[:, None], order.sort(1).values
+    measured = (measured & is_like[..., None, None])[chosen]
+    return kspace[chosen].transpose(1, 2).flatten(2, 3), points[chosen].flatten(1, 2), measured.flatten(1, 2)
 
 
 @torch.no_grad()
-def fit_off_grid_models(
+def fit_non_cartesian_models(
     kspace: Tensor,
     sampling: NonCartesian,
     noise_covariance: Tensor | None,
@@ -63,10 +94,10 @@ def fit_off_grid_models(
         samples = mix_coils(compression[items, :count], white[items]) * ramp[:, None]
         maps |= dict(zip(items, _fit_maps(samples, small), strict=True))
     mixing, restoring = compression @ whitening, invert_positive(whitening) @ compression.mH
-    offset = torch.zeros(2, dtype=torch.long, device=kspace.device)
+    unmoved = Alignment(*torch.zeros(2, 2, dtype=torch.long, device=kspace.device))
     return [
         CoilModel(
-            mixing[item, :count], restoring[item, :, :count], offset, maps.get(item), (0, 0), sampling.matrix
+            mixing[item, :count], restoring[item, :, :count], unmoved, maps.get(item), (0, 0), sampling.matrix
         )
         for item, count in enumerate(counts)
     ]

@@ -8,29 +8,31 @@ from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+from vamp_torch.engine.assembly import Assembly
+from vamp_torch.engine.batches import read_ahead, solve_stream
+from vamp_torch.engine.blocks import Place, read_blocks
+from vamp_torch.engine.images import Images
+from vamp_torch.engine.solve import Engine
 from vamp_torch.errors import InputError
 from vamp_torch.io.guards import NotKspaceError
 from vamp_torch.io.outputs import check_output, error_path, is_finished, is_output, stored_record
 from vamp_torch.io.record import Record
 from vamp_torch.io.scan import Scan
 from vamp_torch.io.writers import Writer, open_writer
-from vamp_torch.pipeline.engine import Engine
-from vamp_torch.pipeline.frames import read_planes
-from vamp_torch.pipeline.images import Images
-from vamp_torch.pipeline.jobs import Job
-from vamp_torch.pipeline.planes import PlaneBatch
-from vamp_torch.pipeline.reading import Reading
-from vamp_torch.pipeline.settings import Settings
-from vamp_torch.pipeline.stream import read_ahead, solve_stream
+from vamp_torch.jobs.inputs import InputOptions
+from vamp_torch.jobs.plan import Job
+from vamp_torch.sampling.block import Block
+from vamp_torch.settings import Settings
 
-_WAITING_ON_CPU, _WAITING_ON_ACCELERATOR = 2, 64  # planes before the solver, and after it
+_WAITING_ON_CPU, _WAITING_ON_ACCELERATOR = 2, 64  # blocks before the solver, and after it
+_EARLY_BYTES = 2**28  # of finished planes that wait in memory for earlier ones
 
 
 class Observer(Protocol):
     """Is called from the writing thread. A `record` is what the output says of itself."""
 
-    def advanced(self, job: Job, planes: int) -> None:
-        """One more of the job's `planes` is written."""
+    def advanced(self, job: Job, share: float) -> None:
+        """A further `share` of the job's planes is solved."""
 
     def finished(self, job: Job, record: Record, doubts: Sequence[str]) -> None: ...
 
@@ -50,6 +52,7 @@ class _Output:
     scan: Scan | None = None
     failed: bool = False
     writer: Writer | None = None
+    assembly: Assembly = field(default_factory=lambda: Assembly(_EARLY_BYTES))
     closer: ExitStack = field(default_factory=ExitStack)
 
     def discard(self) -> None:
@@ -58,12 +61,13 @@ class _Output:
             raise InputError("abandoned")  # an error is what makes a writer drop its file
 
 
-Item = PlaneBatch | InputError | None  # None for a job that is already done
+Item = tuple[Place, Block] | InputError | None  # None for a job that is already done
+Outcome = tuple[Place, Images] | InputError | None
 
 
 class FileRun:
     def __init__(
-        self, settings: Settings, reading: Reading, observer: Observer, *, skip_finished: bool
+        self, settings: Settings, reading: InputOptions, observer: Observer, *, skip_finished: bool
     ) -> None:
         self.engine, self.with_error = Engine(settings), settings.error_map
         self.record = self.engine.record()
@@ -78,8 +82,8 @@ class FileRun:
         """A job that fails is reported to the observer, and the others go on."""
         try:
             with closing(read_ahead(self._read(jobs), self._depth)) as read:
-                for output, plane in solve_stream(self.engine, self._only_planes(read)):
-                    self._hand_over(output, plane)
+                for (output, place), images in solve_stream(self.engine, self._only_blocks(read)):
+                    self._hand_over(output, images if isinstance(images, InputError) else (place, images))
             for future in self._handed_over:
                 future.result()
         finally:
@@ -104,10 +108,10 @@ class FileRun:
                 output.scan, maps = self.reading.open(job.source)
                 for target in filter(None, (job.target, beside)):
                     check_output(target)
-                for plane in read_planes(output.scan, maps):
+                for placed in read_blocks(output.scan, maps, joint=self.engine.settings.joins_frames):
                     if output.failed:
                         break
-                    yield output, plane
+                    yield output, placed
             except InputError as error:
                 yield output, error
             except OSError as error:
@@ -118,19 +122,21 @@ class FileRun:
                     InputError("There is too little memory to read it. Free some, or split the scan."),
                 )
 
-    def _only_planes(self, read: Iterator[tuple[_Output, Item]]) -> Iterator[tuple[_Output, PlaneBatch]]:
+    def _only_blocks(
+        self, read: Iterator[tuple[_Output, Item]]
+    ) -> Iterator[tuple[tuple[_Output, Place], Block]]:
         for output, item in read:
-            if not isinstance(item, PlaneBatch):
+            if not isinstance(item, tuple):
                 self._hand_over(output, item)
             elif not output.failed:
-                yield output, item
+                yield (output, item[0]), item[1]
 
-    def _hand_over(self, output: _Output, item: Images | InputError | None) -> None:
+    def _hand_over(self, output: _Output, item: Outcome) -> None:
         self._handed_over.append(self._writing.submit(self._accept, output, item))
         while len(self._handed_over) > self._depth:
             self._handed_over.popleft().result()
 
-    def _accept(self, output: _Output, item: Images | InputError | None) -> None:
+    def _accept(self, output: _Output, item: Outcome) -> None:
         """In the writing thread."""
         if output.failed:
             return
@@ -142,23 +148,25 @@ class FileRun:
             elif isinstance(item, InputError):
                 raise item
             else:
-                self._write(output, item)
+                self._write(output, *item)
         except InputError as error:
             output.discard()
             self._unfinished.discard(output)
             self.observer.failed(output.job, error)
 
-    def _write(self, output: _Output, plane: Images) -> None:
+    def _write(self, output: _Output, place: Place, images: Images) -> None:
         assert output.scan is not None
         layout = output.scan.layout
         if output.writer is None:
             self._unfinished.add(output)
             opened = open_writer(output.job.target, layout, output.settings, with_error=self.with_error)
             output.writer = output.closer.enter_context(opened)
-        output.writer.write(
-            {name: array.numpy() for name, array in plane.arrays.items()}, plane.flags.tolist()
-        )
-        self.observer.advanced(output.job, layout.count)
+            output.closer.callback(output.assembly.close)
+        for plane in output.assembly.add(place, images):
+            output.writer.write(
+                {name: array.numpy() for name, array in plane.arrays.items()}, plane.flags.tolist()
+            )
+        self.observer.advanced(output.job, sum(place.shares) / layout.count)
         if output.writer.written == layout.count:
             output.closer.close()
             self._unfinished.remove(output)

@@ -9,19 +9,19 @@ from torch import Tensor
 from vamp_torch.batch import energy, safe_ratio
 from vamp_torch.calibration.levels import outermost
 from vamp_torch.flags import Flag, listed
-from vamp_torch.pipeline.encoding import Encoding
-from vamp_torch.pipeline.presets import PRESETS
-from vamp_torch.solvers import Problem, State
+from vamp_torch.sampling.encoding import Encoding
+from vamp_torch.settings.presets import PRESETS
+from vamp_torch.solvers import Problem
 
 _LEAST_SHARE = 1 / 13  # with one coil, and half of that with four or more
 _OUTER_SHARE = 0.5
 _FAR_TOO_HIGH = 100  # times the data's own estimate, which is an upper bound
 
 
-def find_flags(encoding: Encoding, problem: Problem, state: State) -> Tensor:
-    """The `Flag` bits of each plane."""
-    assert state.diverged is not None and encoding.has_spikes is not None
-    flags = Flag.spikes.value * encoding.has_spikes + Flag.diverged.value * state.diverged
+def find_flags(encoding: Encoding, problem: Problem, solution: Tensor, diverged: Tensor) -> Tensor:
+    """The `Flag` bits of each plane. `problem` has an item for each."""
+    assert encoding.flags is not None
+    flags = encoding.flags + Flag.diverged.value * diverged
     if encoding.is_direct:
         return flags
     allowed: Tensor | float = encoding.model_error
@@ -29,18 +29,23 @@ def find_flags(encoding: Encoding, problem: Problem, state: State) -> Tensor:
         # A short solve blurs less under a level that is far too high, but its image is still spoilt.
         is_far_too_high = encoding.noise_variance > _FAR_TOO_HIGH * problem.noise_variance
         allowed = torch.where(is_far_too_high, allowed / 2, allowed)
-    unexplained = (unexplained_share(problem, state.image) > allowed) & ~state.diverged
-    too_few = encoding.share * min(encoding.coils, 4) ** 0.5 < _LEAST_SHARE
+    unexplained = (unexplained_share(problem, solution, encoding.frames) > allowed) & ~diverged
+    share = (
+        encoding.share if encoding.pooled_share is None else (encoding.share * encoding.pooled_share).sqrt()
+    )
+    too_few = (share * min(encoding.coils, 4) ** 0.5 < _LEAST_SHARE) & (energy(problem.y) > 0)
     return flags + Flag.unexplained_samples.value * unexplained + Flag.too_few_samples.value * too_few
 
 
-def unexplained_share(problem: Problem, solution: Tensor) -> Tensor:
+def unexplained_share(problem: Problem, solution: Tensor, frames: int = 1) -> Tensor:
     """Of the samples' energy, beyond what noise as strong as the outer misfit would leave."""
     residual, measured = problem.y - problem.operator(solution), problem.operator.measured(problem.y)
     outer = outermost(measured, _OUTER_SHARE, problem.operator.sample_distances(problem.y))
     outer_misfit = energy(residual * outer)
     noise = torch.maximum(outer_misfit / _OUTER_SHARE, problem.samples / problem.gamma_w)
-    return safe_ratio(energy(residual) - noise, energy(problem.y))
+    # A frame that misses the centre of k-space, or whose signal is nulled, is judged beside the others.
+    signal = energy(problem.y).view(-1, frames)
+    return safe_ratio(energy(residual) - noise, signal.maximum(signal.mean(1, keepdim=True)).flatten())
 
 
 def flag_messages(by_flag: Mapping[str, Sequence[int]], record: Mapping[str, Any]) -> Iterator[str]:
@@ -72,6 +77,11 @@ def flag_messages(by_flag: Mapping[str, Sequence[int]], record: Mapping[str, Any
             yield (
                 f"There are too few samples in {slices} to expect a gain on zero-filling. "
                 "Distrust their detail."
+            )
+        elif name == Flag.unreliable_maps.name:
+            yield (
+                f"The frames of {slices} differ too much to share their central lines, so the coil maps may "
+                "cause ghosts. Give a calibration scan with --reference, or the maps with --maps."
             )
 
 

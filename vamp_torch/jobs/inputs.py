@@ -20,7 +20,7 @@ _SIDE_FILES = ("mask", "maps", "reference", "trajectory")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reading:
+class InputOptions:
     axes: str | None = None
     variable: str | None = None
     mask: Path | None = None
@@ -37,7 +37,7 @@ class Reading:
         refuse_both(self.reference, self.maps)
 
     @classmethod
-    def take_from(cls, options: dict[str, Any]) -> "Reading":
+    def take_from(cls, options: dict[str, Any]) -> "InputOptions":
         """Removes its own keywords from `options`."""
         return cls(**{each.name: options.pop(each.name) for each in fields(cls) if each.name in options})
 

@@ -11,10 +11,14 @@ class Preset:
     cg_steps: int
     lanczos_steps: int
     lost_signal: float  # what coil compression may drop, in units of one coil's noise
-    # Several coils resolve much of the aliasing themselves, so fewer calls of the denoiser will do,
-    # and fewer still where they resolve most of it.
+    # Options for some kinds of scan. Several coils resolve much of the aliasing themselves, so fewer calls
+    # of the denoiser will do, and fewer still where they resolve most of it. So do the frames of a series.
     with_coils: dict[str, dict[str, Any]] = field(default_factory=dict)
     when_easy: dict[str, dict[str, Any]] = field(default_factory=dict)
+    for_series: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+
+SERIES_NETWORKS = {"unet": "series-unet"}  # what takes a denoiser's place for frames that are solved together
 
 
 PRESETS = {
@@ -37,6 +41,18 @@ PRESETS = {
         lost_signal=0.25,
         with_coils={"dd-vamp++": {"iterations": 12, "probe_interval": 12, "average": 3}},
         when_easy={"dd-vamp++": {"iterations": 10, "probe_interval": 10, "average": 3}},
+        for_series={
+            "dd-vamp++": {
+                "iterations": 14,
+                "switch": 11,
+                "probe_interval": 14,
+                "average": 3,
+                "relaxation": 0.95,
+                "first_sigma": 45 / 255,
+                "sigma": 9 / 255,
+                "least_sigma": 6 / 255,
+            }
+        },
     ),
     "fast": Preset(
         "unet",
@@ -56,6 +72,7 @@ PRESETS = {
         lanczos_steps=4,
         lost_signal=1,
         when_easy={"dd-vamp++": {"iterations": 5, "switch": 4, "first_sigma": 50 / 255}},
+        for_series={"dd-vamp++": {"iterations": 5, "switch": 4, "first_sigma": 45 / 255, "sigma": 11 / 255}},
     ),
     # From `vamp-torch tune` on the real tuning slices.
     "paper": Preset(

@@ -7,18 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from vamp_torch.engine.blocks import read_blocks
+from vamp_torch.engine.solve import Engine
 from vamp_torch.errors import InputError
 from vamp_torch.io.arrays.pictures import check_size
 from vamp_torch.io.guards import blaming
 from vamp_torch.io.readers import anatomy_among, find_files, open_files
 from vamp_torch.io.scan import Scan
-from vamp_torch.operators import NonCartesian
-from vamp_torch.pipeline.encoding import is_fully_sampled
-from vamp_torch.pipeline.engine import Engine
-from vamp_torch.pipeline.frames import read_planes
-from vamp_torch.pipeline.off_grid import covered_share
-from vamp_torch.pipeline.planes import PlaneBatch
-from vamp_torch.pipeline.settings import Settings
+from vamp_torch.sampling import sampling_of
+from vamp_torch.settings import Settings
 
 
 def true_planes(scan: Scan, maps: np.ndarray | None = None) -> Iterator[np.ndarray | None]:
@@ -27,12 +24,16 @@ def true_planes(scan: Scan, maps: np.ndarray | None = None) -> Iterator[np.ndarr
     Several coils have the phase that their maps see.
     """
     engine = Engine(Settings(solver="l1-wavelet", device="cpu"))  # no solver runs, but this one wants maps
-    for plane in read_planes(scan, maps, needs_maps=True):
-        if _is_complete(plane):
+    early: dict[int, np.ndarray | None] = {}
+    due = 0
+    for place, block in read_blocks(scan, maps, joint=False, needs_maps=True):
+        early[place.planes[0]] = None
+        if not block.mask.any() or sampling_of(block).is_complete(block):  # an empty one has nothing to alias
             check_size((scan.layout.count, *scan.layout.image_shape))
-            yield engine(plane).image.numpy()
-        else:
-            yield None
+            early[place.planes[0]] = engine(block).image.numpy()
+        while due in early:
+            yield early.pop(due)
+            due += 1
 
 
 def warn_of_doubts(path: Path, scan: Scan) -> None:
@@ -67,13 +68,3 @@ def _true_volume(path: Path, scan: Scan) -> np.ndarray:
             images.append(image)
     warn_of_doubts(path, scan)
     return np.concatenate(images)
-
-
-def _is_complete(plane: PlaneBatch) -> bool:
-    """An empty plane counts, since it has nothing to alias."""
-    if not plane.mask.any():
-        return True
-    if plane.trajectory is None or plane.matrix is None:
-        return bool(is_fully_sampled(plane.mask))
-    sampling = NonCartesian(plane.trajectory, plane.matrix, mask=plane.mask)
-    return bool(covered_share(sampling.with_density_weights()) == 1)

@@ -14,11 +14,11 @@ from vamp_torch.api.inputs import AnyArray, Inputs, as_inputs
 from vamp_torch.api.result import stacked_maps
 from vamp_torch.denoisers import Denoiser
 from vamp_torch.devices import single_precision
+from vamp_torch.engine.blocks import Place, read_blocks
+from vamp_torch.engine.calibrate import calibrate, noise_variance_of
 from vamp_torch.errors import InputError
-from vamp_torch.pipeline.calibrate import calibrate, noise_variance_of
-from vamp_torch.pipeline.memory import planes_that_suit
-from vamp_torch.pipeline.planes import PlaneBatch, Slice
-from vamp_torch.pipeline.settings import Settings
+from vamp_torch.sampling.block import Block, Slice
+from vamp_torch.settings import Settings
 from vamp_torch.solvers import Solver
 
 
@@ -32,20 +32,18 @@ def estimate_maps(
     axes: str | None = None,
 ) -> Any:
     """Coil maps for `maps=`, over the whole field of view and on the input's device."""
-    inputs = as_inputs(
-        kspace, mask, reference=reference, trajectory=trajectory, matrix=matrix, axes=axes, needs_maps=True
-    )
+    inputs = as_inputs(kspace, mask, reference=reference, trajectory=trajectory, matrix=matrix, axes=axes)
     if inputs.scan.coils == 1:
         raise InputError(
             'The k-space has one coil, so it has no maps. If it has more, give `axes`, such as "chw".'
         )
-    slices: list[Slice] = []
-    with torch.no_grad(), closing(_batches(inputs)) as batches:
-        for planes in batches:
-            # What the header crops away may fold into the image under another mask.
-            whole = replace(planes, image_shape=inputs.scan.matrix or inputs.scan.grid)
-            deque(calibrate(whole, Settings()), maxlen=0)
-            slices += planes.slices
+    slices: dict[int, Slice] = {}
+    with torch.no_grad(), closing(_blocks(inputs)) as blocks:
+        for place, block in blocks:
+            slices |= dict.fromkeys(place.planes, block.slices[0])
+            if block.slices[0].model is None:
+                # What the header crops away may fold into the image under another mask.
+                deque(calibrate(replace(block, image_shape=block.grid), Settings()), maxlen=0)
     if (maps := stacked_maps(slices, inputs.scan)) is None:
         raise InputError("The centre of k-space has no fully sampled block. Give a `reference`.")
     return inputs.like_input(maps)
@@ -61,7 +59,10 @@ def estimate_noise_variance(
 ) -> Any:
     """Each slice's variance of one complex sample. The outermost samples give this upper bound."""
     inputs = as_inputs(kspace, mask, trajectory=trajectory, matrix=matrix, axes=axes)
-    return inputs.like_input(torch.cat([noise_variance_of(planes) for planes in _batches(inputs)]))
+    found: dict[int, torch.Tensor] = {}
+    for place, block in _blocks(inputs):
+        found |= zip(place.planes, noise_variance_of(block)[0], strict=True)
+    return inputs.like_input(torch.stack([found[plane] for plane in sorted(found)]))
 
 
 def load_solver(
@@ -79,8 +80,8 @@ def load_solver(
     ).build_solver()
 
 
-def _batches(inputs: Inputs) -> Generator[PlaneBatch, None, None]:
+def _blocks(inputs: Inputs) -> Generator[tuple[Place, Block], None, None]:
     device = inputs.device or torch.device("cpu")
     with single_precision(device):
-        for planes in inputs.batches(lambda plane: planes_that_suit(plane, inputs.scan.coils, device)):
-            yield planes.apply(lambda tensor: tensor.to(device))
+        for place, block in read_blocks(inputs.scan, joint=True, needs_maps=True):
+            yield place, block.apply(lambda tensor: tensor.to(device))

@@ -16,8 +16,8 @@ from weakref import WeakKeyDictionary
 
 import torch
 
-from vamp_torch.pipeline.engine import Engine
-from vamp_torch.pipeline.planes import PlaneBatch, Slice
+from vamp_torch.engine.solve import Engine
+from vamp_torch.sampling.block import Block, Slice
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -29,9 +29,9 @@ def side_by_side(
     engine: Engine,
     solve: Callable[[Task], Outcome],
     tasks: Iterable[Task],
-    planes_of: Callable[[Task], Sequence[PlaneBatch]],
+    blocks_of: Callable[[Task], Sequence[Block]],
 ) -> Iterator[Outcome]:
-    """`map(solve, tasks)`, where `solve` calls the engine on the task's planes."""
+    """`map(solve, tasks)`, where `solve` calls the engine on the task's blocks."""
     threads, tasks = torch.get_num_threads(), iter(tasks)
     may_share = engine.may_be_shared and _thread_setters() and threads > 1
     first = deque(islice(tasks, min(threads, _MOST_WORKERS) if may_share else 0))
@@ -45,12 +45,12 @@ def side_by_side(
     calibrated: WeakKeyDictionary[Slice, Event] = WeakKeyDictionary()
     try:
         for task in tasks:
-            slices = [each for planes in planes_of(task) for each in planes.slices]
-            # A slice's later frames use the coil model that its first one leaves.
+            slices = [each for block in blocks_of(task) for each in block.slices]
+            # A slice's later blocks use the coil model that its first one leaves.
             for each in slices:
                 if each in calibrated:
                     calibrated[each].wait()
-            room = min([workers, *(engine.most_at_once(each) // len(slices) for each in planes_of(task))])
+            room = min([workers, *(engine.most_at_once(each) // len(slices) for each in blocks_of(task))])
             while running and len(running) >= room:
                 yield running.popleft().result()
             running.append(pool.submit(_then_set, done := Event(), solve, task))

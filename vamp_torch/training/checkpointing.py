@@ -69,7 +69,7 @@ class Split:
         return _digest(sorted((names[file], index - first[file]) for file, index in places))
 
 
-class Keeper(Callback):
+class Checkpointer(Callback):
     def __init__(
         self,
         module: DenoiserTraining,

@@ -13,12 +13,13 @@ from typing import Any, Literal, get_args, get_origin
 import torch
 
 from vamp_torch import solvers
-from vamp_torch.denoisers import Denoiser, load_denoiser
+from vamp_torch.denoisers import Denoiser, SeriesPrior, load_denoiser
+from vamp_torch.denoisers.hints import takes_frames
 from vamp_torch.denoisers.loading import file_stamp, fingerprint
 from vamp_torch.errors import InputError, require
 from vamp_torch.io.guards import quoted
-from vamp_torch.pipeline.presets import PRESETS
-from vamp_torch.pipeline.settings_file import read_settings_file
+from vamp_torch.settings.presets import PRESETS, SERIES_NETWORKS
+from vamp_torch.settings.tuned import read_settings_file
 
 SOLVERS: dict[str, type[solvers.Solver[Any]]] = {
     "dd-vamp++": solvers.DDVAMPPlusPlus,
@@ -33,6 +34,7 @@ SOLVERS: dict[str, type[solvers.Solver[Any]]] = {
     "l1-wavelet": solvers.L1Wavelet,
     "zero-filled": solvers.ZeroFilled,
 }
+Kind = Literal["with_coils", "when_easy", "for_series"]
 _LARGEST_SIGMA = 2
 _WORDS = {int: "a whole number", float: "a number", bool: "true or false", str: "a name", type(None): "none"}
 
@@ -53,9 +55,10 @@ class Settings:
     batch_size: int | None = None
     precision: str = "auto"
     error_map: bool = False
+    frames: str = "joint"
 
     def __post_init__(self) -> None:
-        for name, choices in (("solver", SOLVERS), ("preset", PRESETS)):
+        for name, choices in (("solver", SOLVERS), ("preset", PRESETS), ("frames", ("joint", "alone"))):
             value = getattr(self, name)
             require(
                 isinstance(value, str) and value in choices,
@@ -108,12 +111,19 @@ class Settings:
                 raise InputError(f"The option {name} of {self.solver} cannot be {value!r}. Give {wanted}.")
         return options
 
-    def with_coils(self, *, is_easy: bool = False) -> "Settings":
-        """For scans with several coils: the preset's shorter run, unless any option was chosen."""
-        preset = PRESETS[self.preset]
-        shorter = (preset.when_easy if is_easy else preset.with_coils).get(self.solver)
+    @property
+    def joins_frames(self) -> bool:
+        return self.frames == "joint" and SOLVERS[self.solver].joins_frames
+
+    def for_kind(self, kind: Kind) -> "Settings":
+        """With the preset's options for that kind of scan, unless any option was chosen."""
+        options = getattr(PRESETS[self.preset], kind).get(self.solver)
         is_chosen = self.options or self.iterations is not None or self.settings is not None
-        return replace(self, options=shorter) if shorter and not is_chosen else self
+        return replace(self, options=options) if options and not is_chosen else self
+
+    def series_denoiser(self) -> str | Path | Denoiser | None:
+        denoiser = self.chosen_denoiser()
+        return SERIES_NETWORKS.get(denoiser, denoiser) if isinstance(denoiser, str) else denoiser
 
     def describe_options(self) -> dict[str, str]:
         """Each option of the solver, with its value and the values that it takes."""
@@ -132,7 +142,9 @@ class Settings:
             return PRESETS[self.preset].denoiser
         return self.denoiser
 
-    def build_solver(self, device: torch.device | None = None) -> solvers.Solver[Any]:
+    def build_solver(
+        self, device: torch.device | None = None, *, for_series: bool = False
+    ) -> solvers.Solver[Any]:
         """With a `device`, weights are shared with other solvers there, so they must stay as they are."""
         denoiser, options = self.chosen_denoiser(), self.solver_options()
         for name, value in options.items():
@@ -144,10 +156,13 @@ class Settings:
             if tuned_with not in (None, self.record()["denoiser"]):
                 message = f"{self.settings} was tuned with {tuned_with}. Give that --denoiser, or tune again."
                 warnings.warn(message, stacklevel=2)
+        denoiser = self.series_denoiser() if for_series else denoiser
         if isinstance(denoiser, str | Path) and device is not None:
             denoiser = _shared_denoiser(denoiser, file_stamp(denoiser), self.precision, device)
         elif isinstance(denoiser, str | Path):
             denoiser = load_denoiser(denoiser, precision=self.precision)
+        if for_series and callable(denoiser) and not takes_frames(denoiser):
+            denoiser = SeriesPrior(denoiser)
         solver = SOLVERS[self.solver](**(options if denoiser is None else {**options, "denoiser": denoiser}))
         # A user's own module stays where it is.
         return solver if device is None or callable(self.denoiser) else solver.to(device)
@@ -155,16 +170,19 @@ class Settings:
     def record(self) -> dict[str, Any]:
         """Everything that decides the image, as JSON values to store with it."""
         denoiser = self.chosen_denoiser()
-        shorter = {
-            "options_with_coils": self.with_coils(),
-            "options_when_easy": self.with_coils(is_easy=True),
-        }
+        kinds = get_args(Kind) if self.joins_frames else get_args(Kind)[:2]
+        shorter = {f"options_{kind}": self.for_kind(kind) for kind in kinds}
         return {
             "solver": self.solver,
             "preset": self.preset,
             "denoiser": _label(denoiser),
             "options": self.solver_options(),
             **{name: dict(each.options) for name, each in shorter.items() if each is not self},
+            **(
+                {"frames": "joint", "series_denoiser": _label(self.series_denoiser())}
+                if self.joins_frames
+                else {}
+            ),
             "real": self.real,
             "noise_variance": self.noise_variance,
             "precision": self.precision,

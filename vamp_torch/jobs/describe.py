@@ -7,19 +7,21 @@ import torch
 
 from vamp_torch.denoisers.checkpoint import load_network
 from vamp_torch.devices import choose_device
+from vamp_torch.engine.blocks import read_blocks
+from vamp_torch.engine.calibrate import calibrate
+from vamp_torch.engine.checks import flag_messages
+from vamp_torch.engine.error_map import NOT_CALIBRATED
+from vamp_torch.engine.solve import Engine
 from vamp_torch.errors import InputError
+from vamp_torch.flags import Flag
 from vamp_torch.io.guards import NotKspaceError
 from vamp_torch.io.outputs import stored_record
 from vamp_torch.io.readers import open_files
 from vamp_torch.io.record import ARITHMETIC, Record
-from vamp_torch.pipeline.calibrate import calibrate
-from vamp_torch.pipeline.checks import flag_messages
-from vamp_torch.pipeline.engine import Engine
-from vamp_torch.pipeline.error_map import NOT_CALIBRATED
-from vamp_torch.pipeline.frames import read_planes
-from vamp_torch.pipeline.planes import PlaneBatch
-from vamp_torch.pipeline.reading import Reading
-from vamp_torch.pipeline.settings import Settings
+from vamp_torch.jobs.inputs import InputOptions
+from vamp_torch.sampling import sampling_of
+from vamp_torch.sampling.block import Block
+from vamp_torch.settings import Settings
 
 
 def describe_machine() -> dict[str, str]:
@@ -31,7 +33,7 @@ def describe_machine() -> dict[str, str]:
     }
 
 
-def describe_file(path: Path, reading: Reading) -> dict[str, str]:
+def describe_file(path: Path, reading: InputOptions) -> dict[str, str]:
     if path.suffix.lower() == ".safetensors":
         return {"format": "vamp-torch denoiser", "architecture": json.dumps(load_network(path).architecture)}
     if record := stored_record(path):
@@ -41,7 +43,8 @@ def describe_file(path: Path, reading: Reading) -> dict[str, str]:
     except NotKspaceError as refusal:
         return _describe_other(path, refusal)
     layout = scan.layout
-    plane = next(read_planes(scan, maps, first=layout.stack[-1] // 2))
+    _, block = next(read_blocks(scan, maps, joint=True, only=slice(layout.stack[-1] // 2, None)))
+    plan, sampling = _plan(block), sampling_of(block).describe(block)
     facts = {
         "format": scan.format,
         "images": " x ".join(
@@ -49,13 +52,12 @@ def describe_file(path: Path, reading: Reading) -> dict[str, str]:
             for size, name in zip(layout.stack, layout.stack_axes, strict=True)
         ),
         "coils": str(scan.coils),
-        "k-space": "{} shots of {} samples".format(*scan.grid) if scan.matrix else _by(scan.grid),
-        "sampling": "along a trajectory" if scan.matrix else _sampling(plane.mask[0]),
+        **sampling,
         "notes": "; ".join(scan.notes),
         "doubts": " ".join(scan.doubts),
         "output": _by(layout.image_shape),
         "spacing": f"{_by(layout.spacing)} mm (slices, rows, columns)" if layout.spacing else "",
-        **_plan(plane),
+        "recon would": plan,
     }
     return {name: value for name, value in facts.items() if value}
 
@@ -87,34 +89,20 @@ def _by(sizes: tuple[float, ...]) -> str:
     return " x ".join(f"{size:.4g}" for size in sizes)
 
 
-def _sampling(mask: torch.Tensor) -> str:
-    if mask.all() or not mask.any():
-        return "full" if mask.all() else "the middle slice is empty"
-    pattern = "columns" if (mask == mask[:1]).all() else "rows" if (mask == mask[:, :1]).all() else "points"
-    return f"{pattern}, R = {mask.numel() / int(mask.sum()):.2f}"
-
-
-def _plan(plane: PlaneBatch) -> dict[str, str]:
-    """What calibration makes of the plane, with the default settings."""
+def _plan(block: Block) -> str:
+    """What calibration makes of the block, with the default settings."""
     settings = Settings()
     try:
-        ((_, encoding),) = calibrate(plane, settings)
+        _, encoding = next(calibrate(block, settings))
     except InputError as error:
-        return {"recon would": f"refuse it. {error}"}
-    options = (
-        settings.with_coils(is_easy=encoding.is_easy) if encoding.coils > 1 else settings
-    ).solver_options()
-    solving = f"run {options['iterations']} iterations of {settings.solver}"
-    steps = (
-        ["leave out spikes"] * bool(encoding.has_spikes)
-        + [*encoding.steps]
-        + [solving] * (not encoding.is_direct)
+        return f"refuse it. {error}"
+    assert encoding.flags is not None
+    iterations = Engine(settings).solver_for(encoding).iterations
+    solving = (
+        f"run {iterations} iterations of {settings.solver}"
+        + f" on {encoding.frames} frames together" * (encoding.frames > 1)
     )
-    facts = {}
-    if (delays := plane.slices[0].delays) is not None:
-        facts["sampling"] = f"along a trajectory, R = {1 / encoding.share.clamp(min=1e-6).item():.2f}"
-        if delays.any():
-            facts["delays"] = "{:.3f}, {:.3f} and {:.3f} samples (rows' axis, columns', between)".format(
-                *delays.tolist()
-            )
-    return facts | {"recon would": ", ".join(steps)}
+    has_spikes = bool((encoding.flags & Flag.spikes.value).any())
+    return ", ".join(
+        ["leave out spikes"] * has_spikes + [*encoding.steps] + [solving] * (not encoding.is_direct)
+    )

@@ -12,9 +12,9 @@ from vamp_torch.denoisers.error_network import ErrorNetwork
 from vamp_torch.denoisers.loading import shipped_path
 from vamp_torch.errors import ScanWarning
 from vamp_torch.operators.fft import radius
-from vamp_torch.pipeline.encoding import Encoding
-from vamp_torch.pipeline.settings import Settings
-from vamp_torch.solvers import Problem, State
+from vamp_torch.sampling.encoding import Encoding
+from vamp_torch.settings import Settings
+from vamp_torch.solvers import Problem
 
 NOT_CALIBRATED = (
     "The error map is calibrated only for the quality and fast presets with their own solver, options "
@@ -27,7 +27,7 @@ _BAND_EDGES = (0.2, 0.5)  # where the middle and the outer band of k-space begin
 _DRAW_WEIGHT = 0.02  # of the prior, in the linear stage that shows what the coils cannot resolve
 
 
-class Wobble:
+class LateMovement:
     """How much the image still moves during the last third of a solve."""
 
     def __init__(self, iterations: int) -> None:
@@ -35,9 +35,8 @@ class Wobble:
         self._previous: Tensor | None = None
         self._total: Tensor | float = 0
 
-    def see(self, state: State) -> None:
-        image = getattr(state, "x1", state.image)
-        if self._previous is not None and state.iteration >= self._first:
+    def see(self, iteration: int, image: Tensor) -> None:
+        if self._previous is not None and iteration >= self._first:
             self._total, self._moves = self._total + _power(image - self._previous), self._moves + 1
         self._previous = image
 
@@ -53,12 +52,13 @@ class ErrorPredictor:
             warnings.warn(NOT_CALIBRATED, ScanWarning, stacklevel=2)
 
     def __call__(
-        self, encoding: Encoding, problem: Problem, state: State, image: Tensor, wobble: Wobble
+        self, encoding: Encoding, problem: Problem, solution: Tensor, image: Tensor, movement: LateMovement
     ) -> Tensor:
         """The root mean square error of `image`, in the solver's frame and units."""
         has_error = (encoding.share < 1) & (energy(problem.y) > 0)
         variance = (
-            _UNIT * self.network(find_clues(encoding, problem, state, image, wobble)).clamp(max=10).exp()
+            _UNIT
+            * self.network(find_features(encoding, problem, solution, image, movement)).clamp(max=10).exp()
         )
         return torch.where(per_item(has_error, variance), times(_scale(image), variance.sqrt()), 0)
 
@@ -66,7 +66,9 @@ class ErrorPredictor:
 def method_of(settings: Settings) -> dict[str, Any]:
     record = settings.record()
     return {
-        name: value for name, value in record.items() if name.startswith(("solver", "denoiser", "options"))
+        name: value
+        for name, value in record.items()
+        if name.startswith(("solver", "denoiser", "options")) and "series" not in name
     }
 
 
@@ -75,9 +77,11 @@ def _shipped(device: torch.device) -> ErrorNetwork:
     return ErrorNetwork.load(shipped_path("error")).to(device)
 
 
-def find_clues(encoding: Encoding, problem: Problem, state: State, image: Tensor, wobble: Wobble) -> Tensor:
-    """(planes, clues, H, W). They are the logs of local or global powers, relative to the image's scale."""
-    operator, x, unit = problem.operator, state.image, _UNIT * _scale(image).square()
+def find_features(
+    encoding: Encoding, problem: Problem, solution: Tensor, image: Tensor, movement: LateMovement
+) -> Tensor:
+    """(planes, features, H, W): the logs of local or global powers, relative to the image's scale."""
+    operator, x, unit = problem.operator, solution, _UNIT * _scale(image).square()
     passed = times(1 / problem.gain, operator.normal(x))
     transfer = _transfer(problem, x)
     density = _blurred(transfer, _DENSITY_BLUR).clamp(0, 1)
@@ -98,7 +102,7 @@ def find_clues(encoding: Encoding, problem: Problem, state: State, image: Tensor
     detail = magnitudes - _blurred(magnitudes, 1.5)
     noise = 1 / (problem.gamma_w * problem.gain)
     misfit = safe_ratio(problem.misfit(x), problem.samples * problem.gain)
-    missing_power, filled_power, movement = _power(missing), _power(filled), wobble.mean_square(magnitudes)
+    missing_power, filled_power, moved = _power(missing), _power(filled), movement.mean_square(magnitudes)
     powers = [
         0.1 * _blurred(aliasing, 3) + per_item(noise / 2, magnitudes),
         magnitudes.square(),
@@ -107,11 +111,11 @@ def find_clues(encoding: Encoding, problem: Problem, state: State, image: Tensor
         _blurred(missing_power, 1),
         _blurred(missing_power, 5),
         _blurred(_power(problem.zero_filled - passed), 2),
-        _blurred(movement, 1),
+        _blurred(moved, 1),
         _blurred(missing_outer, 3),
         _blurred(filled_outer, 3),
         *(per_item(level, magnitudes) for level in (noise, misfit)),
-        *(each.mean((1, 2), keepdim=True) for each in (missing_power, filled_power, movement, *bands)),
+        *(each.mean((1, 2), keepdim=True) for each in (missing_power, filled_power, moved, *bands)),
     ]
     others = [
         _blurred(amplification, 5).clamp(min=1e-3).log(),
@@ -122,8 +126,8 @@ def find_clues(encoding: Encoding, problem: Problem, state: State, image: Tensor
         magnitudes.new_full((), encoding.coils).log(),
         magnitudes.new_full((), 2.0 * x.is_complex()),
     ]
-    clues = [(times(1 / unit, power).clamp(min=0) + _FLOOR).log() for power in powers] + others
-    return torch.stack([clue.expand_as(magnitudes) for clue in clues], 1).nan_to_num(0)
+    features = [(times(1 / unit, power).clamp(min=0) + _FLOOR).log() for power in powers] + others
+    return torch.stack([feature.expand_as(magnitudes) for feature in features], 1).nan_to_num(0)
 
 
 def in_networks_units(error: Tensor, image: Tensor) -> Tensor:

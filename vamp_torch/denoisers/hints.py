@@ -1,0 +1,35 @@
+"""What a solver may tell a denoiser beside sigma. A denoiser's class says which of it it takes."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Hints(NamedTuple):
+    """What a solver knows about the error in a denoiser's input. Tensors have the batch as first axis."""
+
+    dual: Tensor  # the input less the linear stage's image, in the input's units
+    weight: Tensor  # the variance of the samples' noise over that of the input's
+    step: int  # how many came before
+    memory: Tensor | None  # what the denoiser returned at the step before
+
+
+def no_hints(noisy: Tensor, sigma: Tensor) -> Hints:
+    return Hints(torch.zeros_like(noisy), torch.ones_like(sigma), 0, None)
+
+
+def takes_hints(denoiser: object) -> bool:
+    """Whether `denoiser(noisy, sigma, hints)` gives an image and a memory."""
+    return _declares(denoiser, "takes_hints")
+
+
+def takes_frames(denoiser: object) -> bool:
+    """Whether it denoises (batch, frames, H, W) series, each with one sigma."""
+    return _declares(denoiser, "takes_frames")
+
+
+def _declares(denoiser: object, ability: str) -> bool:
+    """Its class must say so. A user's wrapper may pass attributes on, yet be a plain denoiser."""
+    denoiser = getattr(denoiser, "_orig_mod", denoiser)  # torch.compile's wrapper does pass all on
+    return hasattr(type(denoiser), ability) and getattr(denoiser, ability, False)

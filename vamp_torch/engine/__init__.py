@@ -1,0 +1,1 @@
+"""Blocks to images: calibrate, solve, check and predict the error."""

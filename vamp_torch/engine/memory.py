@@ -1,0 +1,51 @@
+"""How many blocks to solve at once."""
+
+import math
+
+import torch
+
+from vamp_torch.devices import free_memory
+from vamp_torch.errors import InputError
+from vamp_torch.sampling import sampling_of
+from vamp_torch.sampling.block import Block
+
+_CPU_PIXELS = 2 * 128**2  # a CPU is fastest while each batch stays in its cache
+_MOST_PIXELS = 1024 * 128**2  # beyond this a GPU gains nothing
+_USABLE = 0.6  # of the free memory
+# Bytes: for each raw sample, each pixel of a virtual coil, and each pixel for the network and the solver.
+_PER_SAMPLE, _PER_COIL_PIXEL, _PER_PIXEL = 64, 80, 1000
+_CALIBRATION = 2**26
+
+
+def blocks_that_fit(block: Block, virtual_coils: int, device: torch.device) -> int:
+    """In the device's memory. It is 0 if even one is a tight fit, and too large a one is refused."""
+    per_pixel = _PER_PIXEL + _PER_COIL_PIXEL * virtual_coils * sampling_of(block).COIL_COST
+    needed = (
+        _PER_SAMPLE * block.kspace[0].numel()
+        + per_pixel * _pixels(block)
+        + _CALIBRATION * (virtual_coils > 1)
+    )
+    free = free_memory(device)
+    if block.frames > 1:
+        require_memory(
+            needed, free, f"One slice with {block.frames} frames on {device}", "give --frames alone"
+        )
+    require_memory(needed, free, f"One slice on {device}")
+    return int(_USABLE * free / needed)
+
+
+def blocks_that_suit(block: Block, virtual_coils: int, device: torch.device) -> int:
+    most = _CPU_PIXELS // max(1, virtual_coils // 4) if device.type == "cpu" else _MOST_PIXELS
+    return max(1, min(most // _pixels(block), blocks_that_fit(block, virtual_coils, device)))
+
+
+def _pixels(block: Block) -> int:
+    return block.frames * math.prod(block.grid)
+
+
+def require_memory(needed: int, free: int, what: str, remedy: str = "give less at a time") -> None:
+    if needed > free:
+        raise InputError(
+            f"{what} needs about {needed / 2**30:.1f} GiB, and can have {free / 2**30:.1f} at most. "
+            f"Use a machine with more memory, or {remedy}."
+        )

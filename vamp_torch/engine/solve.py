@@ -1,0 +1,138 @@
+"""The line that every command uses: blocks -> calibrate -> encodings -> solver -> check -> images."""
+
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from vamp_torch.denoisers.loading import TunedNetwork
+from vamp_torch.devices import choose_device, is_out_of_memory, on_device, single_precision
+from vamp_torch.engine.calibrate import calibrate
+from vamp_torch.engine.checks import find_flags
+from vamp_torch.engine.error_map import ErrorPredictor, LateMovement
+from vamp_torch.engine.images import Images
+from vamp_torch.engine.memory import blocks_that_fit, blocks_that_suit
+from vamp_torch.errors import InputError
+from vamp_torch.io.record import ARITHMETIC
+from vamp_torch.sampling.block import Block
+from vamp_torch.sampling.encoding import Encoding
+from vamp_torch.settings import Settings
+from vamp_torch.settings.choices import Kind
+from vamp_torch.solvers import Solver, ZeroFilled
+from vamp_torch.solvers.problem import repeated
+
+Watcher = Callable[[list[int], Tensor], None]
+"""Is shown the indices and the images of the planes being solved, after each iteration."""
+
+
+class Engine:
+    """Each block's result is independent of the others in its batch."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.device = choose_device(settings.device, int(os.environ.get("LOCAL_RANK", 0)))
+        with single_precision(self.device):
+            self.solver: Solver[Any] = settings.build_solver(self.device)
+            self.predict_error = ErrorPredictor(settings, self.device) if settings.error_map else None
+        self._solvers: dict[Kind, Solver[Any]] = {}  # made on first use
+        # Between threads. A user's denoiser may keep state, and a user's batch size bounds the memory.
+        self.may_be_shared = (
+            self.device.type == "cpu" and not callable(settings.denoiser) and not settings.batch_size
+        )
+        self._most_that_fit = 2**31
+        self._virtual_coils: dict[int, int] = {}  # the most that so many coils have needed
+
+    def record(self) -> dict[str, Any]:
+        """The settings, and the type in which a network of ours does its convolutions on this device."""
+        record, denoiser = self.settings.record(), getattr(self.solver, "denoiser", None)
+        if isinstance(denoiser, TunedNetwork):
+            with torch.no_grad():
+                record[ARITHMETIC] = str(denoiser.arithmetic(self.device)).removeprefix("torch.")
+        return record
+
+    def batch_size(self, block: Block) -> int:
+        """Refuses blocks of which even one is too large."""
+        suited = blocks_that_suit(block, self._expected_coils(block), self.device)
+        return min(self.settings.batch_size or suited, self._most_that_fit)
+
+    def most_at_once(self, block: Block) -> int:
+        """How many such blocks the memory holds, over all batches under way."""
+        return min(blocks_that_fit(block, self._expected_coils(block), self.device), self._most_that_fit)
+
+    def _expected_coils(self, block: Block) -> int:
+        # Between threads, what has been seen so far would make the batches differ from run to run.
+        return ({} if self.may_be_shared else self._virtual_coils).get(block.coils, min(block.coils, 16))
+
+    def __call__(self, block: Block) -> Images:
+        """The planes' images, on the blocks' device. A batch that runs out of memory is halved."""
+        if len(block) <= self._most_that_fit:
+            try:
+                return self.reconstruct(block)
+            except torch.linalg.LinAlgError as error:
+                raise InputError("The coils cannot be calibrated. Check the data, or give --maps.") from error
+            except (RuntimeError, MemoryError) as error:
+                if not is_out_of_memory(error):
+                    raise
+                if len(block) == 1:
+                    remedy = "Use more memory" + ", or --frames alone" * (block.frames > 1)
+                    raise InputError(f"One slice does not fit on {self.device}. {remedy}.") from error
+                self._most_that_fit = (len(block) + 1) // 2
+        if self.device.type == "cuda":
+            torch.cuda.empty_cache()  # cuFFT and cuBLAS cannot use what torch's pool holds
+        middle = len(block) // 2
+        return Images.join([self(block[:middle]), self(block[middle:])])
+
+    @torch.no_grad()
+    def reconstruct(self, block: Block, watcher: Watcher | None = None) -> Images:
+        """The images of one batch that fits."""
+        order, parts = [], []
+        with single_precision(self.device):
+            moved = block.apply(
+                lambda tensor: tensor.to(self.device, non_blocking=self.device.type == "cuda")
+            )
+            for planes, encoding in calibrate(moved, self.settings):
+                order += planes
+                parts.append(self._solve(encoding, planes, watcher))
+                self._virtual_coils[block.coils] = max(
+                    encoding.coils, self._virtual_coils.get(block.coils, 1)
+                )
+        images = Images.join(parts)
+        if order != sorted(order):
+            images = images[sorted(range(len(order)), key=order.__getitem__)]
+        return images.apply(lambda tensor: tensor.to(block.kspace.device))
+
+    def solver_for(self, encoding: Encoding) -> Solver[Any]:
+        if encoding.is_direct:
+            return ZeroFilled()
+        kind: Kind = (
+            "for_series" if encoding.frames > 1 else "when_easy" if encoding.is_easy else "with_coils"
+        )
+        settings = self.settings.for_kind(kind)
+        if encoding.frames == 1 and (encoding.coils == 1 or settings is self.settings):
+            return self.solver
+        if kind not in self._solvers:
+            self._solvers[kind] = settings.build_solver(self.device, for_series=encoding.frames > 1)
+        return self._solvers[kind]
+
+    def _solve(self, encoding: Encoding, planes: list[int], watcher: Watcher | None) -> Images:
+        solver, problem = on_device(self.solver_for(encoding), encoding.kspace.device), encoding.problem()
+        movement = LateMovement(solver.iterations)
+        for state in solver.iterate_on(problem):
+            if watcher:
+                watcher(planes, encoding.users_image(state.image))
+            if self.predict_error:
+                movement.see(state.iteration, encoding.as_planes(getattr(state, "x1", state.image)))
+        assert state.diverged is not None and encoding.reported_variance is not None
+        solution, diverged = encoding.as_planes(state.image), repeated(state.diverged, len(planes))
+        if encoding.noise_variance is not None or encoding.frames > 1:
+            # The checks go plane by plane, and by the data alone: a wrong level must not excuse its image.
+            problem = replace(encoding, noise_variance=None, frames=1).problem()
+        image = encoding.to_image(solution)
+        arrays = {"image": (shown := encoding.to_frame(image)), "reconstruction": shown.abs()}
+        if self.predict_error:
+            error = self.predict_error(encoding, problem, solution, image, movement)
+            arrays["error"] = encoding.to_frame(error + 0j).abs()
+        return Images(arrays, find_flags(encoding, problem, solution, diverged), encoding.reported_variance)

@@ -1,0 +1,1 @@
+"""Files and folders, ranks, resuming and reports. There is no mathematics here."""

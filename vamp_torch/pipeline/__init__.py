@@ -1,1 +1,0 @@
-"""Scan -> calibrate -> solve -> image, for arrays and for files."""

@@ -1,0 +1,226 @@
+"""Samples on a grid."""
+
+from collections import defaultdict
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from vamp_torch.calibration.alignment import Alignment, find_alignment, find_peak, ramp, roll
+from vamp_torch.calibration.coil_model import fit_coil_models
+from vamp_torch.calibration.coils import coil_power, mix_coils
+from vamp_torch.calibration.frames import is_interleaved, mean_frame, mean_power
+from vamp_torch.calibration.likeness import PREVIEW_SIDE, frames_help
+from vamp_torch.calibration.oversampling import crop_reference, croppable_axes, remove_oversampling
+from vamp_torch.calibration.unfolding import unresolved_share
+from vamp_torch.errors import InputError
+from vamp_torch.operators import MultiCoil, SingleCoil
+from vamp_torch.operators.fft import crop_image, radius, to_image, to_kspace
+from vamp_torch.operators.multi_coil import coil_views
+from vamp_torch.sampling import coils
+from vamp_torch.sampling.block import Block
+from vamp_torch.sampling.encoding import Encoding, Encodings, as_complex
+from vamp_torch.sampling.masks import as_lines, constant_along_axes, is_fully_sampled, sampled_share
+from vamp_torch.settings import SOLVERS, Settings
+from vamp_torch.settings.presets import PRESETS
+
+COIL_COST = 1
+# Above this `unresolved_share`, a short solve cost simulated scans of held-out subjects 0.5 dB on average.
+_EASY_BELOW = 0.17
+_NEW_SAMPLES = 1.2  # that all frames have, over those of the sparsest one
+
+
+def encodings(block: Block, spikes: Tensor, settings: Settings) -> Encodings:
+    block = _without_oversampling(block)
+    kspace, mask = block.planes
+    has_gaps = (~is_fully_sampled(mask) & kspace.flatten(1).any(1)).view(len(block), -1)
+    if spikes.shape == block.mask.shape:  # otherwise they stay zero, since a crop has spread them
+        block = replace(block, mask=block.mask & ~(spikes & has_gaps[..., None, None]))
+    aliased = (has_gaps.any(1) & SOLVERS[settings.solver].fills_gaps).tolist()
+    if coils.has_coils(block) and (indices := coils.uncalibrated(block, "model")):
+        _calibrate(block[indices], [aliased[index] for index in indices], settings)
+    for indices, group in coils.groups(block, aliased):
+        models = coils.models_of(group)
+        if not aliased[indices[0]]:
+            yield indices, _in_one_phase(group, _direct_encoding(group))
+        elif not models:
+            yield indices, _one_coil_encoding(group, real=settings.real)
+        elif group.maps is None and models[0].maps is None:
+            raise InputError(
+                "The centre of k-space has no fully sampled block to estimate coil maps from. "
+                "Give a calibration scan with --reference FILE, or the maps with --maps FILE."
+            )
+        else:
+            for items, encoding in _coil_encodings(group, settings):
+                yield [indices[item] for item in items], _in_one_phase(group[items], encoding)
+
+
+def suits_joint_solve(block: Block) -> Tensor:
+    """Frames with no centre of their own always do, and cannot be compared while they are aliased."""
+    echoes = _echoes(block, real=False)
+    has_new_samples = block.mask.any(1).sum((1, 2)) > _NEW_SAMPLES * _fewest_samples(block.mask)
+    previews = to_image(roll(block.kspace, -echoes, PREVIEW_SIDE))
+    return (is_interleaved(block.mask) & has_new_samples) | frames_help(previews, has_new_samples)
+
+
+def distances(block: Block) -> Tensor:
+    return radius(block.grid, block.mask.device)
+
+
+def is_complete(block: Block) -> bool:
+    return bool(is_fully_sampled(block.planes[1]).all())
+
+
+def batching_key(block: Block) -> Hashable:
+    return croppable_axes(block.mask, block.image_shape)
+
+
+def describe(block: Block) -> dict[str, str]:
+    mask = block.mask[0, 0]
+    if mask.all() or not mask.any():
+        sampling = "full" if mask.all() else "the middle slice is empty"
+    else:
+        pattern = (
+            "columns" if (mask == mask[:1]).all() else "rows" if (mask == mask[:, :1]).all() else "points"
+        )
+        sampling = f"{pattern}, R = {mask.numel() / int(mask.sum()):.2f}"
+    return {"k-space": "{} x {}".format(*block.grid), "sampling": sampling}
+
+
+def _fewest_samples(mask: Tensor) -> Tensor:
+    counts = mask.sum((2, 3))
+    return torch.where(counts > 0, counts, mask[0, 0].numel()).amin(1)
+
+
+def _without_oversampling(block: Block) -> Block:
+    kspace, mask = remove_oversampling(block.kspace, block.mask, block.image_shape)
+    grid = (kspace.shape[-2], kspace.shape[-1])
+    if grid == block.grid:
+        return block
+    return replace(
+        block,
+        kspace=kspace,
+        mask=mask,
+        reference=None if block.reference is None else crop_reference(block.reference, grid),
+        maps=None if block.maps is None else crop_image(block.maps, grid),
+        probabilities=None if block.probabilities is None else crop_image(block.probabilities, grid),
+    )
+
+
+def _calibrate(block: Block, aliased: list[bool], settings: Settings) -> None:
+    """Leave each block's coil model with its slice."""
+    wanted = [
+        is_aliased or each.needs_maps or block.reference is not None
+        for is_aliased, each in zip(aliased, block.slices, strict=True)
+    ]
+    models = fit_coil_models(
+        block.kspace,
+        block.mask,
+        block.reference,
+        block.noise_covariance,
+        with_maps=[want and coils.may_estimate_maps(block, settings) for want in wanted],
+        lost_signal=PRESETS[settings.preset].lost_signal,
+        centre_echo=not settings.real,
+    )
+    for each, model in zip(block.slices, models, strict=True):
+        each.model = replace(model, takes_up_echo=each.in_volume and model.maps is not None)
+
+
+def _in_one_phase(block: Block, encoding: Encoding) -> Encoding:
+    """The planes of a volume each find an echo of their own, whose phase ramp their maps must take up."""
+    models = coils.models_of(block)
+    if not any(model.takes_up_echo for model in models):
+        return encoding
+    echoes = block.per_plane(torch.stack([model.alignment.echo * model.takes_up_echo for model in models]))
+    return replace(encoding, to_frame=lambda image: encoding.to_frame(image) * ramp(-echoes, image))
+
+
+def _echoes(block: Block, *, real: bool) -> Tensor:
+    """One for each block. Moving the echo would give a real image a phase."""
+    return find_peak(mean_power(block.kspace, block.mask), block.mask.any(1) & (not real))
+
+
+def _pooled_share(block: Block) -> Tensor | None:
+    return None if block.frames == 1 else block.per_plane(sampled_share(block.mask.any(1)))
+
+
+def _direct_encoding(block: Block) -> Encoding:
+    """The inverse FFT. Several coils give their root sum of squares, with the phase that their maps see."""
+    (kspace, mask), steps = block.planes, ("take the inverse FFT",)
+    operator, share = SingleCoil(mask), sampled_share(mask)
+    if not coils.models_of(block):
+        return Encoding(kspace[:, 0], operator, as_complex, steps, share, is_direct=True)
+    image = coils.combined(to_image(kspace), block)
+    first_coil = mix_coils(coils.mixing_of(block)[:, :1], kspace)[:, 0]
+    return Encoding(
+        first_coil, operator, lambda _: image, (*steps, "then the root sum of squares"), share, is_direct=True
+    )
+
+
+def _one_coil_encoding(block: Block, *, real: bool) -> Encoding:
+    found = find_alignment(mean_frame(block.kspace, block.mask), _echoes(block, real=real))
+    alignment, (kspace, mask) = Alignment(*map(block.per_plane, found)), block.planes
+    kspace, is_full = alignment.of_kspace(kspace)[:, 0], is_fully_sampled(mask)[:, None, None]
+
+    def with_full_frames(solution: Tensor) -> Tensor:
+        return torch.where(is_full, to_image(kspace), as_complex(solution))
+
+    return Encoding(
+        kspace,
+        SingleCoil(alignment.of_mask(mask), real=real),
+        as_complex if block.frames == 1 else with_full_frames,
+        (),
+        sampled_share(mask),
+        alignment.undo,
+        None if block.probabilities is None else alignment.of_mask(block.per_plane(block.probabilities)),
+        _pooled_share(block),
+    )
+
+
+def _coil_encodings(block: Block, settings: Settings) -> Encodings:
+    """One for the blocks that are solved alike. Their models must agree in their virtual coils and sets."""
+    echoes, maps = block.per_plane(_echoes(block, real=settings.real)), coils.virtual_maps(block)
+    mask = Alignment(echoes, echoes * 0).of_mask(block.planes[1])
+    is_easy = (
+        unresolved_share(mask, maps[:, 0]) < _EASY_BELOW if block.frames == 1 else mask.new_zeros(len(mask))
+    )
+    # Masks of lines have an operator of their own, which a block must get whatever its batch.
+    kinds = torch.stack([is_easy, *constant_along_axes(mask)], 1).view(len(block), -1, 3).all(1)
+    groups = defaultdict(list)
+    for item, kind in enumerate(kinds.tolist()):
+        groups[tuple(kind)].append(item)
+    for (easy, *_), items in groups.items():
+        own_echoes, own_maps = (
+            each if len(groups) == 1 else each.unflatten(0, (len(block), -1))[items].flatten(0, 1)
+            for each in (echoes, maps)
+        )
+        yield items, replace(_coil_encoding(block[items], own_echoes, own_maps, settings), is_easy=easy)
+
+
+def _coil_encoding(block: Block, echoes: Tensor, maps: Tensor, settings: Settings) -> Encoding:
+    alignment, preset = Alignment(echoes, coils.offsets_of(block)), PRESETS[settings.preset]
+    kspace, mask = alignment.of_kspace(block.planes[0]), alignment.of_mask(block.planes[1])
+    sets, centre = "two sets of maps" if maps.shape[1] == 2 else "maps", coils.models_of(block)[0].centre
+    operator = MultiCoil(as_lines(mask), maps.squeeze(1), real=settings.real, cg_steps=preset.cg_steps)
+    operator.lanczos_steps = preset.lanczos_steps
+    return Encoding(
+        mix_coils(coils.mixing_of(block), kspace),
+        operator,
+        partial(_with_measured_samples, kspace, operator, coils.restoring_of(block)),
+        coils.coil_steps(block, "estimate {} from a full centre of {} x {}".format(sets, *centre)),
+        sampled_share(block.planes[1]),
+        alignment.undo,
+        pooled_share=_pooled_share(block),
+    )
+
+
+def _with_measured_samples(
+    kspace: Tensor, operator: MultiCoil, restoring: Tensor, solution: Tensor
+) -> Tensor:
+    samples = mix_coils(restoring, to_kspace(coil_views(operator.maps, solution)))
+    samples = torch.where(operator.mask[:, None], kspace, samples)
+    # A shift of k-space changes no magnitude, and that of the images can wait until they are combined.
+    samples = torch.fft.ifft2(samples, norm="ortho")
+    return coils.with_phase_of(solution, torch.fft.fftshift(coil_power(samples), (1, 2)))

@@ -1,0 +1,40 @@
+"""What Cartesian masks of (batch, H, W) are like."""
+
+import torch
+from torch import Tensor
+
+
+def sampled_share(mask: Tensor) -> Tensor:
+    """Of the grid without its zero padding."""
+    area = _unpadded_length(mask.any(2)) * _unpadded_length(mask.any(1))
+    return torch.where(is_fully_sampled(mask), 1, mask.sum((1, 2)) / area)
+
+
+def _unpadded_length(lines: Tensor) -> Tensor:
+    """Padding is an empty margin on both sides, much wider than any gap between the sampled lines."""
+    size, places = lines.shape[1], torch.arange(lines.shape[1], device=lines.device)
+    before, after = lines.int().argmax(1), lines.flip(1).int().argmax(1)
+    previous = (places * lines).cummax(1).values.maximum(before[:, None]).roll(1, 1)
+    widest_step = ((places - previous) * lines).amax(1)
+    margin = before.minimum(after)
+    return torch.where((margin > 2 * widest_step) & (3 * margin < size), size - 2 * margin, size)
+
+
+def as_lines(mask: Tensor) -> Tensor:
+    """(batch, H, W) masks with one entry along an axis on which none varies, which halves the FFTs."""
+    along_rows, along_columns = torch.stack(constant_along_axes(mask)).all(1).tolist()
+    return mask[:, :1] if along_rows else mask[..., :1] if along_columns else mask
+
+
+def constant_along_axes(mask: Tensor) -> list[Tensor]:
+    return [(mask == first).flatten(1).all(1) for first in (mask[:, :1], mask[..., :1])]
+
+
+def is_fully_sampled(mask: Tensor) -> Tensor:
+    """Whether the samples fill the grid, but for an even margin of zero padding."""
+    solid = (mask == (mask.any(2, keepdim=True) & mask.any(1, keepdim=True))).flatten(1).all(1)
+    for lines in (mask.any(2), mask.any(1)):
+        size, count = lines.shape[1], lines.sum(1)
+        before, after = lines.int().argmax(1), lines.flip(1).int().argmax(1)
+        solid &= (before + count + after == size) & ((before - after).abs() <= 2) & (3 * count > size)
+    return solid
