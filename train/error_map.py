@@ -17,6 +17,7 @@ from numpy.random import Generator
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from vamp_torch.batch import times
 from vamp_torch.calibration.coils import coil_power, mix_coils
 from vamp_torch.denoisers.error_network import ErrorNetwork
 from vamp_torch.devices import choose_dtype
@@ -42,7 +43,7 @@ SHAPES = ((128, 128), (96, 160), (112, 112), (80, 208))
 BATCH, CROP = 12, 64
 FLOOR = 1e-3  # of squared errors, in the network's units
 
-Example = tuple[Tensor, Tensor]  # clues, and the squared errors that they should predict
+Example = tuple[Tensor, Tensor]  # features, and the squared errors that they should predict
 
 
 def random_scan(rng: Generator, image: Tensor) -> tuple[Block, Tensor]:
@@ -73,35 +74,53 @@ def random_scan(rng: Generator, image: Tensor) -> tuple[Block, Tensor]:
     ), truth
 
 
-class Examples(Dataset[Example | None]):
-    """From the pipeline itself, which hands over its clues in place of running the network."""
+def solved_example(block: Block, truth: Tensor, settings: Settings) -> Example | None:
+    """Of each plane. The engine itself hands over its features, in place of running the network."""
+    seen = []
 
+    def record(encoding, problem, solution, image, movement):  # noqa: ANN001, ANN202
+        if encoding.frames == block.frames:
+            features = find_features(encoding, problem, solution, image, movement).unbind(1)
+            # The way to the user's frame only moves pixels and scales them.
+            seen.extend(
+                times(1 / encoding.unit, encoding.to_frame(each + 1e3 + 0j).abs()) - 1e3 for each in features
+            )
+        return image.abs()
+
+    engine = Engine(settings)
+    engine.predict_error = record
+    try:
+        images = engine(block)
+    except InputError:  # no centre to take maps from
+        return None
+    if images.diverged.any() or not truth.any() or not seen:
+        return None
+    magnitudes = images.arrays["reconstruction"]
+    return torch.stack(seen, 1).half(), in_networks_units(magnitudes - truth, magnitudes)
+
+
+class Examples(Dataset[Example | None]):
     def __init__(self, slices: SliceStore, denoiser: str | None, seed: int) -> None:
         self.patches, self.denoiser = PatchBatches(slices, SHAPES, 0.12, 1, seed), denoiser
 
     def __getitem__(self, index: int) -> Example | None:
         (image,), seed = self.patches[index]
-        planes, truth = random_scan(rng := np.random.default_rng(seed), image)
-        preset, seen = PRESETS[rng.integers(len(PRESETS))], []
+        block, truth = random_scan(rng := np.random.default_rng(seed), image)
+        preset = PRESETS[rng.integers(len(PRESETS))]
+        return solved_example(
+            block, truth, Settings(preset=preset, real=not image.is_complex(), denoiser=self.denoiser)
+        )
 
-        def record(encoding, problem, solution, image, movement):  # noqa: ANN001, ANN202
-            clues = find_features(encoding, problem, solution, image, movement)[0]
-            # The way to the user's frame only moves pixels and scales them.
-            seen.extend(
-                encoding.to_frame(clue[None] + 1e3 + 0j).abs() / encoding.unit - 1e3 for clue in clues
-            )
-            return image.abs()
 
-        engine = Engine(Settings(preset=preset, real=not image.is_complex(), denoiser=self.denoiser))
-        engine.predict_error = record
-        try:
-            images = engine(planes)
-        except InputError:  # no centre to take maps from
-            return None
-        if images.diverged or not truth.any():
-            return None
-        magnitudes = images.arrays["reconstruction"]
-        return torch.cat(seen).half(), in_networks_units(magnitudes - truth, magnitudes)[0]
+def gathered(dataset: Dataset[Example | None], count: int) -> list[Example]:
+    """One for each plane. They are copies, because each tensor from a worker holds a file open."""
+    loader = DataLoader(dataset, None, sampler=range(count), num_workers=torch.get_num_threads())
+    return [
+        (features.clone(), squares.clone())
+        for each in loader
+        if each
+        for features, squares in zip(*each, strict=True)
+    ]
 
 
 def examples(files: list[Path], count: int, denoiser: str | None, seed: int) -> list[Example]:
@@ -109,11 +128,7 @@ def examples(files: list[Path], count: int, denoiser: str | None, seed: int) -> 
         slices = SliceStore(Path(scratch, "slices"))
         for volume in read_images(files):
             slices.add(volume)
-        loader = DataLoader(
-            Examples(slices, denoiser, seed), None, sampler=range(count), num_workers=torch.get_num_threads()
-        )
-        # Copies, because each tensor from a worker holds a file open.
-        return [(each[0].clone(), each[1].clone()) for each in loader if each]
+        return gathered(Examples(slices, denoiser, seed), count)
 
 
 def crops(rng: Generator, pool: list[Example]) -> tuple[Tensor, Tensor]:
@@ -131,9 +146,9 @@ def fit(network: ErrorNetwork, pool: list[Example], steps: int) -> None:
     rng, optimiser = np.random.default_rng(0), Muon(network.parameters(), lr=0, weight_decay=0.1)
     for step in range(steps):
         optimiser.param_groups[0]["lr"] = 3e-3 * min((step + 1) / 50, 1 - step / steps)
-        clues, squares = crops(rng, pool)
-        with torch.autocast("cpu", enabled=choose_dtype("auto", clues.device) != torch.float32):
-            variances = network(clues).clamp(-12, 10).exp() + FLOOR
+        features, squares = crops(rng, pool)
+        with torch.autocast("cpu", enabled=choose_dtype("auto", features.device) != torch.float32):
+            variances = network(features).clamp(-12, 10).exp() + FLOOR
         # A softened tail keeps one wild crop from deciding a step.
         ratios = (squares + FLOOR) / variances
         optimiser.zero_grad()
@@ -146,7 +161,7 @@ def fit(network: ErrorNetwork, pool: list[Example], steps: int) -> None:
 def calibrate(network: ErrorNetwork, pool: list[Example]) -> None:
     """Makes the median scan's predicted NMSE right."""
     misses = torch.stack(
-        [(squares.sum() / network(clues[None].float()).exp().sum()).log() for clues, squares in pool]
+        [(squares.sum() / network(features[None].float()).exp().sum()).log() for features, squares in pool]
     )
     network.tail.bias += misses.median()
     print(

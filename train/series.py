@@ -28,6 +28,7 @@ from vamp_torch.denoisers.checkpoint import save_network
 from vamp_torch.denoisers.loading import find_network
 from vamp_torch.denoisers.series import SeriesUNet
 from vamp_torch.devices import choose_dtype
+from vamp_torch.io.paths import is_excluded
 from vamp_torch.jobs.inputs import InputOptions
 from vamp_torch.operators import MultiCoil, NonCartesian, Operator, Series, SingleCoil, line_mask
 from vamp_torch.operators.fft import radius
@@ -64,11 +65,11 @@ def read_series(data: Path, *, held_out: bool) -> list[list[Tensor]]:
     return [[read(file) for file in files if file.name.startswith(name)] for name in COLLECTIONS]
 
 
-def read_slices(data: Path, cache: Path) -> SliceStore:
-    held_out = [f"*{subject}*" for subject in (Path(__file__).parent / "held_out.txt").read_text().split()]
-    return read_sources(
-        list_files([data / "train"], held_out), InputOptions(), cache, print, prefers_kspace=False
-    ).slices
+def read_slices(data: Path, cache: Path, *, held_out: bool) -> SliceStore:
+    subjects = [f"*{subject}*" for subject in Path(__file__).with_name("held_out.txt").read_text().split()]
+    listing = list_files([data / "train"], [])
+    listing.files = [file for file in listing.files if is_excluded(file, subjects) == held_out]
+    return read_sources(listing, InputOptions(), cache, print, prefers_kspace=False).slices
 
 
 def random_masks(rng: Generator, frames: int, shape: tuple[int, int], *, several_coils: bool) -> Tensor:
@@ -183,7 +184,10 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         series = read_series(run.data, held_out=False)
         patches = SeriesPatches(
-            read_slices(run.data, Path(scratch, "slices")), series, list(COLLECTIONS.values()), run.seed
+            read_slices(run.data, Path(scratch, "slices"), held_out=False),
+            series,
+            list(COLLECTIONS.values()),
+            run.seed,
         )
         trainer = lightning.Trainer(
             accelerator="cpu",

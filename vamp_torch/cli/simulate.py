@@ -27,6 +27,7 @@ from vamp_torch.cli.console import say
 )
 @click.option("--size", type=options.COUNT, help="Take the central square, at this many pixels a side.")
 @click.option("--middle-slice", is_flag=True, help="Take one slice from each volume.")
+@click.option("--series", is_flag=True, help="The slices are frames of one slice, each with other samples.")
 @click.option("--seed", type=options.SEED, default=0, help="Of the mask and the noise.")
 @options.layout
 def simulate(

@@ -1,4 +1,4 @@
-"""The network that turns clues about a reconstruction into each pixel's expected squared error."""
+"""The network that turns features of a reconstruction into each pixel's expected squared error."""
 
 import json
 from pathlib import Path
@@ -18,21 +18,21 @@ _WIDTHS = (32, 40, 48)
 
 
 class ErrorNetwork(UNetLayers):
-    """From (batch, clues, H, W), of which the first is a rough log variance, to a better one."""
+    """From (batch, features, H, W), of which the first is a rough log variance, to a better one."""
 
-    def __init__(self, clues: int, calibrated_for: list[dict[str, Any]]) -> None:
-        super().__init__(_WIDTHS, 1, 4 * clues, 4)
-        self.clues, self.calibrated_for = clues, calibrated_for
+    def __init__(self, features: int, calibrated_for: list[dict[str, Any]]) -> None:
+        super().__init__(_WIDTHS, 1, 4 * features, 4)
+        self.features, self.calibrated_for = features, calibrated_for
 
-    def forward(self, clues: Tensor) -> Tensor:
-        channels = functional.pixel_unshuffle(pad_to_multiple(clues / 4, self.multiple), 2)
-        features = self.head(channels.contiguous(memory_format=torch.channels_last))
-        correction = functional.pixel_shuffle(self.tail(self.between_head_and_tail(features, int8=False)), 2)
-        return clues[:, 0] + correction[:, 0, : clues.shape[2], : clues.shape[3]].float()
+    def forward(self, features: Tensor) -> Tensor:
+        channels = functional.pixel_unshuffle(pad_to_multiple(features / 4, self.multiple), 2)
+        hidden = self.head(channels.contiguous(memory_format=torch.channels_last))
+        correction = functional.pixel_shuffle(self.tail(self.between_head_and_tail(hidden, int8=False)), 2)
+        return features[:, 0] + correction[:, 0, : features.shape[2], : features.shape[3]].float()
 
     def save(self, path: Path) -> None:
         tensors = {name: tensor.half().contiguous() for name, tensor in self.state_dict().items()}
-        metadata = {"clues": str(self.clues), "calibrated_for": json.dumps(self.calibrated_for)}
+        metadata = {"clues": str(self.features), "calibrated_for": json.dumps(self.calibrated_for)}
         with atomic_path(path) as staged:
             staged.write_bytes(safetensors.torch.save(tensors, metadata))
 

@@ -87,7 +87,6 @@ class SeriesUNet(RecurrentUNet):
             apply_layer(self.exchanges[stage], steps, int8).permute(0, 2, 3, 1).unflatten(0, (-1, frames - 1))
         )
         to_earlier, to_later = messages.chunk(2, -1)
-        series = series.clone()
         series[:, :-1] += to_earlier
         series[:, 1:] += to_later
         return series.flatten(0, 1).permute(0, 3, 1, 2)

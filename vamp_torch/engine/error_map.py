@@ -45,36 +45,39 @@ class LateMovement:
 
 
 class ErrorPredictor:
+    """Single planes and the frames of a series each have a network of their own."""
+
     def __init__(self, settings: Settings, device: torch.device) -> None:
-        self.network = _shipped(device)
-        self.is_calibrated = method_of(settings) in self.network.calibrated_for
+        self.networks = {is_series: _shipped(is_series, device) for is_series in (False, True)}
+        kinds = (False, True) if settings.joins_frames else (False,)
+        self.is_calibrated = all(
+            method_of(settings, each) in self.networks[each].calibrated_for for each in kinds
+        )
         if not self.is_calibrated:
             warnings.warn(NOT_CALIBRATED, ScanWarning, stacklevel=2)
 
     def __call__(
         self, encoding: Encoding, problem: Problem, solution: Tensor, image: Tensor, movement: LateMovement
     ) -> Tensor:
-        """The root mean square error of `image`, in the solver's frame and units."""
+        """The root mean square error of `image`, in the solver's frame and units. Items are planes."""
         has_error = (encoding.share < 1) & (energy(problem.y) > 0)
-        variance = (
-            _UNIT
-            * self.network(find_features(encoding, problem, solution, image, movement)).clamp(max=10).exp()
-        )
+        features = find_features(encoding, problem, solution, image, movement)
+        variance = _UNIT * self.networks[encoding.frames > 1](features).clamp(max=10).exp()
         return torch.where(per_item(has_error, variance), times(_scale(image), variance.sqrt()), 0)
 
 
-def method_of(settings: Settings) -> dict[str, Any]:
-    record = settings.record()
+def method_of(settings: Settings, is_series: bool = False) -> dict[str, Any]:
     return {
         name: value
-        for name, value in record.items()
-        if name.startswith(("solver", "denoiser", "options")) and "series" not in name
+        for name, value in settings.record().items()
+        if name.startswith(("solver", "denoiser", "options", "series"))
+        and (is_series or "series" not in name)
     }
 
 
-@functools.lru_cache(maxsize=2)
-def _shipped(device: torch.device) -> ErrorNetwork:
-    return ErrorNetwork.load(shipped_path("error")).to(device)
+@functools.lru_cache(maxsize=4)
+def _shipped(is_series: bool, device: torch.device) -> ErrorNetwork:
+    return ErrorNetwork.load(shipped_path("series-error" if is_series else "error")).to(device)
 
 
 def find_features(
@@ -126,8 +129,39 @@ def find_features(
         magnitudes.new_full((), encoding.coils).log(),
         magnitudes.new_full((), 2.0 * x.is_complex()),
     ]
-    features = [(times(1 / unit, power).clamp(min=0) + _FLOOR).log() for power in powers] + others
+    features = [_logged(power, unit) for power in powers] + others
+    if encoding.frames > 1:
+        features += _series_features(encoding, x, transfer, missing_power, unit)
     return torch.stack([feature.expand_as(magnitudes) for feature in features], 1).nan_to_num(0)
+
+
+def _series_features(
+    encoding: Encoding, x: Tensor, transfer: Tensor, missing: Tensor, unit: Tensor
+) -> list[Tensor]:
+    """Other frames make up for what a frame lacks, where they have it and as far as the image stays still."""
+    assert encoding.pooled_share is not None
+    series, passed = x.unflatten(0, (-1, encoding.frames)), transfer.unflatten(0, (-1, encoding.frames))
+    neighbours = torch.cat([series[:, 1:2], (series[:, :-2] + series[:, 2:]) / 2, series[:, -2:-1]], 1)
+    bends, changes = (
+        _power((series - each).flatten(0, 1)) for each in (neighbours, series.mean(1, keepdim=True))
+    )
+    unseen = (1 - passed.sum(1, keepdim=True)).clamp(min=0).expand_as(passed).flatten(0, 1)
+    invented = _power(torch.fft.ifft2(torch.fft.fft2(x) * (unseen if x.ndim == 3 else unseen[:, None])))
+    usual = (
+        _blurred(missing, 2).unflatten(0, (-1, encoding.frames)).mean(1).repeat_interleave(encoding.frames, 0)
+    )
+    powers = [_blurred(bends, 1), _blurred(changes, 1.5), _blurred(invented, 1.5), usual]
+    powers += [each.mean((1, 2), keepdim=True) for each in (bends, invented)]
+    gain = (encoding.pooled_share / encoding.share.clamp(min=0.01)).clamp(min=1).log()
+    return [
+        *(_logged(power, unit) for power in powers),
+        2 * per_item(gain, bends),
+        bends.new_full((), encoding.frames).log(),
+    ]
+
+
+def _logged(power: Tensor, unit: Tensor) -> Tensor:
+    return (times(1 / unit, power).clamp(min=0) + _FLOOR).log()
 
 
 def in_networks_units(error: Tensor, image: Tensor) -> Tensor:

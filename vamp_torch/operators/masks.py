@@ -47,6 +47,15 @@ def line_mask(
     return torch.from_numpy(mask)
 
 
+def interleaved_lines(width: int, acceleration: float, centre_fraction: float | None, frame: int) -> Tensor:
+    """Every R-th column, one further on in each frame, as in TSENSE. A centre comes on top, if asked for."""
+    _check_acceleration(acceleration)
+    if not 0 <= (fraction := centre_fraction or 0) <= 1:
+        raise _centre_too_large(fraction, acceleration)
+    offsets, centre = torch.arange(width) - width // 2, round(width * fraction)
+    return ((offsets - frame) % acceleration < 1) | ((2 * offsets + 1).abs() < centre + 0.5)
+
+
 def point_mask(
     shape: tuple[int, int],
     acceleration: float = 4,

@@ -15,13 +15,13 @@ from torch import Tensor
 
 from vamp_torch.atomic import atomic_path
 from vamp_torch.errors import InputError, require
-from vamp_torch.operators import MultiCoil, NonCartesian, SingleCoil, line_mask, point_mask
+from vamp_torch.operators import MultiCoil, NonCartesian, Series, SingleCoil, line_mask, point_mask
 from vamp_torch.operators.fft import centre_crop, crop_image, to_image, to_kspace
-from vamp_torch.operators.masks import LinePattern
+from vamp_torch.operators.masks import LinePattern, interleaved_lines
 from vamp_torch.simulation.synthesis import add_noise, add_weighted_noise, coil_maps, random_phase
-from vamp_torch.simulation.trajectories import usual_trajectory
+from vamp_torch.simulation.trajectories import turned_by_frame, usual_trajectory
 
-FORMAT_VERSION = 1
+FORMAT_VERSION, SERIES_VERSION = 1, 2  # the second has frames in place of slices, and names its axes
 _MOST_COILS = 128
 _MOST_SAMPLES = 2**27  # a simulation is held in memory, several times over
 
@@ -29,11 +29,12 @@ _MOST_SAMPLES = 2**27  # a simulation is held in memory, several times over
 @dataclass(frozen=True)
 class SimulatedScan:
     kspace: Tensor  # (slices, H, W), or (slices, coils, H, W)
-    mask: Tensor | None  # (W,) or (H, W)
+    mask: Tensor | None  # (W,) or (H, W). A series has (frames, 1, H or 1, W)
     image: Tensor  # (slices, H, W), complex
     noise_variance: Tensor
     probabilities: Tensor | None = None
     trajectory: Tensor | None = None  # in place of a mask; k-space is then (slices, coils, shots, samples)
+    is_series: bool = False  # k-space is (frames, coils, H, W), and a trajectory has the frames too
 
     def save(self, path: Path) -> None:
         """As a fastMRI file, with the truth beside the samples."""
@@ -44,11 +45,13 @@ class SimulatedScan:
         )
         # Built in memory, because the HDF5 library does not survive a full disk.
         with h5py.File(buffer := io.BytesIO(), "w") as file:
-            file.attrs["format_version"] = FORMAT_VERSION
+            file.attrs["format_version"] = SERIES_VERSION if self.is_series else FORMAT_VERSION
+            if self.is_series:
+                file.attrs["axes"] = "tchw"
             if self.trajectory is not None:
                 file.attrs["matrix"] = tuple(self.image.shape[1:])
             for name, tensor in {**vars(self), target: self.image.abs()}.items():
-                if tensor is not None:
+                if isinstance(tensor, Tensor):
                     file[name] = tensor.numpy()
         with atomic_path(path) as staged:
             staged.write_bytes(buffer.getbuffer())
@@ -65,43 +68,89 @@ def simulate(
     phase: Literal["keep", "none", "random"] = "keep",
     along_rows: bool = False,
     seed: int = 0,
+    series: bool = False,
 ) -> SimulatedScan:
-    """Sample (slices, H, W) images through one mask or trajectory, with noise `snr` dB below the samples."""
+    """Sample (slices, H, W) images through one mask or trajectory, with noise `snr` dB below the samples.
+
+    The images of a `series` are frames. They share a phase and a noise level, but not their samples.
+    """
     require(1 <= coils <= _MOST_COILS, "The number of coils", coils, f"1 to {_MOST_COILS}")
     require(not math.isnan(snr) and snr > -100, "The SNR", snr, "a number of dB, or inf")
     _check_size(coils * images.numel())
     rng, shape = np.random.default_rng(seed), (images.shape[1], images.shape[2])
     if phase == "random":
-        angles = [random_phase(rng, image.abs(), 1) + rng.uniform(0, 2 * np.pi) for image in images]
+        stills = images.abs().mean(0, keepdim=True) if series else images.abs()
+        angles = [random_phase(rng, still, 1) + rng.uniform(0, 2 * np.pi) for still in stills]
         images = torch.polar(images.abs(), torch.stack(angles))
     images = (images.abs() if phase == "none" else images).to(torch.complex64)
-    if pattern in ("radial", "spiral"):
+    if pattern == "radial" or pattern == "spiral":
         require(centre_fraction is None, "The centre fraction", centre_fraction, f"none for {pattern} scans")
-        return _along_trajectory(rng, images, usual_trajectory(pattern, shape, acceleration), coils, snr)
-    probabilities = None
-    if pattern == "points":
-        mask, probabilities = point_mask(shape, acceleration, centre_fraction=centre_fraction, seed=seed)
-    else:
-        lines = shape[0] if along_rows else shape[1]
-        mask = line_mask(lines, acceleration, pattern=pattern, centre_fraction=centre_fraction, seed=seed)
-        mask = mask[:, None].expand(shape) if along_rows else mask
-    operator = SingleCoil(mask) if coils == 1 else MultiCoil(mask, coil_maps(rng, coils, shape))
-    clean = operator(images)
-    kspace, variance = add_noise(rng, clean, operator.measured(clean), snr)
+        points = usual_trajectory(pattern, shape, acceleration)
+        return _along_trajectory(
+            rng,
+            images,
+            turned_by_frame(points, shape, len(images), pattern) if series else points,
+            coils,
+            snr,
+        )
+    how = (shape, acceleration, pattern, centre_fraction, along_rows)
+    if series:
+        masks = torch.stack(
+            [_mask(*how, seed, frame)[0].reshape(-1, shape[1]) for frame in range(len(images))]
+        )
+        operator = Series(MultiCoil(masks, _maps(rng, coils, shape)), len(images))
+        clean = operator(images[None])
+        kspace, variance = add_noise(rng, clean, operator.measured(clean), snr)
+        return SimulatedScan(kspace[0], masks[:, None], images, variance.expand(len(images)), is_series=True)
+    mask, probabilities = _mask(*how, seed)
+    scanner = SingleCoil(mask) if coils == 1 else MultiCoil(mask, coil_maps(rng, coils, shape))
+    clean = scanner(images)
+    kspace, variance = add_noise(rng, clean, scanner.measured(clean), snr)
     return SimulatedScan(kspace, mask, images, variance, probabilities)
+
+
+def _mask(
+    shape: tuple[int, int],
+    acceleration: float,
+    pattern: LinePattern | Literal["points"],
+    centre_fraction: float | None,
+    along_rows: bool,
+    seed: int,
+    frame: int | None = None,
+) -> tuple[Tensor, Tensor | None]:
+    """With its probabilities, if any. Frames draw masks of their own, or take equispaced lines in turn."""
+    seed = seed if frame is None else int(np.random.default_rng([seed, frame]).integers(2**31))
+    if pattern == "points":
+        return point_mask(shape, acceleration, centre_fraction=centre_fraction, seed=seed)
+    lines = shape[0] if along_rows else shape[1]
+    if pattern == "equispaced" and frame is not None:
+        mask = interleaved_lines(lines, acceleration, centre_fraction, frame)
+    else:
+        mask = line_mask(lines, acceleration, pattern=pattern, centre_fraction=centre_fraction, seed=seed)
+    return mask[:, None].expand(shape) if along_rows else mask, None
+
+
+def _maps(rng: Generator, coils: int, shape: tuple[int, int]) -> Tensor:
+    return coil_maps(rng, coils, shape) if coils > 1 else torch.ones(1, *shape) + 0j
 
 
 def _along_trajectory(
     rng: Generator, images: Tensor, points: Tensor, coils: int, snr: float
 ) -> SimulatedScan:
-    shape = (images.shape[1], images.shape[2])
-    _check_size(len(images) * coils * points[..., 0].numel())
-    operator = NonCartesian(
-        points, shape, coil_maps(rng, coils, shape) if coils > 1 else torch.ones(1, *shape) + 0j
+    """`points` has an axis of frames for a series."""
+    shape, is_series = (images.shape[1], images.shape[2]), points.ndim == 4
+    _check_size(len(images) * coils * points.shape[-3] * points.shape[-2])
+    operator = NonCartesian(points, shape, _maps(rng, coils, shape))
+    weights = operator.with_density_weights().weights
+    if not is_series:
+        clean = torch.cat([operator(image[None]) for image in images])
+        kspace, variance = add_weighted_noise(rng, clean, weights, snr)
+        return SimulatedScan(kspace, None, images, variance, trajectory=points)
+    clean = operator(images)
+    kspace, variance = add_weighted_noise(rng, clean.flatten(0, 1)[None], weights[:1], snr)
+    return SimulatedScan(
+        kspace.view_as(clean), None, images, variance.expand(len(images)), trajectory=points, is_series=True
     )
-    clean = torch.cat([operator(image[None]) for image in images])
-    kspace, variance = add_weighted_noise(rng, clean, operator.with_density_weights().weights, snr)
-    return SimulatedScan(kspace, None, images, variance, trajectory=points)
 
 
 def is_simulated(path: Path) -> bool:

@@ -28,6 +28,14 @@ def usual_trajectory(pattern: str, shape: tuple[int, int], acceleration: float) 
     )
 
 
+def turned_by_frame(points: Tensor, shape: tuple[int, int], frames: int, pattern: str) -> Tensor:
+    """(frames, shots, samples, 2). Spokes go on by the golden angle, and arms by that share of their gap."""
+    step = len(points) * _GOLDEN_ANGLE if pattern == "radial" else 2 * _GOLDEN_ANGLE / len(points)
+    sides = points.new_tensor(shape)
+    turns = torch.exp(1j * step * torch.arange(frames, dtype=torch.float64)).to(torch.complex64)
+    return torch.view_as_real(torch.view_as_complex(points / sides) * turns[:, None, None]) * sides
+
+
 def radial(shape: tuple[int, int], spokes: int, *, golden: bool = True, turn: float = 0) -> Tensor:
     """pi / 2 spokes for each pixel of a side sample it fully."""
     angles = turn + torch.arange(spokes) * (_GOLDEN_ANGLE if golden else math.pi / spokes)
