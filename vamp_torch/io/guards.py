@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-from vamp_torch.errors import InputError
+from vamp_torch.errors import InputError, ScanWarning
 
 MAX_SIDE = 8192
 MAX_COILS = 512
@@ -70,7 +70,7 @@ def parsing() -> Iterator[None]:
     """Blame the file for a failure: h5py, NumPy and zipfile raise a dozen types on damaged input."""
     try:
         yield
-    except (InputError, MemoryError):
+    except (InputError, MemoryError, ScanWarning):  # a user may have made warnings raise
         raise
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise InputError(f"The file cannot be opened ({error.strerror}). Check its path.") from error

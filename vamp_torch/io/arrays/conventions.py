@@ -6,7 +6,7 @@ import numpy as np
 
 from vamp_torch.errors import InputError
 from vamp_torch.io.arrays.axes import COLUMN, READOUT, ROW
-from vamp_torch.io.arrays.plausibility import echo_offsets
+from vamp_torch.io.arrays.model_fit import energy_of, peak_of
 from vamp_torch.io.arrays.stored import Index, Named, Stored
 from vamp_torch.io.scan import Planes, Scan
 
@@ -32,10 +32,10 @@ def from_corner_origin(kspace: Named) -> Named:
 
 def with_padding(scan: Scan) -> Scan:
     """Partial Fourier data on a grid that has its peak in the middle."""
-    energy = np.square(np.abs(scan.middle().kspace[0]), dtype=float).sum(0)
+    peaks = peak_of(energy_of(scan.middle().kspace[0])) or [size // 2 for size in scan.grid]
     widths = []
-    for size, other, offset in zip(scan.grid, scan.grid[::-1], echo_offsets(energy), strict=True):
-        peak = size // 2 + round(offset * size)
+    for size, other, peak in zip(scan.grid, scan.grid[::-1], peaks, strict=True):
+        offset = (peak - size // 2) / size
         whole = 2 * max(peak, size - peak) if abs(offset) >= _LEAST_OFFSET else size
         whole = other if whole > size and abs(whole - other) <= 2 * _PEAK_UNCERTAINTY else whole
         widths.append((0, whole - size) if offset > 0 else (whole - size, 0))

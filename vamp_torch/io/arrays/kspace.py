@@ -7,6 +7,7 @@ import numpy as np
 from vamp_torch.errors import InputError
 from vamp_torch.io.arrays.axes import AVERAGE, COIL, COLUMN, PLANE_AXES, READOUT, ROW, SLICE
 from vamp_torch.io.arrays.masks import likeliest, mask_readings, mask_values, measured, misfits
+from vamp_torch.io.arrays.model_fit import central, misnamed_axes
 from vamp_torch.io.arrays.planes import Where, finite_samples, plane_reader, runs
 from vamp_torch.io.arrays.plausibility import doubts, refuse_other_contents
 from vamp_torch.io.arrays.stored import Named, Stored
@@ -22,8 +23,9 @@ def array_scan(
     *,
     columns: slice = slice(None),
     probabilities: Stored | None = None,
+    is_guess: bool = False,
 ) -> Scan:
-    """Only `columns` were measured; the others are padding."""
+    """Only `columns` were measured; the others are padding. `is_guess` says that no one named the axes."""
     layout = stack_layout(kspace)
     coils, grid = kspace.size(COIL), (kspace.size(ROW), kspace.size(COLUMN))
     check_size(layout.count * kspace.size(AVERAGE), coils, grid)
@@ -59,6 +61,14 @@ def array_scan(
     found = list(misfits(marked, (sample[0] != 0).any(0))) if pattern else []
     refuse_other_contents(np.where(marked, sample[0], 0), has_mask=mask is not None)
     found += doubts(sample[0], marked if pattern else None)
+    window = tuple(map(central, grid))
+    found += misnamed_axes(
+        kspace,
+        {**middle, ROW: window[0], COLUMN: window[1]},
+        sample[0, :, window[0], window[1]],
+        lambda values: values * marked[window],
+        is_guess=is_guess,
+    )
     notes = ["no mask: zeros count as unsampled"] if mask is None else []
     notes += ["3-D: planes along the readout"] if is_3d else []
     notes += [f"{kspace.size(AVERAGE)} averages"] if AVERAGE in kspace.sizes else []

@@ -10,6 +10,8 @@ import numpy as np
 
 from vamp_torch.errors import InputError
 from vamp_torch.io.arrays.axes import COIL, COLUMN, READOUT, ROW, SLICE, bart_names, spelled
+from vamp_torch.io.arrays.model_fit import misnamed_axes
+from vamp_torch.io.arrays.planes import Where
 from vamp_torch.io.arrays.shots import Shots, off_grid_scan
 from vamp_torch.io.arrays.stored import Named, Stored, in_memory
 from vamp_torch.io.arrays.trajectories import Scaling, coordinates, samples_axis, shot_length
@@ -18,6 +20,7 @@ from vamp_torch.io.scan import Layout, Scan
 
 Match = tuple[np.ndarray, tuple[int, ...]]  # points, and the data's axis for each of theirs but the last
 _POINT = "coordinate"
+_PROBED_SAMPLES, _PROBED_SIDE = 2**16, 32
 
 
 def array_off_grid_scan(
@@ -32,7 +35,7 @@ def array_off_grid_scan(
     given = _given_names(data, letters)
     matches = (match for points in coordinates(trajectory) for match in _matches(points, data.shape))
     matches = (match for match in matches if not given or _agrees(match[1], given))
-    best = min(matches, key=partial(_unlikeliness, len(data.shape), is_bart), default=None)
+    best = min(matches, key=partial(_unlikeliness, len(data.shape), trajectory.shape, is_bart), default=None)
     if best is None:
         raise InputError(
             f"A trajectory of shape {trajectory.shape} does not fit samples of shape {data.shape}. "
@@ -41,7 +44,7 @@ def array_off_grid_scan(
     points, axes = best
     if not np.isfinite(points).all():
         raise InputError("The trajectory holds NaN or infinite values. Repair it.")
-    kspace = Named(data, _names(data.shape, points, axes, given, is_bart))
+    kspace = Named(data, _names(data.shape, trajectory.shape, best, given, is_bart))
     path = Named(in_memory(points), (*(kspace.names[axis] for axis in axes), _POINT))
     stack = {
         name: size for name, size in kspace.sizes.items() if name not in (SLICE, COIL, READOUT, ROW, COLUMN)
@@ -53,11 +56,10 @@ def array_off_grid_scan(
 
     def points_of(where: dict[str, int]) -> np.ndarray:
         found = path.take(where, (READOUT, ROW, COLUMN, _POINT))
-        if len(found) < depth:  # one pattern for all partitions
-            heights = np.broadcast_to(
-                np.arange(depth)[:, None, None, None] - depth // 2, (depth, *found.shape[1:3], 1)
-            )
-            found = np.concatenate([found[..., :2].repeat(depth, 0), heights * np.abs(found).max()], -1)
+        if depth > 1 and not np.ptp(found[..., 2:], axis=0).any():  # only the axis tells the partitions apart
+            flat = np.broadcast_to(found[..., :2], (depth, *found.shape[1:3], 2))
+            heights = (np.arange(depth) - depth // 2)[:, None, None, None] * np.abs(flat).max()
+            found = np.concatenate([flat, np.broadcast_to(heights, flat[..., :1].shape)], -1)
         return found.reshape(-1, found.shape[-1])
 
     length = (
@@ -78,7 +80,27 @@ def array_off_grid_scan(
         {ROW: "shots", COLUMN: "samples", READOUT: "partitions", COIL: "coils"}.get(name, name)
         for name in kspace.sizes
     )
-    return replace(scan, notes=(f"axes read as {read_as}", *scan.notes))
+    doubts = _misnamed_axes(kspace, path, scan, is_guess=given is None)
+    return replace(scan, notes=(f"axes read as {read_as}", *scan.notes), doubts=(*scan.doubts, *doubts))
+
+
+def _misnamed_axes(kspace: Named, path: Named, scan: Scan, *, is_guess: bool) -> Iterator[str]:
+    """Judged by the first shots of the middle plane, each sample moved to the nearest point of the grid."""
+    where: Where = {name: size // 2 for name, size in kspace.sizes.items() if name != COIL}
+    where |= {ROW: slice(max(_PROBED_SAMPLES // kspace.size(COLUMN), 1)), COLUMN: slice(_PROBED_SAMPLES)}
+    points = path.take(where, (ROW, COLUMN, _POINT))[..., :2]
+    reach = max(scan.layout.image_shape) / 2 / np.abs(path.array.whole()[..., :2]).max()
+    cells = np.round(points * reach).astype(int) + _PROBED_SIDE // 2
+    inside = ((cells >= 0) & (cells < _PROBED_SIDE)).all(-1)
+    places = cells[inside] @ [_PROBED_SIDE, 1]
+    counts = np.bincount(places, minlength=_PROBED_SIDE**2).clip(min=1)
+
+    def on_grid(samples: np.ndarray) -> np.ndarray:
+        sums = np.zeros((_PROBED_SIDE**2, len(samples)), complex)
+        np.add.at(sums, places, samples[:, inside].T)
+        return (sums.T / counts).reshape(-1, _PROBED_SIDE, _PROBED_SIDE)
+
+    return misnamed_axes(kspace, where, kspace.take(where, (COIL, ROW, COLUMN)), on_grid, is_guess=is_guess)
 
 
 def fits(data: Stored, trajectory: Stored) -> bool:
@@ -120,20 +142,35 @@ def _matches(points: np.ndarray, shape: tuple[int, ...]) -> Iterator[Match]:
                 yield points.reshape(-1, length, dimensions), axes
 
 
-def _unlikeliness(rank: int, is_bart: bool, match: Match) -> tuple[int, bool, int, bool]:
+def _is_batch(match: Match, trajectory_shape: tuple[int, ...]) -> bool:
+    """Whether samples are torchkbnufft's (batch, coils, samples), and not (shots, coils, samples)."""
+    points, axes = match
+    if axes != (0, 2):
+        return False
+    has_its_layout = trajectory_shape == points.swapaxes(1, 2).shape and len(points) != points.shape[2]
+    return has_its_layout or shot_length(points[0]) < points.shape[1]
+
+
+def _unlikeliness(
+    rank: int, trajectory_shape: tuple[int, ...], is_bart: bool, match: Match
+) -> tuple[float, ...]:
     """Where sizes coincide, the coils stay in their place, and neighbouring axes in order are likeliest."""
     points, axes = match
     takes_the_coils = 3 in axes if is_bart else rank > 3 and {rank - 3, rank - 2, rank - 1} <= set(axes)
-    return -points[..., 0].size, takes_the_coils, max(axes) - min(axes), list(axes) != sorted(axes)
+    # Read rightly, each shot or frame has the same radii.
+    scatter = float(np.linalg.norm(points[..., :2], axis=-1).std(0).mean())
+    apart = 0 if _is_batch(match, trajectory_shape) else max(axes) - min(axes)
+    return -points[..., 0].size, takes_the_coils, apart, list(axes) != sorted(axes), scatter
 
 
 def _names(
     shape: tuple[int, ...],
-    points: np.ndarray,
-    axes: tuple[int, ...],
+    trajectory_shape: tuple[int, ...],
+    match: Match,
     given: tuple[str, ...] | None,
     is_bart: bool,
 ) -> tuple[str, ...]:
+    points, axes = match
     along = samples_axis(points)
     others = sorted(
         (index for index in range(len(axes)) if index != along), key=lambda index: abs(index - along)
@@ -143,7 +180,11 @@ def _names(
             axis: ROW for axis in axes if given[axis] in (ROW, COLUMN) and axis != axes[along]
         }
         return tuple(names.get(axis, name) for axis, name in enumerate(given))
-    names = {axes[along]: COLUMN} | {axes[index]: ROW for index in others[:1]}
+    names = {axes[along]: COLUMN}
+    if others and not _is_batch(match, trajectory_shape):
+        names[axes[others[0]]] = ROW
+    if trajectory_shape[-3:-1] == shape[-2:] == (1, points.shape[along]):  # a single shot
+        names[len(shape) - 2] = ROW
     first, last = min(names), max(names)
     for index in others[1:]:
         if points.shape[-1] == 3 and np.ptp(points[..., 2], axis=index).any():
@@ -151,7 +192,9 @@ def _names(
     if is_bart:
         return bart_names(len(shape), names)
     free = [axis for axis, size in enumerate(shape) if size != 1 and axis not in axes]
-    if last == len(shape) - 1 and first - 1 not in axes:  # (..., coils, shots, samples)
+    if len(between := [axis for axis in free if first < axis < last]) == 1:  # as a scanner records them
+        names[between[0]] = COIL
+    elif last == len(shape) - 1 and first - 1 not in axes and not between:  # (..., coils, shots, samples)
         names[first - 1] = COIL
     elif len(free) > 1:
         raise InputError(

@@ -5,15 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from vamp_torch.errors import InputError
+from vamp_torch.io.arrays.epi import ALTERNATES, is_epi
+from vamp_torch.io.arrays.model_fit import NO_PHASE_ENCODING, energy_of, is_off_centre, lacks_phase_encoding
 from vamp_torch.io.guards import NotKspaceError
 
-LOOKS_RADIAL = (
-    "Every line passes through a peak, as spokes and spirals do. If they are, give --trajectory FILE."
-)
 _MIN_SIDE = 32  # below this the central box is too small to judge by
 _POINT_PIXELS = 16
 _ROUNDING, _FAINT, _FAINT_SHARE = 1e-6, 1e-3, 0.15  # of the peak; of the neighbours; of all samples
-_OFF_CENTRE, _LEAST_OFFSET = 0.065, 4  # of a side, and in samples
+_OFF_CENTRE = 0.065  # of a side
 _HOLLOW = 0.3  # the energy in the middle of an image, over that at its edges
 
 
@@ -30,7 +29,7 @@ def refuse_other_contents(plane: np.ndarray, *, has_mask: bool) -> None:
         raise InputError(
             "The k-space has its centre in the corners. Apply fftshift to its rows and columns, and its mask."
         )
-    if not has_mask and _is_image(plane) and not _has_spokes(energy):
+    if not has_mask and _is_image(plane):
         raise NotKspaceError(
             "images",
             "The array looks like a complex image, not k-space. Give its centred FFT, or make k-space with "
@@ -51,8 +50,7 @@ def other_contents(block: np.ndarray) -> str | None:
         return None
     planes = np.moveaxis(block, sorted(np.argsort(block.shape)[-2:]), (-2, -1))
     planes = planes.reshape(-1, *planes.shape[-2:])
-    is_image = _can_be_judged(planes) and _is_image(planes)
-    return "images" if is_image and not _has_spokes(_energy(planes)) else None
+    return "images" if _can_be_judged(planes) and _is_image(planes) else None
 
 
 def _has_unit_norm(values: np.ndarray, axis: int) -> bool:
@@ -60,58 +58,45 @@ def _has_unit_norm(values: np.ndarray, axis: int) -> bool:
     return bool(np.mean(np.abs(norms - 1) < 0.02) > 0.9 * np.mean(norms > 0))
 
 
-def _has_spokes(energy: np.ndarray) -> bool:
-    return is_radial(energy) or is_radial(energy.T)
-
-
 def doubts(whole: np.ndarray, mask: np.ndarray | None) -> Iterator[str]:
     """Signs that a (coils, H, W) plane is not what it is being taken for."""
     plane, has_mask = whole if mask is None else np.where(mask, whole, 0), mask is not None
-    if not _can_be_judged(plane):
+    if not (np.isfinite(plane).all() and plane.any()):
         return
-    energy = _energy(plane)
-    if _has_spokes(energy):
-        yield LOOKS_RADIAL
-    elif (
+    energy, is_large = _energy(plane), _can_be_judged(plane)
+    if (
         has_mask
         and _can_be_judged(whole)
         and np.abs(whole).max() < 3 * np.abs(plane).max()
         and _is_image(whole)
     ):
         yield "The array looks like a complex image, not k-space. If it is one, give its centred FFT."
+    elif lacks_phase_encoding(energy) or lacks_phase_encoding(energy.T):
+        yield NO_PHASE_ENCODING
+    elif _has_epi_rows(plane) or _has_epi_rows(plane.swapaxes(1, 2)):
+        yield f"{ALTERNATES} Correct its ghosts first."
     else:
-        if not has_mask and _has_rounding_in_gaps(energy):
+        if is_large and not has_mask and _has_rounding_in_gaps(energy):
             yield (
                 "Skipped samples seem to hold rounding error instead of zeros. Give a mask with --mask FILE."
             )
-        if (
-            np.abs(echo_offsets(energy))
-            >= np.maximum(_OFF_CENTRE, (_LEAST_OFFSET - 0.5) / np.array(energy.shape))
-        ).any():
+        if is_off_centre(energy, _OFF_CENTRE):
             yield (
                 "The peak of k-space lies far from the middle. If this is partial Fourier stored without its "
-                "padding, add --partial-fourier."
+                "padding, add --partial-fourier; if it is not Cartesian, give --trajectory FILE."
             )
-        if _is_hollow(np.fft.fftshift(_energy(np.fft.ifft2(plane.astype(complex))))):
+        if is_large and _is_hollow(np.fft.fftshift(_energy(np.fft.ifft2(plane.astype(complex))))):
             yield (
                 "The object lies at the edges of the image. "
                 "If its origin is in the corner, add --corner-origin."
             )
 
 
-def is_radial(energy: np.ndarray) -> bool:
-    """Whether all rows of (H, W) energies are about as strong, and peak at one place."""
-    rows, columns = energy.sum(1), energy.sum(0)
-    peaked = np.convolve(columns, np.ones(max(len(columns) // 8, 1))).max() > 0.7 * columns.sum()
-    return bool(peaked and rows.min() > 0.2 * np.median(rows) and rows.max() < 3 * np.median(rows))
-
-
-def echo_offsets(energy: np.ndarray) -> np.ndarray:
-    """From the middle to a clear peak of (H, W) energies, as shares of the sides. A spike is no peak."""
-    merit = energy * sum(np.roll(energy, step, axis) for step in (-1, 1) for axis in (0, 1))
-    peak, shape = np.array(np.unravel_index(merit.argmax(), energy.shape)), np.array(energy.shape)
-    around = _centre(np.roll(energy, shape // 2 - peak, (0, 1)), 4)
-    return (peak - shape // 2) / shape * (around.sum() > 0.5 * energy.sum())
+def _has_epi_rows(plane: np.ndarray) -> bool:
+    """Only rows without gaps can be readouts."""
+    filled = np.asarray(plane.any(0))
+    rows, columns = np.flatnonzero(filled.any(1)), np.flatnonzero(filled.any(0))
+    return filled.sum() > 0.9 * len(rows) * np.ptp(columns) and is_epi(plane, np.arange(len(filled)))
 
 
 def _can_be_judged(plane: np.ndarray) -> bool:
@@ -124,6 +109,10 @@ def _is_image(plane: np.ndarray) -> bool:
     peak = np.array(np.unravel_index(energy.argmax(), energy.shape))
     if _centre(np.roll(energy, np.array(energy.shape) // 2 - peak, (0, 1)), 8).sum() > 0.15:
         return False
+    for lines in (energy, energy.T):  # spokes have a compact spectrum too, and their energy in a narrow band
+        band = np.convolve(lines.sum(0), np.ones(lines.shape[1] // 8)).max()
+        if band > 0.7 and lacks_phase_encoding(lines):
+            return False
     spectrum = np.sort(_centre(np.fft.fftshift(_energy(np.fft.fft2(plane.astype(complex)))), 4), axis=None)
     return bool(spectrum.sum() > 0.75 and spectrum[:-_POINT_PIXELS].sum() > 0.01)
 
@@ -146,7 +135,7 @@ def _is_hollow(image_energy: np.ndarray) -> bool:
 
 
 def _energy(plane: np.ndarray) -> np.ndarray:
-    energy = np.square(np.abs(plane.astype(np.complex128))).sum(axis=0)
+    energy = energy_of(plane.astype(np.complex128) / np.abs(plane).max())
     return energy / energy.sum()
 
 

@@ -92,6 +92,7 @@ def scan_of_array(
         mask,
         columns=columns(kspace.size(COLUMN)) if columns else slice(None),
         probabilities=probabilities,
+        is_guess=how.axes is None,
     )
     return with_padding(scan) if how.partial_fourier else scan
 

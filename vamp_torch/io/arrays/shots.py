@@ -10,13 +10,17 @@ import numpy as np
 
 from vamp_torch.errors import InputError
 from vamp_torch.io.arrays.axes import SLICE
+from vamp_torch.io.arrays.model_fit import trajectory_doubts
 from vamp_torch.io.arrays.planes import finite_samples
-from vamp_torch.io.arrays.trajectories import Scaling, to_cycles
+from vamp_torch.io.arrays.trajectories import Scaling, spacing, to_cycles
 from vamp_torch.io.guards import check_off_grid_size, parsing
 from vamp_torch.io.scan import Layout, Planes, Scan
 
 _OVERSHOOT = 1.5  # cycles per field of view past the matrix, beyond which a sample would alias
+_WIDEST_VIEW = 1.5  # of an oversampled readout's, this much is solved for: anatomy outside would streak
 _ONLY_STACKS = "Only 2-D scans, and stacks of one 2-D pattern at evenly spaced kz, are supported."
+SKIPS_PARTITIONS = f"The partitions are unevenly spaced, or some are skipped. {_ONLY_STACKS}"
+_PATTERN_CHANGES = f"The pattern changes from one partition to the next. {_ONLY_STACKS}"
 
 
 class Shots(NamedTuple):
@@ -31,13 +35,13 @@ def off_grid_scan(
     load: Callable[[int], Shots],
     scaling: Scaling,
     *,
-    widen: float = 1,
+    oversampling: float | None = None,
     slab: tuple[int, int] | None = None,
 ) -> Scan:
     """`load` gives the shots of each slice or slab in `layout`'s stack, always in one shape.
 
-    The field of view is `widen` times the image's while it is solved for. `slab` is a stack's stated
-    number of partitions, and how many of its planes to keep.
+    With a header's `oversampling`, a wider view than the image's is solved for if that or the spacing of
+    the samples calls for one. `slab` is a stack's stated number of partitions, and how many planes to keep.
     """
 
     @lru_cache(maxsize=1)
@@ -49,10 +53,14 @@ def off_grid_scan(
     coils, shots, length = first.samples.shape[1:]
     depth = len(heights) if abs(heights[0] + heights[-1]) <= 1.01 else 2 * math.ceil(np.abs(heights).max())
     depth, kept = slab if slab and slab[0] >= depth > 1 else (depth, depth)
-    factors, shape, note = to_cycles(first.points[first.measured.any(1)], scaling)
-    matrix = shape if widen == 1 else (2 * round(widen * shape[0] / 2), 2 * round(widen * shape[1] / 2))
+    used = first.points[first.measured.any(1)]
+    factors, shape, note = to_cycles(used, scaling)
+    step, is_straight = spacing(used * factors)
+    # Along a spiral, the gaps between its turns limit the view.
+    widen = min(max(oversampling, 1 / step if is_straight else 1), _WIDEST_VIEW) if oversampling else 1
+    matrix = shape if widen < 1.1 else (2 * round(widen * shape[0] / 2), 2 * round(widen * shape[1] / 2))
     factors = (factors * matrix / shape).astype(np.float32)
-    layout = replace(layout, image_shape=shape)
+    slices, layout = layout.stack[-1], replace(layout, image_shape=shape)
     if depth > 1:
         leading = dict(zip((*layout.stack_axes[:-1], "slab"), layout.stack, strict=True))
         leading = {name: size for name, size in leading.items() if size > 1}
@@ -65,7 +73,7 @@ def off_grid_scan(
             raise InputError(f"The volumes differ in their partitions. {_ONLY_STACKS}")
         wave = np.exp(2j * np.pi * its_heights * (number % kept - kept // 2) / depth) / depth**0.5
         wave *= (math.prod(shape) / math.prod(matrix)) ** 0.5  # a wider view leaves the image as bright
-        points = found.points * factors
+        points = (found.points * factors).astype(np.float32)
         inside = found.measured & (np.abs(points) <= np.array(matrix) / 2 + _OVERSHOOT).all(-1)
         return (
             np.tensordot(wave.astype(np.complex64), found.samples, 1) * inside,
@@ -82,9 +90,14 @@ def off_grid_scan(
     if not inside.any():
         raise InputError("No sample lies inside the matrix. Check --matrix and --trajectory-units.")
     notes = [note, *[f"a stack of {len(heights)} partitions"] * (depth > 1)]
-    doubts = []
+    middle = partitions(slices // 2)[0]
+    strongest = middle.samples[np.abs(middle.samples).max((1, 2, 3)).argmax()]
+    doubts = list(trajectory_doubts(strongest, middle.points * factors * shape / matrix, middle.measured))
     if (share := 1 - inside.sum() / first.measured.sum()) > 0.05:
-        doubts.append(f"{share:.0%} of the samples lie outside the matrix, and are left out. Check --matrix.")
+        doubts.append(
+            f"{share:.0%} of the samples lie outside the matrix, and are left out. "
+            "Check --matrix and the trajectory's units."
+        )
     if np.abs(points / matrix).max() < 0.2:
         doubts.append(
             "The samples fill only the centre of the matrix. Check --matrix and --trajectory-units."
@@ -112,14 +125,17 @@ def _by_partition(shots: Shots) -> tuple[Shots, np.ndarray]:
         for group in np.split(order, np.flatnonzero(np.diff(heights[order, 0]) > tolerance) + 1)
     ]
     levels = np.array([heights[group[0], 0] for group in groups])
-    if len(groups) < 2 or not np.allclose(np.diff(levels), levels[1] - levels[0], rtol=0.05):
-        raise InputError(f"The partitions are unevenly spaced, or some are skipped. {_ONLY_STACKS}")
+    # Partitions of zeros at either end are the padding of partial Fourier.
+    filled = np.flatnonzero([shots.measured[group].any() for group in groups])
+    is_even = len(groups) > 1 and np.allclose(np.diff(levels), levels[1] - levels[0], rtol=0.05)
+    if not is_even or (np.diff(filled) > 1).any():
+        raise InputError(SKIPS_PARTITIONS)
     shared = points[groups[0]]
     if any(len(group) != len(shared) or np.abs(points[group] - shared).max() > tolerance for group in groups):
-        raise InputError(f"The pattern changes from one partition to the next. {_ONLY_STACKS}")
+        raise InputError(_PATTERN_CHANGES)
+    masks = np.stack([shots.measured[groups[index]] for index in filled])
+    if masks.all(0).sum() < 0.5 * masks.any(0).sum():
+        raise InputError(_PATTERN_CHANGES)
     levels = levels / np.diff(levels).mean()
     levels = levels if levels[0] < 0 else levels - levels[len(levels) // 2]  # counted from the first
-    stacked = np.stack([samples[:, group] for group in groups])
-    return Shots(
-        stacked, shared, np.all([shots.measured[group] for group in groups], axis=0, keepdims=True)[0]
-    ), levels
+    return Shots(np.stack([samples[:, group] for group in groups]), shared, np.asarray(masks.all(0))), levels

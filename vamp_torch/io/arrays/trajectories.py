@@ -24,8 +24,8 @@ class Scaling:
 
     units: str | None = None
     matrix: tuple[int, int] | None = None
-    view: tuple[float, float] | None = None  # metres, for a trajectory in cycles per metre
-    oversampling: float = 1  # of the field of view that it counts cycles over
+    # A unit that the header bears out, and its factors to cycles per field of view.
+    by_header: tuple[str, tuple[float, ...]] | None = None
 
 
 def coordinates(trajectory: Stored) -> list[np.ndarray]:
@@ -36,8 +36,9 @@ def coordinates(trajectory: Stored) -> list[np.ndarray]:
     values = trajectory.whole().squeeze()
     if np.iscomplexobj(values) and values.imag.any():
         return [np.stack([values.real, values.imag], -1).astype(np.float32)]
-    ends = [axis for axis in (-1, 0) if values.ndim > 1 and values.shape[axis] in (2, 3)]
-    return [np.moveaxis(values.real, axis, -1).astype(np.float32) for axis in ends]
+    places = (-1, 0, 1) if values.ndim == 3 else (-1, 0)  # torchkbnufft has (batch, 2, samples)
+    fitting = [axis for axis in places if values.ndim > 1 and values.shape[axis] in (2, 3)]
+    return [np.moveaxis(values.real, axis, -1).astype(np.float32) for axis in fitting]
 
 
 def looks_like_trajectory(array: Stored) -> bool:
@@ -73,9 +74,23 @@ def shot_length(points: np.ndarray) -> int:
     return len(radii)
 
 
+def spacing(points: np.ndarray) -> tuple[float, bool]:
+    """Of (shots, samples, 2) points: the usual step between samples, and whether the shots are straight."""
+    moves = np.diff(points, axis=1)
+    lengths = np.linalg.norm(moves, axis=-1)
+    if not (moving := lengths > 0).any():
+        return 0, False
+    # Discarded samples repeat a point.
+    means = moves.sum(1, keepdims=True) / moving.sum(1).clip(min=1)[:, None, None]
+    step = float(np.median(lengths[moving]))
+    return step, bool(np.linalg.norm(moves - means, axis=-1)[moving].mean() < 0.3 * step)
+
+
 def units_of(points: np.ndarray, scaling: Scaling) -> str:
     if not np.isfinite(reach := float(np.abs(points).max())):
         raise InputError("The trajectory holds NaN or infinite values. Repair it.")
+    if scaling.by_header:
+        return "fov"
     inferred = (name for name, (low, high) in _REACHES.items() if low <= reach <= high)
     if (units := scaling.units or next(inferred, None)) is None or reach == 0:
         raise InputError(
@@ -87,12 +102,7 @@ def units_of(points: np.ndarray, scaling: Scaling) -> str:
 
 def to_cycles(points: np.ndarray, scaling: Scaling) -> tuple[np.ndarray, tuple[int, int], str]:
     """For (shots, samples, 2) points: the factors to cycles per field of view, the matrix, and a note."""
-    reach = float(np.abs(points).max())
-    moves = np.diff(points, axis=1)
-    step = float(np.median(np.linalg.norm(moves, axis=-1))) if moves.size else 0.0
-    is_straight = (
-        step > 0 and np.linalg.norm(moves - moves.mean(1, keepdims=True), axis=-1).mean() < 0.3 * step
-    )
+    reach, (step, is_straight) = float(np.abs(points).max()), spacing(points)
     units = units_of(points, scaling)
     name, matrix = UNITS[units], scaling.matrix
     if units != "fov":
@@ -101,8 +111,8 @@ def to_cycles(points: np.ndarray, scaling: Scaling) -> tuple[np.ndarray, tuple[i
             raise InputError(f"A trajectory in {name} does not fix the size of the image. Give --matrix N.")
         matrix = matrix or (_usual_side(turn / step),) * 2  # the field of view that a spoke supports
         factors = np.array(matrix) / turn
-    elif scaling.units is None and scaling.view and (step > 1.05 or not is_straight):
-        name, factors = "cycles per metre", np.array(scaling.view)
+    elif scaling.by_header:
+        name, factors = scaling.by_header[0], np.array(scaling.by_header[1])
     elif scaling.units is None and step > (_LONGEST_SPOKE_STEP if is_straight else _LONGEST_STEP):
         if matrix is None:
             raise InputError(
@@ -111,7 +121,7 @@ def to_cycles(points: np.ndarray, scaling: Scaling) -> tuple[np.ndarray, tuple[i
             )
         name, factors = "physical units, scaled to fill the matrix", np.array(matrix) / (2 * reach)
     else:
-        factors = np.ones(2) / scaling.oversampling
+        factors = np.ones(2)
     matrix = matrix or _matrix_around(points * factors)
     check_limit(max(matrix), MAX_MATRIX, "pixels along one side of an image off the grid")
     inferred = ["" if given else " (inferred)" for given in (scaling.units, scaling.matrix)]

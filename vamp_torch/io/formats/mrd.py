@@ -20,6 +20,7 @@ _COIL_CORRECTION = 29
 # Navigator, phase correction, feedback, dummy and phase stabilisation.
 _NOT_KSPACE = (_NOISE, 23, 24, 26, 27, 28, 30, 31)
 _COUNTERS = ("repetition", "set", "phase", "contrast", SLICE)
+_FREE_COUNTERS = {"ide": 4, "idd": 3, "idc": 2, "idb": 1, "ida": 0}  # where Siemens' converter puts twix's
 _STEPS = {"line": "kspace_encode_step_1", "partition": "kspace_encode_step_2"}
 _MODES = {"separate": True, "external": True, "embedded": False, "interleaved": False}
 _BLOCK, _PROBES = 256, 7
@@ -63,9 +64,11 @@ def read_mrd(path: Path, variable: str | None) -> Recording:
     kept = readouts["image"] | readouts["reference"]
     load_points = partial(_load_points, path, f"{name}/data")
     has_points = (heads["trajectory_dimensions"][readouts["image"]] >= 2).all()
+    counters = {name: heads["idx"]["user"][:, index] for name, index in _FREE_COUNTERS.items() if is_siemens}
+    counters |= {name: heads["idx"][name] for name in _COUNTERS}
     return Recording(
         readouts=readouts[kept],
-        counters={counter: heads["idx"][counter][kept].astype(np.uint16) for counter in _COUNTERS},
+        counters={name: counter[kept].astype(np.uint16) for name, counter in counters.items()},
         load=load,
         encoded=encoded,
         recon=_space(encoding, "reconSpace"),
@@ -84,7 +87,11 @@ def read_mrd(path: Path, variable: str | None) -> Recording:
 def _is_off_grid(readouts: np.ndarray, load_points: Load, encoding: Header) -> bool:
     """A filled trajectory may still be a grid, or only zeros."""
     image = readouts[readouts["image"]]
-    shots = [points[:, :2] for points in load_points(image[:: max(1, len(image) // _PROBES)])]
+    probes = image[image["first"] < image["stop"]][:: max(1, len(image) // _PROBES)]
+    shots = [
+        points[each["first"] : each["stop"], :2]
+        for each, points in zip(probes, load_points(probes), strict=True)
+    ]
     if not any(points.any() for points in shots):
         return False
     spans = np.max([np.ptp(points, axis=0) for points in shots], 0)

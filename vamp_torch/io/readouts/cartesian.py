@@ -12,6 +12,7 @@ import numpy as np
 
 from vamp_torch.io.arrays.axes import COIL, COLUMN, ROW, SLICE
 from vamp_torch.io.arrays.masks import mask_readings, mask_values
+from vamp_torch.io.arrays.model_fit import NO_PHASE_ENCODING, energy_of, is_off_centre, lacks_phase_encoding
 from vamp_torch.io.arrays.planes import Where, finite_samples, plane_reader
 from vamp_torch.io.arrays.stored import Named, Stored
 from vamp_torch.io.arrays.volume import readout_planes
@@ -23,6 +24,7 @@ from vamp_torch.io.readouts.rules import on_the_grid
 from vamp_torch.io.readouts.stacking import Key, Stack
 from vamp_torch.io.scan import Layout, Planes, Scan
 
+_OFF_CENTRE = 0.25  # of a side. Less only adds a phase ramp, as a late gradient echo has
 Select = Callable[[Key], np.ndarray]
 ReadRun = Callable[[Where], tuple[np.ndarray, np.ndarray]]  # k-space and its mask
 
@@ -64,8 +66,24 @@ def recorded_scan(format_name: str, recording: Recording, mask: Stored | None) -
         plane_reader(layout, read_run),
         noise_covariance=None if covariance is None else covariance / averages,
         notes=recording.notes + _notes(first, size, stack, averages),
-        doubts=recording.doubts,
+        doubts=_doubts(grid, stack),
     )
+
+
+def _doubts(grid: Grid, stack: Stack) -> tuple[str, ...]:
+    """Judged by the central partition of the middle slice."""
+    readouts = stack.image((*stack.first[:-1], stack.shape[-1] // 2))
+    distances = np.abs(readouts["partition"])
+    lines = grid.gather(readouts[distances == distances.min(initial=2**16)], "line")[0]
+    energy = energy_of(np.nan_to_num(lines, posinf=0, neginf=0))
+    if lacks_phase_encoding(energy):
+        return (NO_PHASE_ENCODING,)
+    if is_off_centre(energy, _OFF_CENTRE):
+        return (
+            "The samples peak far from where the header puts the centre of k-space. Mend its centre line and "
+            "sample, or if the scan is not Cartesian, give --trajectory FILE.",
+        )
+    return ()
 
 
 def _layout(stack: Stack, size: tuple[int, int, int], recording: Recording) -> Layout:

@@ -7,17 +7,16 @@ from functools import partial
 import numpy as np
 
 from vamp_torch.errors import InputError
-from vamp_torch.io.arrays.shots import Shots, off_grid_scan
+from vamp_torch.io.arrays.shots import SKIPS_PARTITIONS, Shots, off_grid_scan
 from vamp_torch.io.arrays.stored import Stored
 from vamp_torch.io.arrays.trajectories import Scaling, coordinates, samples_axis, units_of
 from vamp_torch.io.guards import MAX_PLANE_SAMPLES, check_limit
 from vamp_torch.io.readouts.geometry import cropped_size, placement
 from vamp_torch.io.readouts.recording import Load, Recording, Space
-from vamp_torch.io.readouts.rules import oriented
+from vamp_torch.io.readouts.rules import IS_EPI, oriented
 from vamp_torch.io.readouts.stacking import Stack
+from vamp_torch.io.readouts.units import header_unit
 from vamp_torch.io.scan import Layout, Scan
-
-_WIDEST_VIEW = 1.5  # of an oversampled readout's, this much is solved for: anatomy outside would streak
 
 
 def recorded_off_grid_scan(
@@ -25,6 +24,8 @@ def recorded_off_grid_scan(
 ) -> Scan:
     image = recording.readouts["image"]
     is_stack = bool(np.ptp(recording.readouts["partition"][image]))
+    if (np.diff(np.unique(recording.readouts["partition"][image])) > 1).any():
+        raise InputError(SKIPS_PARTITIONS)
     readouts = oriented(recording, is_3d=is_stack).readouts[image]
     stack = Stack(readouts, {name: counter[image] for name, counter in recording.counters.items()}, True)
     chosen = [stack.image(key) for key in np.ndindex(stack.shape)]
@@ -36,18 +37,19 @@ def recorded_off_grid_scan(
     assert load_points is not None
     load = partial(_shots, recording.load, load_points, (coils, *shape), is_stack=is_stack)
     points = load(chosen[0]).points[: len(chosen[0]), :, :2]
-    units, (native, oversampling) = units_of(points, scaling), _native_matrix(recording)
-    is_pulseqs = trajectory is not None and (recording.is_pulseq or _is_laid_out_as_pulseqs(trajectory))
-    if is_pulseqs and all(view[:2]):
-        scaling = replace(scaling, view=(view[1] / 1000, view[0] / 1000))
-    elif native and units == "fov" and np.abs(points).max() > (1 + oversampling) / 4 * max(native):
-        scaling = replace(scaling, oversampling=oversampling)  # it counts cycles over the readout's view
+    _refuse_epi(points)
+    native, oversampling = _native_matrix(recording)
+    is_pulseqs = recording.is_pulseq or (trajectory is not None and _is_laid_out_as_pulseqs(trajectory))
+    if scaling.units in (None, "fov") and np.isfinite(points).all() and points.any():
+        unit = header_unit(points, recording, native, is_fov=bool(scaling.units), is_pulseqs=is_pulseqs)
+        scaling = replace(scaling, by_header=unit)
+    units, native = units_of(points, scaling), None if recording.is_pulseq else native
     scan = off_grid_scan(
         format_name,
         Layout(stack.shape, stack.axes, (0, 0)),
         lambda number: load(chosen[number]),
         replace(scaling, matrix=scaling.matrix or native),
-        widen=min(oversampling, _WIDEST_VIEW) if scaling.matrix is None else 1,
+        oversampling=oversampling if native and scaling.matrix is None else None,
         slab=_slab(recording) if is_stack else None,
     )
     rows, columns = scan.layout.image_shape
@@ -69,7 +71,9 @@ def _shots(
     for row, (values, path) in enumerate(zip(load(readouts), load_points(readouts), strict=True)):
         samples[:, row, : len(path)] = values
         measured[row, readouts["first"][row] : max(readouts["stop"][row], 0)] = True
-        path = np.pad(path[:, :3], ((0, shape[2] - len(path)), (0, 0)), "edge")
+        # The points of discarded samples may hold anything.
+        kept = np.flatnonzero(measured[row])
+        path = path[np.arange(shape[2]).clip(kept[0], kept[-1]), :3] if len(kept) else np.zeros((1, 2))
         points[row, :, : path.shape[1]] = path[:, [1, 0, 2][: path.shape[1]]]
     if is_stack:
         centre = readouts["centre_partition"].max() or (readouts["partition"].max() + 1) // 2
@@ -79,11 +83,19 @@ def _shots(
     return Shots(samples, points, measured)
 
 
+def _refuse_epi(points: np.ndarray) -> None:
+    """Its shots are parallel, and go back and forth."""
+    moves = (points[:, -1] - points[:, 0]) @ [1, 1j]
+    are_parallel = abs(np.sum(moves**2)) > 0.99 * np.sum(np.abs(moves) ** 2)
+    if are_parallel and len(moves) > 3 and np.mean((moves[1:] * moves[:-1].conj()).real < 0) > 0.5:
+        raise InputError(IS_EPI)
+
+
 def _native_matrix(recording: Recording) -> tuple[tuple[int, int] | None, float]:
     """The header's matrix without interpolation, and how many times wider than that its readout sees."""
     encoded, recon = recording.encoded, recording.recon
     columns, rows = (own or other for own, other in zip(recon.matrix[:2], encoded.matrix, strict=False))
-    if min(rows, columns) < 2 or recording.is_pulseq:
+    if min(rows, columns) < 2:
         return None, 1
     ratio = encoded.field_of_view[0] / recon.field_of_view[0] if recon.field_of_view[0] else 1
     ratio = ratio if ratio > 1.1 else 1

@@ -3,54 +3,43 @@
 import numpy as np
 
 from vamp_torch.errors import InputError
-from vamp_torch.io.arrays.plausibility import is_radial
-from vamp_torch.io.guards import needs_trajectory
+from vamp_torch.io.arrays.model_fit import NO_PHASE_ENCODING, energy_of, lacks_phase_encoding
 from vamp_torch.io.readouts.recording import Load
 
 _REMEDY = "Label the readouts in the sequence (LIN, ECO, SLC), or sort them into an array and give that."
 _MOST_READOUTS = 4096
 _LONGEST_PERIOD = 8
-_ALTERNATION = 0.25
 
 
 def line_energies(readouts: np.ndarray, load: Load) -> np.ndarray:
     return np.nan_to_num([np.square(np.abs(samples), dtype=float).sum() for samples in load(readouts)])
 
 
-def energies_of(readouts: np.ndarray, load: Load) -> np.ndarray:
-    """(readouts, samples), for those of the usual length."""
-    return np.square(np.abs(_usual_lines(readouts, load)), dtype=float).sum(1)
+def usual_lines(readouts: np.ndarray, load: Load) -> tuple[np.ndarray, np.ndarray]:
+    """The readouts of the usual length, and their (coils, readouts, samples)."""
+    usual = readouts[readouts["samples"] == np.sort(readouts["samples"])[len(readouts) // 2]][:_MOST_READOUTS]
+    lines = np.nan_to_num(np.stack(list(load(usual)), 1), posinf=0, neginf=0)
+    lines[..., : usual["first"][0]] = lines[..., max(usual["stop"][0], 0) :] = 0
+    return usual, lines
 
 
-def _usual_lines(readouts: np.ndarray, load: Load) -> np.ndarray:
-    usual = readouts["samples"] == np.sort(readouts["samples"])[len(readouts) // 2]
-    return np.nan_to_num(np.stack(list(load(readouts[usual][:_MOST_READOUTS]))))
-
-
-def check_order(readouts: np.ndarray, load: Load) -> None:
-    """Refuse spokes, EPI, and several images that run into one another."""
-    lines = _usual_lines(readouts, load)
-    length = lines.shape[2]
-    energy = np.square(np.abs(lines), dtype=float).sum(1)
-    if is_radial(energy):
-        raise needs_trajectory("every readout passes through the centre of k-space")
+def check_order(lines: np.ndarray, count: int) -> None:
+    """Refuse spokes, and several images that run into one another, among the first of `count` readouts."""
+    energy = energy_of(lines)
+    if lacks_phase_encoding(energy):
+        raise InputError(NO_PHASE_ENCODING)
     # Neighbouring lines of one image have similar projections.
-    shapes = np.linalg.norm(np.fft.fft(lines.astype(complex)), axis=1)
+    shapes = np.linalg.norm(np.fft.fft(lines.astype(complex)), axis=0)
     shapes -= shapes.mean(1, keepdims=True)
     shapes /= np.linalg.norm(shapes, axis=1, keepdims=True).clip(min=1e-300)
     alike = (shapes[1:] * shapes[:-1]).sum(1)
-    if (shapes[1:] * np.roll(shapes[:-1, ::-1], 1, 1)).sum(1).mean() > alike.mean() + _ALTERNATION:
-        raise InputError(
-            "The lines alternate in direction, as in EPI, which is not supported. "
-            "Correct its ghosts, and give an array."
-        )
     if period := _period(alike, np.log(energy.sum(1) + 1e-300)):
         raise InputError(
             f"The readouts interleave {period} echoes or slices, with no counter for them. {_REMEDY}"
         )
-    if len(readouts) >= 1.9 * length or _has_several_peaks(energy.sum(1)):
+    if count >= 1.9 * lines.shape[2] or _has_several_peaks(energy.sum(1)):
         raise InputError(
-            f"The {len(readouts)} readouts are not the lines of one image in order, and no counter tells "
+            f"The {count} readouts are not the lines of one image in order, and no counter tells "
             f"their echoes, slices or places apart. {_REMEDY}"
         )
 

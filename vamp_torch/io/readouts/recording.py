@@ -55,7 +55,6 @@ class Recording:
     pattern: str = ""  # as the header names it, unless it is Cartesian
     load_points: Load | None = None  # each readout's (samples, 2 or more) trajectory, unless that is a grid
     notes: tuple[str, ...] = ()
-    doubts: tuple[str, ...] = ()
 
 
 def noise_covariance(noise: np.ndarray, load: Load, scale: float) -> np.ndarray | None:

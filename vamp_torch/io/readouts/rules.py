@@ -5,15 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from vamp_torch.errors import InputError
-from vamp_torch.io.arrays.plausibility import LOOKS_RADIAL, is_radial
+from vamp_torch.io.arrays.epi import ALTERNATES, is_epi
+from vamp_torch.io.arrays.model_fit import energy_of, lacks_phase_encoding
 from vamp_torch.io.guards import needs_trajectory, quoted
-from vamp_torch.io.readouts.order import check_order, energies_of, line_energies
+from vamp_torch.io.readouts.order import check_order, line_energies, usual_lines
 from vamp_torch.io.readouts.recording import Recording, Space
 
+_EPI_REMEDY = "Correct its ghosts, and give an array."
+IS_EPI = f"This is an EPI scan, which is not supported. {_EPI_REMEDY}"
 _AXES = ("line", "partition")
 _FEWEST_LINES = 16  # to judge by the samples
 _CLEAR_PEAK = 20  # times the median line's energy
 _FAR = 0.1  # of the lines' span
+_MOST_OVERSAMPLING = 8
 _IN_ORDER = "no line counters: lines taken in the order of their measurement"
 
 
@@ -29,9 +33,7 @@ def refuse_unsupported(recording: Recording, *, is_off_grid: bool) -> None:
     echoes, backwards = recording.counters["contrast"][image], recording.readouts["reversed"][image]
     alternates = not is_off_grid and np.intersect1d(echoes[backwards], echoes[~backwards]).size
     if "epi" in recording.pattern.lower() or alternates:
-        raise InputError(
-            "This is an EPI scan, which is not supported. Correct its ghosts, and give an array."
-        )
+        raise InputError(IS_EPI)
 
 
 def oriented(recording: Recording, *, is_3d: bool) -> Recording:
@@ -52,14 +54,14 @@ def on_the_grid(recording: Recording) -> Recording:
     lines = first["line"]
     unlabelled = not first["centre_line"].any() and np.array_equal(lines, lines[0] + np.arange(len(lines)))
     doubted = recording.is_pulseq or len(lines) > recording.encoded.matrix[1] or _IN_ORDER in recording.notes
-    if unlabelled and doubted and len(lines) >= _FEWEST_LINES:
-        check_order(first, recording.load)
+    central, samples = usual_lines(_central_lines(recording), recording.load)
+    # Spokes may go back and forth too.
+    if is_epi(samples, central["line"]) and not lacks_phase_encoding(energy_of(samples)):
+        raise InputError(f"{ALTERNATES} {_EPI_REMEDY}")
+    if unlabelled and doubted:
+        check_order(samples, len(first))
     for axis in _AXES:
         recording = _centred(recording, axis)
-    if len(central := _central_lines(recording)) >= _FEWEST_LINES and is_radial(
-        energies_of(central, recording.load)
-    ):
-        recording = replace(recording, doubts=(LOOKS_RADIAL,))
     return oriented(_with_true_matrix(recording), is_3d=bool(np.ptp(first["partition"])))
 
 
@@ -152,7 +154,7 @@ def _with_true_matrix(recording: Recording) -> Recording:
     if notes != recording.notes and spans[1] and all(encoded[1][:2]):
         # Such a header does not tell of oversampling either, and square pixels are likelier than halved ones.
         ratio = round(encoded[0][0] / encoded[1][0] * encoded[1][1] / encoded[0][1])
-        if ratio > 1:
+        if 1 < ratio <= _MOST_OVERSAMPLING:
             encoded[1][0] = recon[1][0] = ratio * encoded[1][0]
             notes += (f"the readout is taken to be oversampled {ratio} times, and kept whole",)
     spaces = [Space(*map(tuple, space)) for space in (encoded, recon)]
