@@ -28,7 +28,7 @@ def test_the_wheel_holds_one_package_and_runs_from_anywhere(tmp_path):
     assert (tmp_path / "site" / "vamp_torch" / "py.typed").exists()
     assert sum(path.stat().st_size for path in (ROOT / "denoisers").iterdir()) < 15e6
     code = (
-        "import vamp_torch as v; [*map(v.load_denoiser, ['unet', 'small-unet', 'dncnn'])]; print(v.__file__)"
+        "import vamp_torch as v; [*map(v.load_denoiser, ['unet', 'series-unet', 'dncnn'])]; print(v.__file__)"
     )
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=environment, text=True)

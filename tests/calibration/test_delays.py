@@ -29,6 +29,11 @@ def test_delays_are_found(head, delays, golden, coils, drift):
     torch.testing.assert_close(delayed(nominal[None], found)[0], moved, atol=0.05, rtol=0)
 
 
+def test_delays_are_found_from_a_partial_echo(head):
+    found, _ = estimate(head, radial((64, 64), 21)[:, 54:], (0.8, 0.5, 0.0), 6)
+    torch.testing.assert_close(found[0], torch.tensor([0.8, 0.5, 0]), atol=0.1, rtol=0)
+
+
 def test_one_coil_whose_signal_drifts_goes_by_opposed_spokes(head):
     found, _ = estimate(head, radial((64, 64), 41), (-0.6, -0.7, 0.0), 1, drift=0.4)
     torch.testing.assert_close(found[0], torch.tensor([-0.6, -0.7, 0]), atol=0.1, rtol=0)

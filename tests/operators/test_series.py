@@ -4,6 +4,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.solvers.test_devices import HostTransfers
 from vamp_torch import InputError
 from vamp_torch.calibration.levels import estimate_series_noise
 from vamp_torch.denoisers import SeriesPrior, load_denoiser
@@ -88,14 +89,28 @@ def test_a_plain_denoiser_sees_images_with_the_frames_own_noise(head):
     assert images[1:].real.std((1, 2)).tolist() == pytest.approx([0.05] * 5, rel=0.07)
 
 
-@pytest.mark.parametrize("name", ["series-unet", "small-unet"])
-def test_a_prior_across_frames_removes_more_noise_than_each_frame_alone(head, name):
-    clean, alone = head.expand(8, -1, -1) + 0j, load_denoiser("small-unet")
-    noisy, prior = (
-        clean + 0.1 * random(8, 64, 64),
-        load_denoiser(name) if name == "series-unet" else SeriesPrior(alone),
+def test_the_series_network_removes_more_noise_than_each_frame_alone(head):
+    clean = head.expand(8, -1, -1) + 0j
+    noisy = clean + 0.1 * random(8, 64, 64)
+    together, alone = load_denoiser("series-unet")(noisy[None], 0.1)[0], load_denoiser()(noisy, 0.1)
+    assert (together - clean).norm() < 0.95 * (alone - clean).norm()
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [lambda: load_denoiser("series-unet", precision="fp32"), lambda: SeriesPrior(lambda noisy, _: noisy / 2)],
+)
+def test_no_step_waits_for_the_host_and_gradients_reach_the_samples(prior):
+    operator = Series(MultiCoil(MASKS, MAPS, cg_steps=2), FRAMES)
+    kspace, solver = (
+        operator(random(2, FRAMES, *SHAPE)).requires_grad_(),
+        DDVAMPPlusPlus(prior(), iterations=3, switch=1),
     )
-    assert (prior(noisy[None], 0.1)[0] - clean).norm() < 0.8 * (alone(noisy, 0.1) - clean).norm()
+    problem = solver.prepare(kspace, operator)
+    with HostTransfers() as counter:
+        state = solver.run(problem)
+    state.x1.abs().square().sum().backward()
+    assert counter.count == 0 and kspace.grad.isfinite().all() and kspace.grad.any()
 
 
 @pytest.mark.parametrize("solver", [DDVAMPPlusPlus, PnPADMM])

@@ -17,7 +17,7 @@ from tests.io.builders import (
     write_twix,
 )
 from tests.pipeline.test_coils import HEAD, MAPS, error
-from vamp_torch import InputError, NonCartesian, read, reconstruct
+from vamp_torch import InputError, NonCartesian, estimate_maps, read, reconstruct
 from vamp_torch.calibration.delays import delayed
 from vamp_torch.simulation.synthesis import white_noise
 from vamp_torch.simulation.trajectories import radial, spiral
@@ -170,8 +170,19 @@ def test_a_stack_of_stars_becomes_planes(tmp_path, form):
         records = [
             acquisition(stack[z, :, s], s, partition=z, points=P[s, :, ::-1]) for s, z in np.ndindex(16, 4)
         ]
-        found = read(write_mrd(tmp_path / "a.mrd", mrd_header((64, 64, 4), trajectory="radial"), records))
+        found = read(
+            write_mrd(tmp_path / "a.mrd", mrd_header((64, 64, 4), trajectory="radial"), records), matrix=64
+        )
     assert_allclose(found.kspace, planes, atol=1e-4)
+
+
+def test_maps_of_the_images_size_serve_a_view_that_was_widened(tmp_path):
+    records = [acquisition(K[:, s], s, points=P[s, :, ::-1]) for s in range(16)]
+    path = write_mrd(tmp_path / "a.mrd", mrd_header((64, 64, 1), trajectory="radial"), records)
+    wide, narrow = read(path), read(path, matrix=64)
+    maps = estimate_maps(narrow)
+    images = [torch.from_numpy(reconstruct(scan, maps=maps, preset="fast").image) for scan in (wide, narrow)]
+    assert wide.matrix == (96, 96) and error(*images) < -20
 
 
 @pytest.mark.parametrize(("reach", "side"), [(63, 128), (63.5, 128), (64.4, 128), (86, 172), (49.5, 100)])

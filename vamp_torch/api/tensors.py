@@ -1,4 +1,4 @@
-"""Tensors as planes, without leaving their device. Only one plane goes to the host, to tell their axes by."""
+"""Tensors as planes, without leaving their device. The host sees only enough to check their axes."""
 
 import os
 from dataclasses import replace

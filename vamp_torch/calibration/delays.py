@@ -15,7 +15,7 @@ from vamp_torch.calibration.linalg import solve_positive
 
 _MOST_SPOKES, _GUIDING_SPOKES = 48, 16
 _LEAST_COHERENCE = 0.9
-_REACH = 16  # samples on each side of the centre
+_REACH, _LEAST_REACH = 16, 6  # samples on each side of the centre; a partial echo has fewer on one
 _LEAST_DELAY, _LONGEST_DELAY = 0.1, 5
 _LOPSIDED = 0.25  # the length of the mean of the spokes' directions
 _LEAST_SINE = 0.3
@@ -143,14 +143,17 @@ def _spokes(kspace: Tensor, points: Tensor, measured: Tensor, most: int) -> _Spo
     kspace, points, measured = kspace[:, :, chosen], points[:, chosen], measured[:, chosen]
     nearest = torch.where(measured, points.norm(dim=-1), torch.inf).argmin(2)
     places = nearest[..., None] + torch.arange(-_REACH, _REACH + 1, device=points.device)
-    inside = (places[..., 0] >= 0) & (places[..., -1] < points.shape[2])
+    present = (places >= 0) & (places < points.shape[2])
     places = places.clamp(0, points.shape[2] - 1)
+    present &= measured.take_along_dim(places, 2)
     lines = points.take_along_dim(places[..., None], 2)
-    steps = (lines[:, :, -1] - lines[:, :, 0]) / (2 * _REACH)
-    straight = (lines.diff(dim=2) - steps[:, :, None]).norm(dim=-1).amax(2) < 0.05 * steps.norm(dim=-1)
+    steps = (lines[:, :, _REACH + _LEAST_REACH] - lines[:, :, _REACH - _LEAST_REACH]) / (2 * _LEAST_REACH)
+    bends = (lines.diff(dim=2) - steps[:, :, None]).norm(dim=-1) * (present[..., 1:] & present[..., :-1])
+    straight = bends.amax(2) < 0.05 * steps.norm(dim=-1)
     central = lines[:, :, _REACH].norm(dim=-1) < _LONGEST_DELAY * steps.norm(dim=-1)
-    usable = inside & straight & central & measured.take_along_dim(places, 2).all(2)
-    return _Spokes(lines[:, :, _REACH], steps, kspace.take_along_dim(places[:, None], 3), usable)
+    usable = straight & central & present[..., _REACH - _LEAST_REACH : _REACH + _LEAST_REACH + 1].all(2)
+    signals = kspace.take_along_dim(places[:, None], 3) * present[:, None]
+    return _Spokes(lines[:, :, _REACH], steps, signals, usable)
 
 
 def _crossings(own: _Spokes, others: _Spokes) -> tuple[Tensor, Tensor, Tensor]:

@@ -14,6 +14,8 @@ from vamp_torch.settings.presets import PRESETS
 from vamp_torch.solvers import Problem
 
 _LEAST_SHARE = 1 / 13  # with one coil, and half of that with four or more
+# A frame with a quarter of the others' samples is mostly made up of them. Full reference frames do not count.
+_BROKEN_OFF, _USUAL_SHARE = 0.25, 0.2
 _OUTER_SHARE = 0.5
 _FAR_TOO_HIGH = 100  # times the data's own estimate, which is an upper bound
 
@@ -33,7 +35,9 @@ def find_flags(encoding: Encoding, problem: Problem, solution: Tensor, diverged:
     share = (
         encoding.share if encoding.pooled_share is None else (encoding.share * encoding.pooled_share).sqrt()
     )
-    too_few = (share * min(encoding.coils, 4) ** 0.5 < _LEAST_SHARE) & (energy(problem.y) > 0)
+    shares = encoding.share.view(-1, encoding.frames)
+    broke_off = (shares < _BROKEN_OFF * shares.clamp(max=_USUAL_SHARE).mean(1, keepdim=True)).flatten()
+    too_few = ((share * min(encoding.coils, 4) ** 0.5 < _LEAST_SHARE) | broke_off) & (energy(problem.y) > 0)
     return flags + Flag.unexplained_samples.value * unexplained + Flag.too_few_samples.value * too_few
 
 

@@ -195,6 +195,8 @@ def _from_arrays(
     if variable is None and how.axes is None and any(map(is_output, source_files(path))):
         raise NotKspaceError("an earlier output", "This is a reconstruction, not k-space. Give the raw data.")
     arrays = list_arrays(path, found)
+    if found is Format.HDF5 and how.axes is None and _is_simulated_series(path):
+        how = replace(how, axes="tchw")
     name = kspace_name(arrays, variable)
     array, header = arrays[name].joined(), fastmri.read_header(path) if found is Format.HDF5 else None
     if points is None and (stored := trajectory_beside(arrays, name)):
@@ -215,6 +217,11 @@ def _from_arrays(
         columns=partial(fastmri.measured_columns, header.encoding(0)) if header else None,
     )
     return fastmri.with_header(scan, header) if header and points is None else scan
+
+
+def _is_simulated_series(path: Path) -> bool:
+    with hdf5.open_hdf5(path) as file:
+        return "format_version" in file.attrs and str(file.attrs.get("axes")) == "tchw"
 
 
 def _usual_order(found: Format, shape: tuple[int, ...]) -> str | None:

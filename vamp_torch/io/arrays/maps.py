@@ -1,5 +1,7 @@
 """Coil maps that the user supplies."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from vamp_torch.errors import InputError
@@ -17,7 +19,13 @@ MAP_AXES = (SLICE, MAP_SET, COIL, ROW, COLUMN)
 
 def coil_maps(readings: list[Named], scan: Scan) -> np.ndarray:
     """Maps of shape (1 or slices or planes, sets, coils, H, W), from the first reading that fits."""
-    array = readings[0].array
+    array, shown = readings[0].array, replace(scan, matrix=scan.layout.image_shape)
+    if scan.matrix and not _is_for(readings, scan) and _is_for(readings, shown):
+        # They cover the image, but not the wider view that an oversampled readout is solved in.
+        margins = [wide - size for wide, size in zip(scan.matrix, scan.layout.image_shape, strict=True)]
+        return np.pad(
+            coil_maps(readings, shown), [(0, 0)] * 3 + [(each // 2, each - each // 2) for each in margins]
+        )
     if _has_frames(array, scan):
         maps = finite_samples(array.whole().reshape(scan.layout.count, -1, *array.shape[-3:]))
     else:
@@ -52,6 +60,10 @@ def map_readings(array: Stored, *, planes_first: bool = False) -> list[Named]:
         orders.sort(key=lambda order: not order.startswith("hw"))
     readings = [Named(array, tuple(name or MAP_SET for name in spelled(order))) for order in orders]
     return readings or [Named(array, ("",) * len(array.shape))]
+
+
+def _is_for(readings: list[Named], scan: Scan) -> bool:
+    return _has_frames(readings[0].array, scan) or any(_fits(reading, scan) for reading in readings)
 
 
 def _has_frames(maps: Stored, scan: Scan) -> bool:

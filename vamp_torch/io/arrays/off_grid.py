@@ -16,7 +16,7 @@ from vamp_torch.io.arrays.shots import Shots, off_grid_scan
 from vamp_torch.io.arrays.stored import Named, Stored, in_memory
 from vamp_torch.io.arrays.trajectories import Scaling, coordinates, samples_axis, shot_length
 from vamp_torch.io.guards import MAX_PLANE_SAMPLES, check_limit, check_off_grid_size
-from vamp_torch.io.scan import Layout, Scan
+from vamp_torch.io.scan import Acquisition, Layout, Scan
 
 Match = tuple[np.ndarray, tuple[int, ...]]  # points, and the data's axis for each of theirs but the last
 _POINT = "coordinate"
@@ -49,7 +49,8 @@ def array_off_grid_scan(
     stack = {
         name: size for name, size in kspace.sizes.items() if name not in (SLICE, COIL, READOUT, ROW, COLUMN)
     }
-    layout = Layout((*stack.values(), kspace.size(SLICE)), (*stack, SLICE), (0, 0))
+    acquisition = Acquisition(is_3d=kspace.size(READOUT) > 1 or None)
+    layout = Layout((*stack.values(), kspace.size(SLICE)), (*stack, SLICE), (0, 0), acquisition=acquisition)
     coils, depth, count = kspace.size(COIL), kspace.size(READOUT), kspace.size(ROW) * kspace.size(COLUMN)
     check_off_grid_size(layout.count, coils, count)
     check_limit(coils * depth * count, MAX_PLANE_SAMPLES, "samples in one stack")
