@@ -69,7 +69,7 @@ class Case:
 
 
 def runner(case: Case, **settings: Any) -> Callable[[], Tensor]:
-    """The whole pipeline on a case, with the denoiser already loaded."""
+    """The whole engine on a case, with the denoiser already loaded."""
     engine = Engine(Settings(**settings))
 
     def solve() -> Tensor:

@@ -41,7 +41,7 @@ def measure(settings: dict[str, Any]) -> tuple[float, float]:
 
 
 def compiled_solve(device: torch.device, count: int) -> None:
-    """The fast preset's `run` alone, without the pipeline. On CUDA the compiled one replays a graph."""
+    """The fast preset's `run` alone, without the engine. On CUDA the compiled one replays a graph."""
     scan = simulate(square_at_resolution(head_slice(), 128).expand(count, -1, -1))
     solver = load_solver("fast").to(device)
     problem = solver.prepare(scan.kspace.to(device), SingleCoil(scan.mask))

@@ -8,7 +8,8 @@ from vamp_torch.batch import power_of_two, times
 from vamp_torch.calibration.centre import calibration_shape
 from vamp_torch.calibration.coil_model import fit_coil_models
 from vamp_torch.calibration.coils import mix_coils, unit_maps
-from vamp_torch.calibration.phase import smooth_phase
+from vamp_torch.calibration.phase import _fit_slopes, smooth_phase
+from vamp_torch.calibration.smooth import smooth_basis
 from vamp_torch.operators import line_mask, point_mask
 from vamp_torch.operators.fft import radius, to_kspace
 from vamp_torch.simulation.synthesis import add_noise, coil_maps, smooth_field, white_noise
@@ -182,3 +183,9 @@ def test_cuda_agrees_with_the_cpu():
     kspace, coil_images = scan(lines(10))
     difference = maps_of(kspace.cuda(), lines(10).cuda()).cpu() - maps_of(kspace, lines(10))
     assert decibels(difference * coil_images.norm(dim=0), coil_images) < -40
+
+
+def test_a_phase_is_finite_where_its_image_is_denormal():
+    images = torch.ones(1, 37, 25, dtype=torch.complex64)
+    images[:, 12:] = 2e-20 + 1e-20j
+    assert _fit_slopes(images[:, None], smooth_basis(images)).isfinite().all()

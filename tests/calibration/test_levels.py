@@ -1,11 +1,13 @@
 import math
 
+import numpy as np
 import pytest
 import torch
 
 from tests.solvers.phantoms import seeded
 from vamp_torch.calibration.levels import estimate_noise_variance, estimate_scale
 from vamp_torch.operators.fft import radius
+from vamp_torch.simulation.synthesis import white_noise
 
 
 def test_the_noise_level_comes_from_measured_outer_samples_only():
@@ -27,3 +29,20 @@ def test_a_mask_that_only_broadcasts_counts_every_row(shape):
     lines, distances = (torch.arange(16) % 2 == 0).view(*(1,) * (len(shape) - 1), 16), radius((1, 16))
     expected = kspace[..., 0].abs().flatten(1).median(1).values.square() / math.log(2)
     torch.testing.assert_close(estimate_noise_variance(kspace, lines, distances), expected)
+
+
+@pytest.mark.parametrize("edge", [0.8, 0.95, 1.15])
+@pytest.mark.parametrize("coils", [1, 3])
+def test_filtered_corners_do_not_pass_for_the_noise(edge, coils):
+    noise = white_noise(np.random.default_rng(0), torch.zeros(1, coils, 96, 96) + 0j)
+    kspace = noise * (0.02 + 0.98 * torch.sigmoid((edge - radius((96, 96))) / 0.01))
+    measured = (torch.arange(96) % 2 == 0).expand(1, 1, 96, 96)
+    assert float(estimate_noise_variance(kspace * measured, measured)) == pytest.approx(2, rel=0.3)
+
+
+def test_a_signal_that_falls_steadily_is_no_filter():
+    noise = white_noise(np.random.default_rng(0), torch.zeros(1, 96, 96) + 0j)
+    kspace = noise * (1 + (radius((96, 96)) + 0.01) ** -6 / 100).sqrt()
+    assert float(estimate_noise_variance(kspace, torch.ones(1, 96, 96, dtype=torch.bool))) == pytest.approx(
+        2, rel=0.15
+    )

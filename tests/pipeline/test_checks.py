@@ -12,11 +12,14 @@ from PIL import Image
 
 from tests.pipeline.test_coils import HEAD, MAPS, error, measure, regular
 from vamp_torch import Flag, InputError, NonCartesian, Reconstructor, ScanWarning, read, reconstruct
+from vamp_torch.calibration.spikes import find_spikes
 from vamp_torch.evaluation.demo import head_slice
 from vamp_torch.operators import line_mask, point_mask
+from vamp_torch.operators.fft import radius, to_kspace
 from vamp_torch.sampling.masks import sampled_share
 from vamp_torch.settings.presets import PRESETS
 from vamp_torch.simulation.scans import simulate
+from vamp_torch.simulation.synthesis import coil_maps
 from vamp_torch.simulation.trajectories import radial
 
 
@@ -214,3 +217,16 @@ def test_a_preset_whose_run_with_coils_has_changed_is_no_longer_calibrated(monke
     monkeypatch.setitem(PRESETS["quality"].with_coils, "dd-vamp++", {"iterations": 3})
     with pytest.warns(ScanWarning, match="calibrated only"):
         Reconstructor(error_map=True)
+
+
+@pytest.mark.parametrize("coils", [1, 4])
+@pytest.mark.parametrize("is_spike", [False, True])
+def test_a_patterns_peak_is_no_spike_where_the_mask_skips_its_twin(coils, is_spike):
+    stripes = 1 + 0.8 * (not is_spike) * torch.cos(2 * torch.pi * 17 * torch.arange(96) / 96)
+    kspace = to_kspace(
+        coil_maps(np.random.default_rng(0), coils, (96, 96)) * (radius((96, 96)) < 0.84) * stripes
+    )
+    kspace[:, 48, 48 + 17] += is_spike * 0.4 * kspace[:, 48, 48]
+    offsets = torch.arange(96) - 48
+    mask = ((offsets % 4 == 1) | (offsets.abs() <= 8)).expand(1, 96, 96)
+    assert find_spikes((kspace * mask)[None], mask).any() == is_spike

@@ -1,4 +1,4 @@
-"""A noise variance for each plane. The pipeline takes one for all, so each is solved in its noise's units."""
+"""A noise variance for each plane. The engine takes one for all, so each is solved in its noise's units."""
 
 from dataclasses import replace
 

@@ -15,6 +15,8 @@ _ZERO_FILLED_PEAK = 0.6
 OUTER_SHARE = 0.1
 _RINGS = 1024  # from the centre of k-space to its edge
 _AMPLE_PLACES = 4096
+_RING_WIDTH, _PROFILE_RINGS, _FEWEST_IN_RING, _COILS_FOR_PROFILE = 0.1, 15, 30, 2
+_FILTER_DROP, _NEAREST_EDGE = 8, 0.55
 _SHRINKAGE = 0.1
 _MOST_SIGNAL = 30  # in the outermost samples of a series, over their noise
 _OUTLIER = 10  # times the median power
@@ -35,6 +37,11 @@ class OuterSamples(NamedTuple):
     @classmethod
     def of(cls, kspace: Tensor, measured: Tensor, distances: Tensor | None = None) -> "OuterSamples":
         """From (batch, H, W) or (batch, coils, H, W) samples, with a mask and distances that broadcast."""
+        if distances is None:
+            distances = radius((kspace.shape[-2], kspace.shape[-1]), kspace.device)
+        if measured.ndim == 4 and measured.stride(1) == 0:  # all coils alike
+            measured = measured[:, :1]
+        measured = measured & (distances < per_item(_unfiltered_reach(kspace, measured, distances), kspace))
         outer = outermost(measured, OUTER_SHARE, distances).expand(kspace.shape)
         if kspace.ndim < 4:
             kspace, outer = kspace[:, None], outer[:, None]
@@ -62,6 +69,32 @@ class OuterSamples(NamedTuple):
         mean = covariance.diagonal(dim1=1, dim2=2).real.mean(1)
         identity = torch.eye(samples.shape[1], device=samples.device)
         return (1 - _SHRINKAGE) * covariance + _SHRINKAGE * per_item(mean, covariance) * identity
+
+
+def _unfiltered_reach(kspace: Tensor, measured: Tensor, distances: Tensor) -> Tensor:
+    """How far out each item's samples are whole. Scanners taper or cut the corners of k-space.
+
+    Such a filter shows as a level stretch of rings, and beyond it a drop that no anatomy gives.
+    """
+    samples, chosen, at = (each.expand(kspace.shape) for each in (kspace, measured, distances))
+    if kspace.ndim == 4:
+        samples, chosen, at = (each[:, :_COILS_FOR_PROFILE] for each in (samples, chosen, at))
+    rings = (at / _RING_WIDTH).long().clamp(max=_PROFILE_RINGS - 1).flatten(1)
+    magnitudes = samples.detach().abs()
+    chosen = (chosen & (magnitudes > 0)).flatten(1)
+    logs = torch.where(chosen, 2 * magnitudes.log().flatten(1), 0)
+    counts, sums = (
+        each.new_zeros(len(kspace), _PROFILE_RINGS).scatter_add(1, rings, each)
+        for each in (chosen.to(logs), logs)
+    )
+    levels = torch.where(counts >= _FEWEST_IN_RING, sums / counts, torch.nan)
+    lowest_beyond = levels.nan_to_num(torch.inf).flip(1).cummin(1).values.flip(1)
+    is_level = (levels[:, :-2] - levels[:, 2:] < math.log(2)) & (
+        levels[:, 1:-1] - levels[:, 2:] < math.log(1.4)
+    )
+    edges = _RING_WIDTH * torch.arange(3, _PROFILE_RINGS + 1, device=kspace.device)
+    is_edge = is_level & (levels - lowest_beyond > math.log(_FILTER_DROP))[:, 2:] & (edges > _NEAREST_EDGE)
+    return torch.where(is_edge.any(1), (edges * is_edge).amax(1), torch.inf)
 
 
 def estimate_noise_variance(kspace: Tensor, measured: Tensor, distances: Tensor | None = None) -> Tensor:

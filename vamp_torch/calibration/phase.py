@@ -56,6 +56,6 @@ def _fit_slopes(field: Tensor, basis: Tensor) -> Tensor:
     links = torch.cat([down.flatten(2), across.flatten(2)], 2).sum(1, keepdim=True)
     weights = links.abs().sqrt()
     slopes = torch.cat([basis.diff(dim=1).flatten(1), basis.diff(dim=2).flatten(1)], 1)
-    # The sine ignores a change of sign, which no smooth phase could follow.
-    coefficients = ridge_fit(slopes * weights, weights * links.sgn().imag, _SLOPE_RIDGE)
+    # The sine ignores a change of sign, which no smooth phase could follow. `sgn` overflows on denormals.
+    coefficients = ridge_fit(slopes * weights, weights * links.angle().sin(), _SLOPE_RIDGE)
     return torch.tensordot(coefficients[:, 0], basis, 1)

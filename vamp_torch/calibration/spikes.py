@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from vamp_torch.batch import energy, times
 from vamp_torch.calibration.alignment import find_peak
 from vamp_torch.calibration.coils import coil_power
 
@@ -28,8 +29,24 @@ def find_spikes(kspace: Tensor, measured: Tensor) -> Tensor:
     # A pattern that fills the image, such as tagging, has peaks too, but in pairs about the echo.
     opposite = _mirrored(_window_max(power, 3, 3), rows, columns)
     spikes &= opposite < 0.1 * power
+    unpaired = (spikes & ~_mirrored(measured, rows, columns)).nonzero()  # the mask may have skipped the other
+    if len(unpaired):
+        spikes[tuple(unpaired.T)] = ~_are_echoes(kspace, measured, unpaired, echo)
     floor = _window_max(torch.where(spikes, _SKIRT * around, 0), 3, 3)
     return (floor > 0) & (power > floor)
+
+
+def _are_echoes(kspace: Tensor, measured: Tensor, places: Tensor, echo: Tensor) -> Tensor:
+    """Whether the samples around each (item, row, column) repeat those around the echo, as a pattern's do."""
+    items, sizes = places[:, :1], places.new_tensor(measured.shape[1:])
+    steps = torch.cartesian_prod(*2 * [places.new_tensor([0, -1, 1])])
+    own, echos = (
+        ((at[:, None] + steps) % sizes).unbind(2) for at in (places[:, 1:], echo[items[:, 0]] + sizes // 2)
+    )
+    both = measured[items, *own] & measured[items, *echos]
+    peaks, model = (kspace.movedim(1, 3)[items, *at] * both[..., None] for at in (own, echos))
+    gains = (model[:, 0].conj() * peaks[:, 0]).sum(1) / energy(model[:, 0])
+    return energy(peaks - times(gains, model)) < 0.5 * energy(peaks[:, 1:])
 
 
 def _strongest_neighbour(power: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""What the pipeline hands to a writer."""
+"""What the engine hands to a writer."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

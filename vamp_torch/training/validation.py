@@ -1,4 +1,4 @@
-"""Scoring a network by whole reconstructions, through the pipeline that `recon` uses."""
+"""Scoring a network by whole reconstructions, through the engine that `recon` uses."""
 
 import copy
 from collections.abc import Sequence
