@@ -15,6 +15,7 @@ from vamp_torch.operators.fft import to_image, to_kspace
 
 CONTRAST, WIDTH = 0.25, 3  # of the tissue; pixels
 SPACING = 16
+STRENGTHS = (0.25, 0.5, 0.75, 1)  # of noise reduction, with the default preset
 PATTERNS = {"Every fourth": "columns", "A random quarter": "random columns"}  # both with 24 central lines
 
 
@@ -33,7 +34,9 @@ def main() -> None:
     parser = parser_with_data(__doc__)
     parser.add_argument("--denoiser")
     arguments = parser.parse_args()
-    header("Scan", "Lines", "Zero-filled", "BART", "`quality`", "`fast`")
+    header(
+        "Scan", "Lines", "Zero-filled", "BART", "`quality`", "`fast`", *(f"S = {each}" for each in STRENGTHS)
+    )
     for name, (lines, pattern) in itertools.product(("mprage_4coil", "brain_8coil"), PATTERNS.items()):
         with h5py.File(arguments.data / "scans" / f"{name}.h5") as file:
             plain = to_image(torch.from_numpy(file["kspace"][0]))
@@ -49,9 +52,10 @@ def main() -> None:
             [to_image(scan).norm(dim=0) for scan in scans],
             [pics(scan, maps, weight)[0] for scan in scans],
         ]
+        methods = [{}, {"preset": "fast"}, *({"noise_reduction": each} for each in STRENGTHS)]
         pairs += [
-            reconstruct(torch.stack(scans), mask, preset=preset, denoiser=arguments.denoiser).reconstruction
-            for preset in ("quality", "fast")
+            reconstruct(torch.stack(scans), mask, denoiser=arguments.denoiser, **method).reconstruction
+            for method in methods
         ]
         # The least-squares factor between what was added and what the reconstruction gained.
         row(

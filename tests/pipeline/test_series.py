@@ -1,5 +1,7 @@
 """Frames and echoes through the whole engine."""
 
+import shutil
+
 import h5py
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ import vamp_torch
 from tests.pipeline.test_coils import error, folded, measure, regular
 from vamp_torch import Flag, ScanWarning, reconstruct
 from vamp_torch.calibration.coils import unit_maps
+from vamp_torch.denoisers.loading import shipped_path
 from vamp_torch.engine import blocks
 from vamp_torch.engine.assembly import Assembly
 from vamp_torch.engine.images import Images
@@ -287,3 +290,48 @@ def test_simulated_frames_have_other_samples_and_one_noise_level(pattern):
     assert not any(torch.equal(where[frame], where[frame + 1]) for frame in range(3))
     noise = (scan.kspace - clean.kspace).abs().square().sum((1, 2, 3)) / scan.kspace.ne(0).sum((1, 2, 3))
     torch.testing.assert_close(noise, scan.noise_variance, rtol=0.2, atol=0)
+
+
+@pytest.mark.parametrize("frames", ["joint", "alone"])
+def test_one_echo_with_a_centre_calibrates_the_others(frames):
+    images = HEAD * torch.exp(0.6j * TIMES[:4] * (1 + 2 * radius((SIZE, SIZE)) ** 2))
+    masks = torch.stack([regular(2, 16 * (echo == 0), SIZE) for echo in range(4)])[:, None, None]
+    assert error(solve(images, masks, frames=frames).image[3], HEAD) < -22
+
+
+def test_a_centre_is_found_in_any_frame_of_a_long_series(monkeypatch):
+    monkeypatch.setattr(blocks, "_MOST_FRAMES", 8)
+    masks = torch.stack([regular(2, 16 * (frame == 9), SIZE) for frame in range(11)])[:, None, None]
+    assert error(solve(beating(11), masks).image, beating(11)) < -22
+
+
+def test_an_empty_first_frame_does_not_choose_the_virtual_coils():
+    maps, images = coil_maps(np.random.default_rng(0), 12, (SIZE, SIZE)), beating(2)
+    masks = torch.stack([regular(4, 8, SIZE) & False, regular(4, 8, SIZE)])[:, None, None]
+    kspace = measure(maps * images[:, None]) * masks
+    in_series, alone = (
+        reconstruct(each, axes="tchw", maps=maps, preset="fast", frames="alone").image
+        for each in (kspace, kspace[1:])
+    )
+    assert error(in_series[1], images[1]) < error(alone, images[1]) + 0.3
+
+
+def test_a_noise_level_for_each_frame_may_be_zero():
+    result = solve(beating(4), drawn(4, 3, 12), noise_variance=np.array([0, 2e-6, 2e-6, 2e-6]))
+    assert error(result.image, beating(4)) < -22
+
+
+def test_echoes_whose_peaks_differ_are_each_centred():
+    kspace = measure(beating(4)[:, None]) * drawn(4, 3, 8)
+    moved = torch.stack([each.roll(8 * (echo % 2), 1) for echo, each in enumerate(kspace)])
+    still, bipolar = (reconstruct(each, axes="tchw", preset="fast").image for each in (kspace, moved))
+    assert error(bipolar, beating(4)) < error(still, beating(4)) + 0.5
+
+
+def test_a_reconstructor_outlives_its_denoisers_file(tmp_path):
+    shutil.copy(shipped_path("small-unet"), path := tmp_path / "mine.safetensors")
+    reconstructor = vamp_torch.Reconstructor(denoiser=path, preset="fast")
+    path.unlink()
+    kspace = measure(MAPS * beating(4)[:, None]) * drawn(4, 2, 12)
+    for axes in ("tchw", "schw"):
+        assert error(reconstructor(kspace, axes=axes).image, beating(4)) < -22

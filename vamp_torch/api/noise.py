@@ -13,6 +13,7 @@ from vamp_torch.errors import InputError, require
 from vamp_torch.sampling.block import Block
 
 _LEAST_DEVIATION = 1e-10  # of the largest sample, which is far below the solvers' own floor
+_MOST_SPREAD = 3  # frames share one scale, so their units must not lie far apart
 
 
 def given_variances(noise_variance: object) -> np.ndarray:
@@ -38,6 +39,8 @@ def in_noise_units(block: Block, variances: Tensor) -> tuple[Block, Tensor]:
     """One block, scaled so that each frame's noise variance is 1, and the frames' units."""
     least = (_LEAST_DEVIATION * power_of_two(block.kspace)).clamp(min=torch.finfo(torch.float32).tiny)
     units = variances.to(least.device).sqrt().float().maximum(least)
+    usual = units.sort().values[len(units) // 2]
+    units = units.clamp(usual / _MOST_SPREAD, usual * _MOST_SPREAD)
     reference = None if block.reference is None else block.reference / units[0].to(block.reference.device)
     return replace(block, kspace=times(1 / units, block.kspace[0])[None], reference=reference), units
 

@@ -37,6 +37,7 @@ class Reconstructor:
 
     `noise_variance` is one value, or one for each slice. With `strict`, a flagged slice raises `InputError`
     instead of a warning. `frames` is "joint" to solve a slice's frames and echoes together, or "alone".
+    `noise_reduction` runs from 0, which keeps the measured samples, to 1, the solver's own image.
     """
 
     def __init__(
@@ -56,6 +57,7 @@ class Reconstructor:
         error_map: bool = False,
         strict: bool = False,
         frames: str = "joint",
+        noise_reduction: float = 0,
     ) -> None:
         variances = None if noise_variance is None else given_variances(noise_variance)
         self._variances = variances if variances is not None and variances.size > 1 else None
@@ -74,6 +76,7 @@ class Reconstructor:
             precision=precision,
             error_map=error_map,
             frames=frames,
+            noise_reduction=noise_reduction,
         )
         self._engines, self._strict = {device: Engine(self._settings)}, strict
         self._records = {device: self._record_of(self._engines[device])}
@@ -117,6 +120,7 @@ class Reconstructor:
             like_input(images.noise_variance),
             like_input(images.arrays["error"]) if "error" in images.arrays else None,
             lambda: None if (found := stacked_maps(slices, scan)) is None else like_input(found),
+            scan.layout,
         )
 
     def _device_for(self, inputs: Inputs) -> str | torch.device:
@@ -194,6 +198,7 @@ def reconstruct(
     error_map: bool = False,
     strict: bool = False,
     frames: str = "joint",
+    noise_reduction: float = 0,
 ) -> Result[Any]:
     """Reconstruct centred k-space of (H, W), (slices, H, W) or (slices, coils, H, W), or what `read` gave.
 
@@ -219,6 +224,7 @@ def reconstruct(
         error_map=error_map,
         strict=strict,
         frames=frames,
+        noise_reduction=noise_reduction,
     )
     return reconstructor(
         kspace,

@@ -76,10 +76,10 @@ def calibrating_mask(measured: Tensor) -> Tensor:
 
 
 def _frames_and_samples(measured: Tensor) -> tuple[Tensor, Tensor]:
-    """If most frames have an ample centre, those and the samples that they share. Or else all, with any's."""
+    """The frames with an ample centre and the samples that they share. Without one, all with any's."""
     is_ample = calibration_shape(measured.flatten(0, 1)).amin(1).view(measured.shape[:2]) >= _AMPLE_SIDE
     has_samples = measured.flatten(2).any(2)
-    is_enough = ((2 * is_ample.sum(1) >= has_samples.sum(1)) & is_ample.any(1))[:, None]
+    is_enough = is_ample.any(1, keepdim=True)
     shared = (measured | ~is_ample[..., None, None]).all(1)
     return torch.where(is_enough, is_ample, has_samples), torch.where(
         is_enough[..., None], shared, measured.any(1)

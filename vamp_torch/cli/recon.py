@@ -28,6 +28,13 @@ from vamp_torch.errors import InputError
     default="joint",
     help="joint, the default, solves a slice's frames and echoes together.",
 )
+@click.option(
+    "--noise-reduction",
+    type=float,
+    default=0,
+    metavar="S",
+    help="From 0, the default, which keeps the measured samples, to 1, which gives the solver's own image.",
+)
 @click.option("--settings", type=options.PATH, help="A file that `tune` wrote.")
 @click.option("--noise-variance", type=float, help="Of one complex sample. It is estimated by default.")
 @click.option("--error-map", is_flag=True, help="Also predict each pixel's error.")

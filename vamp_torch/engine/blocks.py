@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from vamp_torch.calibration.centre import in_full_blocks
 from vamp_torch.io.scan import Planes, Scan
 from vamp_torch.sampling.block import Block, Slice
 
@@ -39,7 +40,7 @@ def read_blocks(
     # The length depends on the scan alone, so that the image does not depend on the machine.
     longest = min(_MOST_FRAMES, max(_FEWEST_FRAMES, _SAMPLES_PER_BLOCK // plane_size))
     windows, slices = list(_windows(count, longest if joint else 1)), dict[int, Slice]()
-    calibrates = scan.matrix is not None or (scan.coils > 1 and maps is None)
+    calibrates = scan.matrix is not None or scan.coils > 1
     for index, (frames, shares) in enumerate(windows):
         step = max(1, _SAMPLES_PER_READ // (plane_size * len(shares)))
         for start in range(0, len(series), step):
@@ -50,7 +51,7 @@ def read_blocks(
                 if index == 0:
                     slices[row] = Slice(needs_maps or count > 1 or is_volume, is_volume)
                     if calibrates and len(windows) > 1:
-                        reference = list(_read(scan, series[row, _reference_frames(count, longest)]).values())
+                        reference = _reference(scan, series[row], longest, needs_centre=maps is None)
                     elif planes[0].calibration is not None:
                         reference = planes
                 its_slice = slices[row] if index + 1 < len(windows) else slices.pop(row)
@@ -70,6 +71,26 @@ def _windows(count: int, longest: int) -> Iterator[tuple[slice, list[float]]]:
     for start, stop in zip(starts[:-1].tolist(), (starts[1:] + overlap).tolist(), strict=True):
         first, last = rising * (start > 0), rising[::-1] * (stop < count)
         yield slice(start, stop), [*first, *[1.0] * (stop - start - len(first) - len(last)), *last]
+
+
+def _reference(scan: Scan, numbers: np.ndarray, most: int, *, needs_centre: bool) -> list[Planes]:
+    """A slice's frames to calibrate on. If they have no centre together, a skipped frame may hold it."""
+    chosen = numbers[_reference_frames(len(numbers), most)]
+    frames = list(_read(scan, chosen).values())
+    if needs_centre and scan.matrix is None and not _have_centre(frames):
+        for number in np.setdiff1d(numbers, chosen):
+            if _have_centre(other := list(_read(scan, np.array([number])).values())):
+                return other
+    return frames
+
+
+def _have_centre(frames: list[Planes]) -> bool:
+    measured = np.logical_or.reduce([_calibrating(each).any(0) for each in frames])
+    return bool(in_full_blocks(torch.from_numpy(measured)[None]).any())
+
+
+def _calibrating(plane: Planes) -> np.ndarray:
+    return plane.kspace if plane.calibration is None else plane.calibration
 
 
 def _reference_frames(count: int, most: int) -> np.ndarray:
@@ -99,7 +120,7 @@ def _maps_of(maps: Maps, numbers: list[int]) -> Tensor | None:
 def _block(
     scan: Scan, its_slice: Slice, planes: list[Planes], reference: list[Planes] | None, maps: Tensor | None
 ) -> Block:
-    samples = [each.kspace if each.calibration is None else each.calibration for each in reference or ()]
+    samples = [_calibrating(each) for each in reference or ()]
     if scan.matrix is None and all(np.array_equal(each, samples[0]) for each in samples[1:]):
         samples = samples[:1]  # one calibration scan for all frames
     covariance, probabilities = (_stacked([each]) for each in (scan.noise_covariance, scan.probabilities))

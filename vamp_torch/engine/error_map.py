@@ -20,6 +20,9 @@ NOT_CALIBRATED = (
     "The error map is calibrated only for the quality and fast presets with their own solver, options "
     "and denoiser. Here it shows where errors lie, but its scale may be off."
 )
+WITHOUT_NOISE_REDUCTION = (
+    "The error map does not apply to an image with noise reduction. It is that of the image without."
+)
 _UNIT = 1e-4  # of squared errors, for an image that peaks near 1
 _FLOOR = 1e-4  # in that unit
 _DENSITY_BLUR = 3  # samples
@@ -55,6 +58,8 @@ class ErrorPredictor:
         )
         if not self.is_calibrated:
             warnings.warn(NOT_CALIBRATED, ScanWarning, stacklevel=2)
+        if settings.noise_reduction:
+            warnings.warn(WITHOUT_NOISE_REDUCTION, ScanWarning, stacklevel=2)
 
     def __call__(
         self, encoding: Encoding, problem: Problem, solution: Tensor, image: Tensor, movement: LateMovement

@@ -19,12 +19,9 @@ _CALIBRATION = 2**26
 
 def blocks_that_fit(block: Block, virtual_coils: int, device: torch.device) -> int:
     """In the device's memory. It is 0 if even one is a tight fit, and too large a one is refused."""
+    samples = block.kspace[0].numel() + (0 if block.reference is None else block.reference[0].numel() // 2)
     per_pixel = _PER_PIXEL + _PER_COIL_PIXEL * virtual_coils * sampling_of(block).COIL_COST
-    needed = (
-        _PER_SAMPLE * block.kspace[0].numel()
-        + per_pixel * _pixels(block)
-        + _CALIBRATION * (virtual_coils > 1)
-    )
+    needed = _PER_SAMPLE * samples + per_pixel * _pixels(block) + _CALIBRATION * (virtual_coils > 1)
     free = free_memory(device)
     if block.frames > 1:
         require_memory(

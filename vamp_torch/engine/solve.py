@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, get_args
 
 import torch
 from torch import Tensor
@@ -37,7 +37,13 @@ class Engine:
         with single_precision(self.device):
             self.solver: Solver[Any] = settings.build_solver(self.device)
             self.predict_error = ErrorPredictor(settings, self.device) if settings.error_map else None
-        self._solvers: dict[Kind, Solver[Any]] = {}  # made on first use
+            self._solvers: dict[Kind, Solver[Any]] = {}
+            # A user's files may change later. Only the shipped network for series waits until it is needed.
+            is_shipped = (
+                settings.settings is None and settings.series_denoiser() != settings.chosen_denoiser()
+            )
+            for kind in get_args(Kind)[: 2 if is_shipped or not settings.joins_frames else None]:
+                self._solver_of(kind)
         # Between threads. A user's denoiser may keep state, and a user's batch size bounds the memory.
         self.may_be_shared = (
             self.device.type == "cpu" and not callable(settings.denoiser) and not settings.batch_size
@@ -51,6 +57,8 @@ class Engine:
         if isinstance(denoiser, TunedNetwork):
             with torch.no_grad():
                 record[ARITHMETIC] = str(denoiser.arithmetic(self.device)).removeprefix("torch.")
+        if self.predict_error:
+            record["error_map_calibrated"] = self.predict_error.is_calibrated
         return record
 
     def batch_size(self, block: Block) -> int:
@@ -107,14 +115,21 @@ class Engine:
     def solver_for(self, encoding: Encoding) -> Solver[Any]:
         if encoding.is_direct:
             return ZeroFilled()
-        kind: Kind = (
-            "for_series" if encoding.frames > 1 else "when_easy" if encoding.is_easy else "with_coils"
+        if encoding.frames > 1:
+            return self._solver_of("for_series")
+        return (
+            self._solver_of("when_easy" if encoding.is_easy else "with_coils")
+            if encoding.coils > 1
+            else self.solver
         )
-        settings = self.settings.for_kind(kind)
-        if encoding.frames == 1 and (encoding.coils == 1 or settings is self.settings):
-            return self.solver
+
+    def _solver_of(self, kind: Kind) -> Solver[Any]:
         if kind not in self._solvers:
-            self._solvers[kind] = settings.build_solver(self.device, for_series=encoding.frames > 1)
+            settings, for_series = self.settings.for_kind(kind), kind == "for_series"
+            is_usual = settings is self.settings and not for_series
+            self._solvers[kind] = (
+                self.solver if is_usual else settings.build_solver(self.device, for_series=for_series)
+            )
         return self._solvers[kind]
 
     def _solve(self, encoding: Encoding, planes: list[int], watcher: Watcher | None) -> Images:
@@ -130,8 +145,10 @@ class Engine:
         if encoding.noise_variance is not None or encoding.frames > 1:
             # The checks go plane by plane, and by the data alone: a wrong level must not excuse its image.
             problem = replace(encoding, noise_variance=None, frames=1).problem()
-        image = encoding.to_image(solution)
-        arrays = {"image": (shown := encoding.to_frame(image)), "reconstruction": shown.abs()}
+        shown = image = encoding.to_image(solution)
+        if self.settings.noise_reduction and not encoding.is_direct:
+            shown = image + self.settings.noise_reduction * (encoding.to_own_image(solution) - image)
+        arrays = {"image": (shown := encoding.to_frame(shown)), "reconstruction": shown.abs()}
         if self.predict_error:
             error = self.predict_error(encoding, problem, solution, image, movement)
             arrays["error"] = encoding.to_frame(error + 0j).abs()

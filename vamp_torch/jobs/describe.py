@@ -1,6 +1,8 @@
 """What a file holds and what `recon` would do with it."""
 
 import json
+import math
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -10,7 +12,7 @@ from vamp_torch.devices import choose_device
 from vamp_torch.engine.blocks import read_blocks
 from vamp_torch.engine.calibrate import calibrate
 from vamp_torch.engine.checks import flag_messages
-from vamp_torch.engine.error_map import NOT_CALIBRATED
+from vamp_torch.engine.error_map import NOT_CALIBRATED, WITHOUT_NOISE_REDUCTION
 from vamp_torch.engine.solve import Engine
 from vamp_torch.errors import InputError
 from vamp_torch.flags import Flag
@@ -20,8 +22,10 @@ from vamp_torch.io.readers import open_files
 from vamp_torch.io.record import ARITHMETIC, Record
 from vamp_torch.jobs.inputs import InputOptions
 from vamp_torch.sampling import sampling_of
-from vamp_torch.sampling.block import Block
+from vamp_torch.sampling.block import Block, Slice
 from vamp_torch.settings import Settings
+
+_NOISY_SHARE = 0.03  # of the peak
 
 
 def describe_machine() -> dict[str, str]:
@@ -58,6 +62,7 @@ def describe_file(path: Path, reading: InputOptions) -> dict[str, str]:
         "output": _by(layout.image_shape),
         "spacing": f"{_by(layout.spacing)} mm (slices, rows, columns)" if layout.spacing else "",
         "recon would": plan,
+        "noise": _noise_advice(block),
     }
     return {name: value for name, value in facts.items() if value}
 
@@ -73,6 +78,8 @@ def _describe_output(record: Record) -> dict[str, str]:
         )
     if record["settings"].get("error_map_calibrated") is False:
         facts["doubts"] = NOT_CALIBRATED
+    if record["settings"].get("error_map") and record["settings"].get("noise_reduction"):
+        facts["doubts"] = WITHOUT_NOISE_REDUCTION
     return facts
 
 
@@ -87,6 +94,18 @@ def _describe_other(path: Path, refusal: NotKspaceError) -> dict[str, str]:
 
 def _by(sizes: tuple[float, ...]) -> str:
     return " x ".join(f"{size:.4g}" for size in sizes)
+
+
+def _noise_advice(block: Block) -> str:
+    uncalibrated = replace(block, slices=(Slice(),))
+    try:
+        problem = next(calibrate(uncalibrated, Settings(noise_reduction=1)))[1].problem()
+    except InputError:
+        return ""
+    share = float((problem.gamma_w * problem.gain).rsqrt()[0] / problem.first_guess.abs().max())
+    if not _NOISY_SHARE < share < math.inf:
+        return ""
+    return f"up to {share:.0%} of the image's peak. --noise-reduction 0.7 would give a cleaner image"
 
 
 def _plan(block: Block) -> str:

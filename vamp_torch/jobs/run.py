@@ -71,8 +71,6 @@ class FileRun:
     ) -> None:
         self.engine, self.with_error = Engine(settings), settings.error_map
         self.record = self.engine.record()
-        if self.engine.predict_error:
-            self.record["error_map_calibrated"] = self.engine.predict_error.is_calibrated
         self.reading, self.observer, self.skip_finished = reading, observer, skip_finished
         self._depth = _WAITING_ON_CPU if self.engine.device.type == "cpu" else _WAITING_ON_ACCELERATOR
         self._unfinished: set[_Output] = set()

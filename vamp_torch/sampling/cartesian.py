@@ -8,7 +8,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from vamp_torch.batch import per_item, power_of_two, times
 from vamp_torch.calibration.alignment import Alignment, find_alignment, find_peak, ramp, roll
+from vamp_torch.calibration.centre import in_full_blocks
 from vamp_torch.calibration.coil_model import fit_coil_models
 from vamp_torch.calibration.coils import coil_power, mix_coils
 from vamp_torch.calibration.frames import is_interleaved, mean_frame, mean_power
@@ -23,22 +25,29 @@ from vamp_torch.sampling import coils
 from vamp_torch.sampling.block import Block
 from vamp_torch.sampling.encoding import Encoding, Encodings, as_complex
 from vamp_torch.sampling.masks import as_lines, constant_along_axes, is_fully_sampled, sampled_share
-from vamp_torch.settings import SOLVERS, Settings
+from vamp_torch.settings import Settings
 from vamp_torch.settings.presets import PRESETS
 
 COIL_COST = 1
 # Above this `unresolved_share`, a short solve cost simulated scans of held-out subjects 0.5 dB on average.
 _EASY_BELOW = 0.17
+_MOVED_PEAK = 3  # in power, over the sample at the other frames' echo
 _NEW_SAMPLES = 1.2  # that all frames have, over those of the sparsest one
 
 
 def encodings(block: Block, spikes: Tensor, settings: Settings) -> Encodings:
     block = _without_oversampling(block)
+    # A model does not serve frames that could not be cropped as its own were.
+    slices = (
+        each if not each.model or each.model.shape == block.grid else replace(each, model=None)
+        for each in block.slices
+    )
+    block = replace(block, slices=tuple(slices))
     kspace, mask = block.planes
     has_gaps = (~is_fully_sampled(mask) & kspace.flatten(1).any(1)).view(len(block), -1)
     if spikes.shape == block.mask.shape:  # otherwise they stay zero, since a crop has spread them
         block = replace(block, mask=block.mask & ~(spikes & has_gaps[..., None, None]))
-    aliased = (has_gaps.any(1) & SOLVERS[settings.solver].fills_gaps).tolist()
+    aliased = coils.needs_solver(has_gaps, block, settings)
     if coils.has_coils(block) and (indices := coils.uncalibrated(block, "model")):
         _calibrate(block[indices], [aliased[index] for index in indices], settings)
     for indices, group in coils.groups(block, aliased):
@@ -78,7 +87,7 @@ def batching_key(block: Block) -> Hashable:
 
 
 def describe(block: Block) -> dict[str, str]:
-    mask = block.mask[0, 0]
+    mask = block.mask[0, block.kspace[0].flatten(1).any(1).int().argmax()]  # of the first frame with samples
     if mask.all() or not mask.any():
         sampling = "full" if mask.all() else "the middle slice is empty"
     else:
@@ -111,6 +120,7 @@ def _without_oversampling(block: Block) -> Block:
 
 def _calibrate(block: Block, aliased: list[bool], settings: Settings) -> None:
     """Leave each block's coil model with its slice."""
+    block = _with_stand_ins(block)
     wanted = [
         is_aliased or each.needs_maps or block.reference is not None
         for is_aliased, each in zip(aliased, block.slices, strict=True)
@@ -128,6 +138,21 @@ def _calibrate(block: Block, aliased: list[bool], settings: Settings) -> None:
         each.model = replace(model, takes_up_echo=each.in_volume and model.maps is not None)
 
 
+def _with_stand_ins(block: Block) -> Block:
+    """An empty block shows no noise, so the fullest frame of its reference takes its place."""
+    if block.reference is None:
+        return block
+    is_empty = ~block.kspace.flatten(1).any(1)
+    reference = times(torch.where(is_empty, 1 / power_of_two(block.reference), 1), block.reference)
+    fullest = reference.ne(0).flatten(2).sum(2).argmax(1)
+    frame = reference[torch.arange(len(block), device=fullest.device), fullest][:, None]
+    kspace, mask = (
+        torch.where(per_item(is_empty, own), other, own)
+        for own, other in ((block.kspace, frame), (block.mask, frame.ne(0).any(2)))
+    )
+    return replace(block, kspace=kspace, mask=mask, reference=reference)
+
+
 def _in_one_phase(block: Block, encoding: Encoding) -> Encoding:
     """The planes of a volume each find an echo of their own, whose phase ramp their maps must take up."""
     models = coils.models_of(block)
@@ -140,6 +165,18 @@ def _in_one_phase(block: Block, encoding: Encoding) -> Encoding:
 def _echoes(block: Block, *, real: bool) -> Tensor:
     """One for each block. Moving the echo would give a real image a phase."""
     return find_peak(mean_power(block.kspace, block.mask), block.mask.any(1) & (not real))
+
+
+def _echoes_of_planes(block: Block, *, real: bool) -> Tensor:
+    """Frames share their block's, unless theirs is clearly elsewhere, as bipolar echoes may be."""
+    shared, (kspace, mask) = block.per_plane(_echoes(block, real=real)), block.planes
+    if block.frames == 1 or real:
+        return shared
+    power = coil_power(kspace)
+    own = find_peak(power, in_full_blocks(mask))
+    at_own, at_shared = (roll(power, -each, 1)[:, 0, 0] for each in (own, shared))
+    has_moved = (at_own > _MOVED_PEAK * at_shared) & (at_shared > 0) & ((own - shared).abs().amax(1) > 1)
+    return torch.where(has_moved[:, None], own, shared)
 
 
 def _pooled_share(block: Block) -> Tensor | None:
@@ -161,7 +198,8 @@ def _direct_encoding(block: Block) -> Encoding:
 
 def _one_coil_encoding(block: Block, *, real: bool) -> Encoding:
     found = find_alignment(mean_frame(block.kspace, block.mask), _echoes(block, real=real))
-    alignment, (kspace, mask) = Alignment(*map(block.per_plane, found)), block.planes
+    alignment = Alignment(_echoes_of_planes(block, real=real), block.per_plane(found.offset))
+    kspace, mask = block.planes
     kspace, is_full = alignment.of_kspace(kspace)[:, 0], is_fully_sampled(mask)[:, None, None]
 
     def with_full_frames(solution: Tensor) -> Tensor:
@@ -170,18 +208,18 @@ def _one_coil_encoding(block: Block, *, real: bool) -> Encoding:
     return Encoding(
         kspace,
         SingleCoil(alignment.of_mask(mask), real=real),
-        as_complex if block.frames == 1 else with_full_frames,
+        with_full_frames,
         (),
         sampled_share(mask),
         alignment.undo,
         None if block.probabilities is None else alignment.of_mask(block.per_plane(block.probabilities)),
-        _pooled_share(block),
+        pooled_share=_pooled_share(block),
     )
 
 
 def _coil_encodings(block: Block, settings: Settings) -> Encodings:
     """One for the blocks that are solved alike. Their models must agree in their virtual coils and sets."""
-    echoes, maps = block.per_plane(_echoes(block, real=settings.real)), coils.virtual_maps(block)
+    echoes, maps = _echoes_of_planes(block, real=settings.real), coils.virtual_maps(block)
     mask = Alignment(echoes, echoes * 0).of_mask(block.planes[1])
     is_easy = (
         unresolved_share(mask, maps[:, 0]) < _EASY_BELOW if block.frames == 1 else mask.new_zeros(len(mask))
@@ -212,6 +250,7 @@ def _coil_encoding(block: Block, echoes: Tensor, maps: Tensor, settings: Setting
         coils.coil_steps(block, "estimate {} from a full centre of {} x {}".format(sets, *centre)),
         sampled_share(block.planes[1]),
         alignment.undo,
+        to_own_image=partial(coils.own_image, operator.maps, coils.restoring_of(block)),
         pooled_share=_pooled_share(block),
     )
 

@@ -1,7 +1,7 @@
 """Coil models put to use, in the ways that every kind of sampling shares."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 
 import torch
@@ -11,7 +11,7 @@ from vamp_torch.calibration.alignment import Alignment, roll
 from vamp_torch.calibration.coarse import unpack_maps
 from vamp_torch.calibration.coil_model import CoilModel
 from vamp_torch.calibration.coils import coil_power, mix_coils, unit_maps
-from vamp_torch.operators.multi_coil import combine_views
+from vamp_torch.operators.multi_coil import coil_views, combine_views
 from vamp_torch.sampling.block import Block
 from vamp_torch.settings import SOLVERS, Settings
 
@@ -24,20 +24,26 @@ def may_estimate_maps(block: Block, settings: Settings) -> bool:
     return block.maps is None and SOLVERS[settings.solver].fills_gaps
 
 
+def needs_solver(has_gaps: Tensor, block: Block, settings: Settings) -> list[bool]:
+    """For each block, from (batch, frames). A full scan needs one only to reduce its noise."""
+    is_wanted = has_gaps.any(1) | bool(settings.noise_reduction)
+    return (is_wanted & block.kspace.flatten(1).any(1) & SOLVERS[settings.solver].fills_gaps).tolist()
+
+
 def uncalibrated(block: Block, missing: str) -> list[int]:
     """One block of each slice that still lacks that part of its calibration."""
     slices = reversed(list(enumerate(block.slices)))
     return sorted({each: index for index, each in slices if getattr(each, missing) is None}.values())
 
 
-def groups(block: Block, aliased: list[bool]) -> Iterator[tuple[list[int], Block]]:
-    """Blocks whose coil models have the same sizes, so that they can be solved together."""
+def groups(block: Block, kinds: Sequence[Hashable]) -> Iterator[tuple[list[int], Block]]:
+    """Blocks of one kind whose coil models have the same sizes, so that they can be solved together."""
     given_sets = [0] * len(block) if block.maps is None else _sets_in_use(block.maps)
     found = defaultdict(list)
     for index, each in enumerate(block.slices):
         model = each.model
         sizes = model and (model.mixing.shape, None if model.maps is None else model.maps.shape)
-        found[aliased[index], given_sets[index], sizes].append(index)
+        found[kinds[index], given_sets[index], sizes].append(index)
     for (_, sets, _), indices in found.items():
         group = block[indices]
         yield indices, group if group.maps is None else replace(group, maps=group.maps[:, :, :sets])
@@ -95,6 +101,11 @@ def combined(coil_images: Tensor, block: Block) -> Tensor:
 def with_phase_of(solution: Tensor, power: Tensor) -> Tensor:
     """The root of the coils' summed `power`, with the first set's phase."""
     return torch.polar(power.sqrt(), (solution if solution.ndim == 3 else solution[:, 0]).angle())
+
+
+def own_image(maps: Tensor, restoring: Tensor, solution: Tensor) -> Tensor:
+    """The root sum of squares of what the scanner's coils would see of the solution."""
+    return with_phase_of(solution, coil_power(mix_coils(restoring, coil_views(maps, solution))))
 
 
 def coil_steps(block: Block, estimating: str) -> tuple[str, ...]:

@@ -25,6 +25,7 @@ class Encoding:
     share: Tensor  # of k-space that each plane sampled
     to_frame: Callable[[Tensor], Tensor] = as_complex  # from the solver's field of view to the user's
     probabilities: Tensor | None = None
+    to_own_image: Callable[[Tensor], Tensor] = as_complex  # as `to_image`, with no samples put back
     pooled_share: Tensor | None = None  # of k-space that any frame of the plane's block sampled
     model_error: float = 10**-1.9  # the share of the samples' energy that a sound scan may leave unexplained
     is_direct: bool = False  # A^H y is the solution

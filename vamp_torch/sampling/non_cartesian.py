@@ -35,14 +35,15 @@ def encodings(block: Block, spikes: Tensor, settings: Settings) -> Encodings:
         _calibrate(block[indices], settings)
     operator, (kspace, mask) = _operator(block, settings), block.planes
     block = replace(block, kspace=with_even_phase(kspace, operator.trajectory, mask).view_as(block.kspace))
-    has_gaps = (_covered_share(operator) < 1) & kspace.flatten(1).any(1)
-    aliased = (has_gaps.view(len(block), -1).any(1) & fills_gaps).tolist()
-    for indices, group in coils.groups(block, aliased):
-        own = operator.of_items(block.planes_of(indices))
-        yield (
-            indices,
-            _encoding(group, own) if aliased[indices[0]] else _direct_encoding(group, own, fills_gaps),
-        )
+    has_gaps = ((_covered_share(operator) < 1) & kspace.flatten(1).any(1)).view(len(block), -1)
+    kinds = list(zip(coils.needs_solver(has_gaps, block, settings), has_gaps.any(1).tolist(), strict=True))
+    for indices, group in coils.groups(block, kinds):
+        own, (needs_solver, is_aliased) = operator.of_items(block.planes_of(indices)), kinds[indices[0]]
+        if needs_solver and is_aliased:
+            yield indices, _encoding(group, own)
+            continue
+        direct = _direct_encoding(group, own, fills_gaps)
+        yield indices, replace(_encoding(group, own), to_image=direct.to_image) if needs_solver else direct
 
 
 def suits_joint_solve(block: Block) -> Tensor:
@@ -163,12 +164,13 @@ def _encoding(block: Block, operator: NonCartesian) -> Encoding:
     if not coils.models_of(block):
         return encoding
     kspace = mix_coils(coils.mixing_of(block), kspace)
-    operator = operator.with_maps(coils.virtual_maps(block).squeeze(1))
+    operator = operator.with_maps(maps := coils.virtual_maps(block).squeeze(1))
     return replace(
         encoding,
         kspace=kspace,
         operator=operator,
         to_image=partial(_with_residual, kspace, operator, coils.restoring_of(block)),
+        to_own_image=partial(coils.own_image, maps, coils.restoring_of(block)),
         steps=(_WEIGHING, *coils.coil_steps(block, "fit maps and image together")),
     )
 

@@ -56,6 +56,7 @@ class Settings:
     precision: str = "auto"
     error_map: bool = False
     frames: str = "joint"
+    noise_reduction: float = 0
 
     def __post_init__(self) -> None:
         for name, choices in (("solver", SOLVERS), ("preset", PRESETS), ("frames", ("joint", "alone"))):
@@ -72,6 +73,13 @@ class Settings:
         )
         is_level = variance is None or (isinstance(variance, Real) and 0 <= variance < math.inf)
         require(is_level, "The noise variance", variance, "one number, 0 or more")
+        strength = self.noise_reduction
+        require(
+            isinstance(strength, Real) and 0 <= strength <= 1,
+            "The noise reduction",
+            strength,
+            "a number from 0 to 1",
+        )
         is_path = isinstance(self.settings, str | Path | None)
         require(
             is_path,
@@ -147,16 +155,10 @@ class Settings:
     ) -> solvers.Solver[Any]:
         """With a `device`, weights are shared with other solvers there, so they must stay as they are."""
         denoiser, options = self.chosen_denoiser(), self.solver_options()
-        for name, value in options.items():
-            if name.endswith("sigma") and value is not None and value > _LARGEST_SIGMA:
-                message = f"{name} is {value:g}, for an image that peaks near 1. Did you mean {value:g}/255?"
-                warnings.warn(message, stacklevel=2)
-        if self.settings is not None:
-            tuned_with = read_settings_file(Path(self.settings)).get("denoisers", {}).get(self.solver)
-            if tuned_with not in (None, self.record()["denoiser"]):
-                message = f"{self.settings} was tuned with {tuned_with}. Give that --denoiser, or tune again."
-                warnings.warn(message, stacklevel=2)
-        denoiser = self.series_denoiser() if for_series else denoiser
+        if for_series:
+            denoiser = self.series_denoiser()
+        else:
+            self._warn_of_slips(options)
         if isinstance(denoiser, str | Path) and device is not None:
             denoiser = _shared_denoiser(denoiser, file_stamp(denoiser), self.precision, device)
         elif isinstance(denoiser, str | Path):
@@ -186,8 +188,20 @@ class Settings:
             "real": self.real,
             "noise_variance": self.noise_variance,
             "precision": self.precision,
+            **({"noise_reduction": float(self.noise_reduction)} if self.noise_reduction else {}),
             **({"error_map": True} if self.error_map else {}),
         }
+
+    def _warn_of_slips(self, options: dict[str, Any]) -> None:
+        for name, value in options.items():
+            if name.endswith("sigma") and value is not None and value > _LARGEST_SIGMA:
+                message = f"{name} is {value:g}, for an image that peaks near 1. Did you mean {value:g}/255?"
+                warnings.warn(message, stacklevel=3)
+        if self.settings is not None:
+            tuned_with = read_settings_file(Path(self.settings)).get("denoisers", {}).get(self.solver)
+            if tuned_with not in (None, self.record()["denoiser"]):
+                message = f"{self.settings} was tuned with {tuned_with}. Give that --denoiser, or tune again."
+                warnings.warn(message, stacklevel=3)
 
     def _options(self) -> dict[str, inspect.Parameter]:
         return {
