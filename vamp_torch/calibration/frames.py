@@ -18,7 +18,7 @@ from vamp_torch.calibration.filling import central_grid, fill_frames
 from vamp_torch.operators.fft import centre_crop
 
 _COMPONENTS = 3
-_LEAST_COSINE = 0.4
+_LEAST_COSINE = 0.4  # of the turn between frames that have the same lines
 _AMPLE_SIDE = 12  # of a full centre that needs no filling in
 
 
@@ -79,11 +79,10 @@ def _frames_and_samples(measured: Tensor) -> tuple[Tensor, Tensor]:
     """The frames with an ample centre and the samples that they share. Without one, all with any's."""
     is_ample = calibration_shape(measured.flatten(0, 1)).amin(1).view(measured.shape[:2]) >= _AMPLE_SIDE
     has_samples = measured.flatten(2).any(2)
-    is_enough = is_ample.any(1, keepdim=True)
+    has_ample = is_ample.any(1, keepdim=True)
     shared = (measured | ~is_ample[..., None, None]).all(1)
-    return torch.where(is_enough, is_ample, has_samples), torch.where(
-        is_enough[..., None], shared, measured.any(1)
-    )
+    frames = torch.where(has_ample, is_ample, has_samples)
+    return frames, torch.where(has_ample[..., None], shared, measured.any(1))
 
 
 def condensed(kspace: Tensor, measured: Tensor) -> Views:

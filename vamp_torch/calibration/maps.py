@@ -84,7 +84,7 @@ def with_handicap(misfit: Tensor, packed: Tensor) -> Tensor:
 
 
 def _is_folded(one: Tensor, two: Tensor, views: Views) -> Tensor:
-    """Outer samples tell best, since the maps have not seen them. But filled-in ones are too rough."""
+    """Outer samples tell best, since the maps have not seen them. Frames may share none, or only rough ones."""
     folded = _outer_misfit(one, views) > _SECOND_SET_MUST_GAIN * _outer_misfit(two, views)
     if views.kspace.shape[1] == 1:
         return folded
@@ -92,7 +92,7 @@ def _is_folded(one: Tensor, two: Tensor, views: Views) -> Tensor:
     gain = misfit_share(one, views, no_noise) - misfit_share(two, views, no_noise)
     # Interleaved frames that move leave ghosts, which a second set would take for a fold.
     needed = _SECOND_SET_MUST_EXPLAIN * torch.where(views.is_interleaved, 2, 1)
-    return torch.where(views.is_filled, gain > needed, folded)
+    return (gain > needed) | (folded & ~views.is_filled)
 
 
 def _with_image_phase(kspace: Tensor, measured: Tensor, maps: Tensor, weights: Tensor) -> Tensor:

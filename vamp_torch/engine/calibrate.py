@@ -70,9 +70,8 @@ def _encodings(block: Block, settings: Settings) -> Encodings:
 def noise_variance_of(block: Block) -> Tensor:
     """(batch, frames)."""
     kspace, mask = block.planes
-    return estimate_noise_variance(kspace, mask[:, None], sampling_of(block).distances(block)).view(
-        len(block), -1
-    )
+    variances = estimate_noise_variance(kspace, mask[:, None], sampling_of(block).distances(block))
+    return variances.view(len(block), -1)
 
 
 def _near_one(block: Block) -> tuple[Block, Tensor]:
