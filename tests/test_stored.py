@@ -45,10 +45,20 @@ def test_dicom_version_2_still_opens():
     np.testing.assert_allclose(read_reconstruction(path)[1], 1e-6 * np.arange(12).reshape(1, 3, 4), atol=1e-9)
 
 
-def test_a_folder_run_writes_dicom_version_1_again():
-    path = VERSION_1 / "image.dcm"
+@pytest.mark.parametrize("name", ["2/frames.dcm", "3/frames.dcm", "2/slabs.nii.gz"])
+def test_frames_and_slabs_still_open_in_their_order(name):
+    magnitudes = read_reconstruction(VERSION_1.parent / name)[1]
+    np.testing.assert_allclose(magnitudes, 1e-6 * np.arange(48).reshape(4, 3, 4), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "is_kept"),
+    [("1/image.dcm", False), ("2/frames.dcm", False), ("3/frames.dcm", True), ("1/image.nii.gz", True)],
+)
+def test_a_folder_run_writes_only_earlier_dicom_again(name, is_kept):
+    path = VERSION_1.parent / name
     check_output(path)
-    assert not is_finished(path, stored_settings(path))
+    assert is_finished(path, stored_settings(path)) == is_kept
 
 
 def test_a_simulated_scan_and_tuned_settings_still_work(cli, tmp_path):

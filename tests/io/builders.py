@@ -134,7 +134,9 @@ def write_mrd(path, header, records, group="dataset"):
     return path
 
 
-def twix_block(samples, *, flags=(), vb=False, centre_line=0, centre_partition=0, height=0.0, **counters):
+def twix_block(
+    samples, *, flags=(), vb=False, centre_line=0, centre_partition=0, height=0.0, stamps=(0, 0), **counters
+):
     """The bytes of one readout of (coils, samples), in an axial slice at `height` millimetres."""
     from twixtools import mdh_def
 
@@ -145,6 +147,7 @@ def twix_block(samples, *, flags=(), vb=False, centre_line=0, centre_partition=0
         centre_line,
         centre_partition,
     )
+    header.TimeStamp, header.PMUTimeStamp = stamps
     header.SliceData.SlicePos.Tra = height
     header.SliceData.Quaternion = (ctypes.c_float * 4)(1, 0, 0, 0)
     for name, value in counters.items():

@@ -84,20 +84,22 @@ def test_nifti_invents_no_orientation(tmp_path):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("scale", [3e-5, 1e9, 0])
 def test_dicom_gives_true_values_and_positions(tmp_path, scale):
-    truth = np.abs(write(tmp_path / "a.dcm", OBLIQUE, scale)).reshape(4, 3, 5, 7)
+    truth = np.abs(write(tmp_path / "a.dcm", OBLIQUE, scale)).swapaxes(0, 1).reshape(2, 6, 5, 7)
     files = [pydicom.dcmread(file) for file in sorted((tmp_path / "a.dcm").iterdir())]
     uids = ("StudyInstanceUID", "FrameOfReferenceUID", "SeriesInstanceUID", "SOPInstanceUID")
-    assert [len({file[uid].value for file in files}) for uid in uids] == [1, 1, 4, 12]
-    assert len({(file.SeriesInstanceUID, file.WindowWidth) for file in files}) == 4
-    assert files[3].SeriesDescription == "vamp-torch repetition 1 contrast 2"
+    assert [len({file[uid].value for file in files}) for uid in uids] == [1, 1, 2, 12]
+    assert len({(file.SeriesInstanceUID, file.WindowWidth) for file in files}) == 2
+    assert files[6].SeriesDescription == "vamp-torch contrast 2"
     for file in files:
         series, index = truth[file.SeriesNumber - 1], file.InstanceNumber - 1
         assert "RescaleSlope" not in file and file.WindowWidth > 2**15
         values = file.pixel_array * file.RealWorldValueMappingSequence[0].RealWorldValueSlope
-        np.testing.assert_allclose(values, series[index], rtol=0, atol=series.max() / 130_000)
+        np.testing.assert_allclose(values, series[index], rtol=0, atol=truth.max() / 130_000)
         across, down = np.array(file.ImageOrientationPatient, float).reshape(2, 3)
         offset = 3 * file.PixelSpacing[0] * down + 6 * file.PixelSpacing[1] * across
-        np.testing.assert_allclose(file.ImagePositionPatient + offset, (AFFINE @ [index, 3, 6, 1])[:3], 1e-6)
+        np.testing.assert_allclose(
+            file.ImagePositionPatient + offset, (AFFINE @ [index % 3, 3, 6, 1])[:3], 1e-6
+        )
         assert file.file_meta.MediaStorageSOPInstanceUID == file.SOPInstanceUID
         assert file.SOPClassUID.name == "MR Image Storage" and "PatientID" in file
 

@@ -116,7 +116,9 @@ def is_finished(path: Path, settings: dict[str, Any]) -> bool:
     # Another machine's arithmetic gives as good an image, and early releases knew inputs by size and time.
     ignored = dict.fromkeys([ARITHMETIC] if CONTENTS in record["settings"] else [ARITHMETIC, CONTENTS])
     is_same = record["settings"] | ignored == settings | ignored
-    return is_same and record["format_version"] == format_of(path).FORMAT_VERSION
+    module = format_of(path)
+    oldest = module.FORMAT_VERSION if module is dicom else 1  # earlier DICOM misleads viewers and converters
+    return is_same and oldest <= record["format_version"] <= module.FORMAT_VERSION
 
 
 def read_reconstruction(path: Path) -> tuple[np.ndarray | None, np.ndarray]:

@@ -2,13 +2,20 @@
 
 import math
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 # Along these axes the coils see other anatomy. Along any other they see a slice again.
 _SEPARATE_SLICES = ("slice", "slab", "batch")
+_TIME_AXES = ("phase", "time", "repetition")  # the fastest first
+TOLERANCE_MM = 0.05
+
+
+def time_axis(stack_axes: Sequence[str]) -> int | None:
+    """The axis along which a stack plays as a film."""
+    return next((stack_axes.index(name) for name in _TIME_AXES if name in stack_axes), None)
 
 
 @dataclass(frozen=True)
@@ -38,6 +45,10 @@ class Layout:
     spacing: tuple[float, float, float] | None = None  # millimetres between slices, rows and columns
     affine: np.ndarray | None = None  # 4 x 4, from (slice, row, column, 1) to LPS millimetres
     acquisition: Acquisition = field(default_factory=Acquisition)
+    # The next three have an entry for each 2-D slice or 3-D slab of each frame, in the order of the planes.
+    affines: np.ndarray | None = None  # like `affine`, which is None unless one serves all slices
+    clock_times: np.ndarray | None = None  # milliseconds since midnight at the first readout, or NaN
+    trigger_times: np.ndarray | None = None  # of a cine: milliseconds since the R wave, or NaN
     # Outputs that share it, as an image and its error map do, form one DICOM study.
     identity: uuid.UUID = field(default_factory=uuid.uuid4, compare=False, repr=False)
 
@@ -61,6 +72,24 @@ class Layout:
         affine[:3, :3] = np.diag(self.spacing or (1, 1, 1))[::-1]
         affine[:3, 3] = -affine[:3, :3] @ (np.array([self.stack[-1], *self.image_shape]) // 2)
         return affine
+
+    def plane_affine(self, number: int) -> np.ndarray:
+        """From (0, row, column, 1) of this plane to LPS millimetres."""
+        affines = self.patient_affine()[None] if self.affines is None else self.affines
+        depth = self.stack[-1] if self.affines is None else self.count // len(affines)
+        affine = np.array(affines[number // depth % len(affines)])
+        affine[:, 3] += number % depth * affine[:, 0]
+        return affine
+
+    def time_step(self) -> float | None:
+        """The mean milliseconds from one frame to the next, if the scan's times run forwards."""
+        axis = time_axis(self.stack_axes)
+        for times in (self.trigger_times, self.clock_times):
+            if axis is not None and times is not None:
+                steps = np.diff(times.reshape(*self.stack[:-1], -1), axis=axis)
+                if (steps := steps[~np.isnan(steps)]).size and steps.min() > 0:
+                    return float(steps.mean())
+        return None
 
     def steps(self) -> np.ndarray:
         """Millimetres between slices, rows and columns, or ones if the scan does not say."""

@@ -13,7 +13,8 @@ MAP_SET = "map set"
 PLANE_AXES = (SLICE, COIL, ROW, COLUMN)
 _LETTERS = {"s": SLICE, "c": COIL, "h": ROW, "w": COLUMN, "d": READOUT, "t": "time", "e": "contrast"}
 _KEY = "s slices, c coils, h rows, w columns, t frames, e echoes, d the readout of a 3-D scan"
-_BART_NAMES = {3: COIL, 4: MAP_SET, 5: "contrast", 10: "time", 13: SLICE, 14: AVERAGE, 15: "batch"}
+_BART_NAMES = {3: COIL, 4: MAP_SET, 13: SLICE, 14: AVERAGE, 15: "batch"}
+_BART_NAMES |= {5: "contrast", 10: "time", 11: "phase"}
 # An axis of k-space is at least this long, and has this share of its energy in one quarter of it.
 _SHORTEST_FREQUENCY_AXIS, _CONCENTRATED = 16, 0.75
 

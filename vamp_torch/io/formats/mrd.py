@@ -13,7 +13,7 @@ from vamp_torch.io.arrays.stored import join_parts
 from vamp_torch.io.formats import hdf5
 from vamp_torch.io.formats.mrd_header import Header, parse_header
 from vamp_torch.io.guards import MAX_READOUTS, check_limit, damaged, quoted
-from vamp_torch.io.readouts.recording import READOUT_TYPE, Load, Recording, Space, noise_covariance
+from vamp_torch.io.readouts.recording import READOUT_TYPE, TICK_MS, Load, Recording, Space, noise_covariance
 
 _NOISE, _REFERENCE, _REFERENCE_AND_IMAGE, _REVERSED = 19, 20, 21, 22
 _COIL_CORRECTION = 29
@@ -40,6 +40,10 @@ def read_mrd(path: Path, variable: str | None) -> Recording:
     acquisition = header.acquisition()
     is_siemens = "siemens" in acquisition.manufacturer.lower()
     readouts = _readouts(heads, is_siemens)
+    # MRD leaves the unit of its stamps open. Its tools assume Siemens', which other vendors need not follow.
+    if is_siemens or not acquisition.manufacturer:
+        readouts["clock_time"] = TICK_MS * heads["acquisition_time_stamp"]
+        readouts["trigger_time"] = TICK_MS * heads["physiology_time_stamp"][:, 0]
     if not readouts["image"].any():
         raise InputError("The file has noise or calibration records only. Give the imaging scan's file.")
 

@@ -8,7 +8,8 @@ import re
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -28,9 +29,9 @@ from vamp_torch.io.record import (
     encode,
     has_checksum,
 )
-from vamp_torch.io.scan import Layout
+from vamp_torch.io.scan import TOLERANCE_MM, Layout, time_axis
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # only a file of joined slabs needs it
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _MAX_AXES = 7
 _NOT_ANATOMY = {
@@ -108,6 +109,28 @@ def _is_compressed(path: Path) -> bool:
     return path.suffix.lower() == ".gz"
 
 
+def _with_slabs_joined(layout: Layout) -> Layout | None:
+    """Slabs that abut, as one volume. A NIfTI file has only one affine to place them with."""
+    if layout.affines is None or layout.stack_axes[-2:-1] != ("slab",):
+        return None
+    *leading, slabs, slices = layout.stack
+    affines, (rows, columns) = layout.affines[:slabs], layout.image_shape
+    # Partitions are the slices of a stack of stars or spirals, and the columns of a Cartesian scan.
+    for axis, size in ((0, slices), (2, columns)):
+        abutting = np.tile(affines[0], (slabs, 1, 1))
+        abutting[..., 3] += np.outer(size * np.arange(slabs), affines[0, :, axis])
+        corners = np.diag([slices, rows, columns, 1])
+        if np.allclose(affines @ corners, abutting @ corners, rtol=0, atol=TOLERANCE_MM):
+            return replace(
+                layout,
+                stack=(*leading, slices if axis else slabs * slices),
+                stack_axes=(*layout.stack_axes[:-2], layout.stack_axes[-1]),
+                image_shape=(rows, slabs * columns if axis else columns),
+                affine=affines[0],
+            )
+    return None
+
+
 def _header(layout: Layout, record: Record) -> Any:
     import nibabel
 
@@ -118,9 +141,13 @@ def _header(layout: Layout, record: Record) -> Any:
     header = nibabel.Nifti1Header() if max(shape) < 2**15 else nibabel.Nifti2Header()
     header.set_data_shape(shape)
     header.set_data_dtype(np.float32)
-    header.set_zooms((*layout.steps()[[1, 2, 0]], *[1] * (len(shape) - 3)))
-    if layout.spacing is not None or layout.affine is not None:
-        header.set_xyzt_units("mm")
+    zooms, time_unit = [*layout.steps()[[1, 2, 0]], *[1] * (len(shape) - 3)], None
+    if (axis := time_axis(layout.stack_axes)) is not None and (step := layout.time_step()):
+        place = len(layout.stack) + 1 - axis
+        if shape[place : place + 1] == (layout.stack[axis],):  # not folded into the last axis with others
+            zooms[place], time_unit = step / 1000, "sec" if place == 3 else None  # the unit is the 4th axis's
+    header.set_zooms(zooms)
+    header.set_xyzt_units(None if layout.spacing is None and layout.affine is None else "mm", time_unit)
     if layout.affine is not None:  # otherwise both codes stay 0, which says that the orientation is unknown
         affine = _LPS_TO_RAS @ layout.patient_affine()[:, [1, 2, 0, 3]]
         header.set_sform(affine, "scanner")
@@ -132,19 +159,26 @@ def _header(layout: Layout, record: Record) -> Any:
 
 @contextmanager
 def writer(path: Path, layout: Layout, record: Record) -> Iterator[Append]:
+    joined, places = _with_slabs_joined(layout), np.arange(layout.count)
+    if joined is None:
+        record["format_version"] = 1
+    elif joined.image_shape != layout.image_shape:  # the slabs of each slice lie side by side
+        places = places.reshape(-1, *layout.stack[:-3:-1]).swapaxes(1, 2).ravel()
     with tempfile.TemporaryFile(dir=path.parent) as spool:  # the record comes first, but is known last
 
         def append(start: int, arrays: Arrays) -> None:
-            spool.write(arrays["reconstruction"].transpose(0, 2, 1).tobytes())
+            for place, plane in zip(places[start:], arrays["reconstruction"], strict=False):
+                spool.seek(place * plane.nbytes)
+                spool.write(plane.tobytes("F"))
 
         yield append
-        length = spool.tell()
+        length = spool.seek(0, os.SEEK_END)
         spool.seek(0)
         record[CHECKSUM] = checksum(blocks_of(spool, length))
         spool.seek(0)
         # Noisy floats hardly shrink further at the slower levels.
         with gzip.open(path, "wb", compresslevel=1) if _is_compressed(path) else path.open("wb") as stream:
-            _header(layout, record).write_to(stream)
+            _header(joined or layout, record).write_to(stream)
             shutil.copyfileobj(spool, stream)
 
 
@@ -171,5 +205,15 @@ def is_untouched(path: Path, record: Record) -> bool:
 
 
 def read_planes(path: Path) -> tuple[np.ndarray | None, np.ndarray]:
-    planes = np.concatenate(_volumes(path))
+    planes, record = np.concatenate(_volumes(path)), None
+    with suppress(LookupError, ValueError):  # another tool may have saved it without its record
+        record = read_record(path)
+    if (
+        record
+        and record["format_version"] == 2
+        and len(planes) * record["stack"][-2] == math.prod(record["stack"])
+    ):
+        (slabs, slices), (rows, columns) = record["stack"][-2:], planes.shape[1:]
+        planes = planes.reshape(-1, slices, rows, slabs, columns // slabs).transpose(0, 3, 1, 2, 4)
+        planes = planes.reshape(-1, rows, columns // slabs)
     return planes, np.abs(planes)

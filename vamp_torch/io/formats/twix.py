@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from vamp_torch.errors import InputError
 from vamp_torch.io.arrays.axes import SLICE
 from vamp_torch.io.formats.twix_file import Measurement, flag_bits, measurements
-from vamp_torch.io.readouts.recording import READOUT_TYPE, Recording, Space, noise_covariance
+from vamp_torch.io.readouts.recording import READOUT_TYPE, TICK_MS, Recording, Space, noise_covariance
 from vamp_torch.io.scan import Acquisition
 
 _NOT_KSPACE = (
@@ -105,6 +105,8 @@ def _readouts(blocks: np.ndarray, addresses: np.ndarray) -> np.ndarray:
     position = blocks["SliceData"]["SlicePos"]
     readouts["position"] = np.stack([position[name] for name in ("Sag", "Cor", "Tra")], axis=1)
     readouts["directions"] = _directions(blocks["SliceData"]["Quaternion"])
+    readouts["clock_time"] = TICK_MS * blocks["TimeStamp"]
+    readouts["trigger_time"] = TICK_MS * blocks["PMUTimeStamp"]
     return readouts
 
 

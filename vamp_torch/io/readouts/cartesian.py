@@ -17,7 +17,7 @@ from vamp_torch.io.arrays.planes import Where, finite_samples, plane_reader
 from vamp_torch.io.arrays.stored import Named, Stored
 from vamp_torch.io.arrays.volume import readout_planes
 from vamp_torch.io.guards import check_size
-from vamp_torch.io.readouts.geometry import cropped_size, placement
+from vamp_torch.io.readouts.geometry import cropped_size, placed
 from vamp_torch.io.readouts.placing import Grid, forwards, grid_size
 from vamp_torch.io.readouts.recording import Recording
 from vamp_torch.io.readouts.rules import on_the_grid
@@ -88,16 +88,19 @@ def _doubts(grid: Grid, stack: Stack) -> tuple[str, ...]:
 
 def _layout(stack: Stack, size: tuple[int, int, int], recording: Recording) -> Layout:
     crop = cropped_size(size, recording.encoded, recording.recon)
-    spacing, affine = placement(stack.slices, size, crop, recording.encoded, along_readout=size[2] > 1)
-    acquisition = replace(recording.acquisition, is_3d=size[2] > 1)
-    if size[2] == 1:
-        acquisition = replace(acquisition, thickness=recording.encoded.field_of_view[2] or None)
-        return Layout(stack.shape, stack.axes, (crop[1], crop[0]), spacing, affine, acquisition)
-    leading = dict(zip((*stack.axes[:-1], "slab"), stack.shape, strict=True))
-    leading = {name: count for name, count in leading.items() if count > 1}
-    return Layout(
-        (*leading.values(), crop[0]), (*leading, SLICE), (crop[1], crop[2]), spacing, affine, acquisition
-    )
+    is_3d = size[2] > 1
+    if is_3d:
+        leading = dict(zip((*stack.axes[:-1], "slab"), stack.shape, strict=True))
+        leading = {name: count for name, count in leading.items() if count > 1}
+        layout = Layout((*leading.values(), crop[0]), (*leading, SLICE), (crop[1], crop[2]))
+    else:
+        layout = Layout(stack.shape, stack.axes, (crop[1], crop[0]))
+    thickness = None if is_3d else recording.encoded.field_of_view[2] or None
+    acquisition = replace(recording.acquisition, thickness=thickness, is_3d=is_3d)
+    clock_times, trigger_times = stack.times(is_cartesian=True)
+    layout = replace(layout, acquisition=acquisition, clock_times=clock_times, trigger_times=trigger_times)
+    images = stack.first_readouts()
+    return placed(layout, images, stack.slices, size, crop, recording.encoded, along_readout=is_3d)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from vamp_torch.io.arrays.shots import SKIPS_PARTITIONS, Shots, off_grid_scan
 from vamp_torch.io.arrays.stored import Stored
 from vamp_torch.io.arrays.trajectories import Scaling, coordinates, samples_axis, units_of
 from vamp_torch.io.guards import MAX_PLANE_SAMPLES, check_limit
-from vamp_torch.io.readouts.geometry import cropped_size, placement
+from vamp_torch.io.readouts.geometry import cropped_size, placed
 from vamp_torch.io.readouts.recording import Load, Recording, Space
 from vamp_torch.io.readouts.rules import IS_EPI, oriented
 from vamp_torch.io.readouts.stacking import Stack
@@ -57,7 +57,7 @@ def recorded_off_grid_scan(
         view[:2] = (view[0] * columns / native[1], view[1] * rows / native[0]) if native else (0, 0)
     return replace(
         scan,
-        layout=_placed(scan.layout, stack, recording, view),
+        layout=_described(scan.layout, stack, recording, view),
         noise_covariance=recording.noise_covariance,
         notes=(*recording.notes, *scan.notes),
     )
@@ -136,12 +136,13 @@ def _slices_of(points: np.ndarray, starts: dict[int, int], readouts: np.ndarray)
         yield points[starts[address] : starts[address] + count]
 
 
-def _placed(layout: Layout, stack: Stack, recording: Recording, view: list[float]) -> Layout:
+def _described(layout: Layout, stack: Stack, recording: Recording, view: list[float]) -> Layout:
     rows, columns = layout.image_shape
     depth = layout.stack[-1] if layout.count > np.prod(stack.shape) else 1
     size, space = (columns, rows, depth), Space((0, 0, 0), tuple(view))
-    spacing, affine = placement(stack.slices, size, size, space, along_readout=False)
+    layout = placed(layout, stack.first_readouts(), stack.slices, size, size, space, along_readout=False)
     acquisition = replace(
         recording.acquisition, thickness=view[2] or None if depth == 1 else None, is_3d=depth > 1
     )
-    return replace(layout, spacing=spacing, affine=affine, acquisition=acquisition)
+    clock_times, trigger_times = stack.times(is_cartesian=False)
+    return replace(layout, acquisition=acquisition, clock_times=clock_times, trigger_times=trigger_times)

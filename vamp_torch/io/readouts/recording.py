@@ -25,9 +25,12 @@ READOUT_TYPE = np.dtype(
         ("reference", "?"),
         ("position", "f4", 3),  # the centre of the slice, in LPS millimetres
         ("directions", "f4", (3, 3)),  # unit vectors of the readout, lines and partitions
+        ("clock_time", "f8"),  # milliseconds since midnight; 0 throughout if unknown
+        ("trigger_time", "f4"),  # milliseconds since the R wave; likewise
     ]
 )
 Load = Callable[[np.ndarray], Iterator[np.ndarray]]  # the (coils, samples) of readouts in address order
+TICK_MS = 2.5  # of Siemens' time stamps
 _MAX_NOISE_READOUTS = 1024
 
 

@@ -9,6 +9,7 @@ from vamp_torch.io.guards import MAX_PLANES, check_limit
 from vamp_torch.io.readouts.geometry import slice_order
 
 Key = tuple[int, ...]  # an index on each axis of the stack
+_DAY_MS = 86_400_000
 
 
 class Stack:
@@ -53,6 +54,28 @@ class Stack:
         for axis in ("line", "partition"):
             lines = lines[(lines[axis] >= references[axis].min()) & (lines[axis] <= references[axis].max())]
         return lines
+
+    def first_readouts(self) -> np.ndarray:
+        """One for each image. An image that was never measured borrows that of its slice."""
+        firsts = np.broadcast_to(self.slices, self.shape).copy()
+        for key, found in self._images.items():
+            firsts[key] = self._readouts[found[0]]
+        return firsts.ravel()
+
+    def times(self, *, is_cartesian: bool) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """The clock times and trigger times of a `Layout`."""
+        clock, trigger = np.full((2, *self.shape), np.nan)
+        start = self.slices["clock_time"][0]
+        for key, found in self._images.items():
+            readouts = self._readouts[found]
+            # The clock starts again at midnight.
+            elapsed = (readouts["clock_time"] - start + _DAY_MS / 2) % _DAY_MS - _DAY_MS / 2
+            clock[key] = start + elapsed.min()
+            # DICOM times a cardiac phase by the centre of its k-space, which every spoke or spiral visits.
+            distances = is_cartesian * np.abs(readouts["line"]) + np.abs(readouts["partition"])
+            trigger[key] = readouts["trigger_time"][distances == distances.min()].mean()
+        has_clock, is_cine = np.nanmax(clock) > 0, "phase" in self.axes and np.nanmax(trigger) > 0
+        return clock.ravel() if has_clock else None, trigger.ravel() if is_cine else None
 
     def _looks_separate(self) -> bool:
         """Embedded reference lines fill gaps between image lines; a separate scan measures some again."""

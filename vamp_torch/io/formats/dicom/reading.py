@@ -48,6 +48,10 @@ def _has(holder: Any, keyword: str) -> bool:
     return keyword in holder and not holder[keyword].is_empty
 
 
+def _is_ours(dataset: Any) -> bool:
+    return str(dataset.get("SoftwareVersions")).startswith(SOFTWARE)
+
+
 def _depth(dataset: Any, frame: int) -> float:
     position = _frame_value(dataset, frame, "PlanePositionSequence", "ImagePositionPatient")
     orientation = _frame_value(dataset, frame, "PlaneOrientationSequence", "ImageOrientationPatient")
@@ -66,9 +70,12 @@ def read_header(path: Path) -> DicomFile | None:
             raise InputError("This is not a whole DICOM image. Replace or remove it.")
         frames, number = int(dataset.get("NumberOfFrames") or 1), int(dataset.get("InstanceNumber") or 0)
         check_size((frames, dataset.Rows, dataset.Columns))
+        series = str(dataset.get("SeriesInstanceUID") or path)
+        if _is_ours(dataset):  # a volume for each frame, as in a NIfTI output
+            series += f" {dataset.get('TemporalPositionIdentifier')}"
         return DicomFile(
             path,
-            (str(dataset.get("SeriesInstanceUID") or path), dataset.Rows, dataset.Columns),
+            (series, dataset.Rows, dataset.Columns),
             tuple((_depth(dataset, frame), number) for frame in range(frames)),
             dataset.get("PhotometricInterpretation") == "MONOCHROME1",
         )
@@ -96,7 +103,7 @@ def read_frames(path: Path) -> np.ndarray:
                 _frame_value(dataset, index, "PixelValueTransformationSequence", keyword)
                 for keyword in ("RescaleSlope", "RescaleIntercept")
             )
-            if slope is None and str(dataset.get("SoftwareVersions")).startswith(SOFTWARE):
+            if slope is None and _is_ours(dataset):
                 slope = dataset.RealWorldValueMappingSequence[0].RealWorldValueSlope
             frame[:] = frame.astype(float) * float(slope or 1) + float(intercept or 0)
         return as_volume(frames)

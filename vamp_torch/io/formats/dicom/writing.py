@@ -1,12 +1,14 @@
-"""A folder of MR Image Storage files: one for each slice, in a series for each contrast or repetition."""
+"""A folder of MR Image Storage files: one for each plane, on one scale, with frames in one series."""
 
 import io
 import json
+import math
 import re
 import tempfile
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +17,13 @@ import numpy as np
 from vamp_torch.errors import InputError
 from vamp_torch.io.formats.dicom.reading import read_frames
 from vamp_torch.io.record import SOFTWARE, Append, Arrays, Record, encode
-from vamp_torch.io.scan import Acquisition, Layout
+from vamp_torch.io.scan import Acquisition, Layout, time_axis
 
-FORMAT_VERSION = 2
-_NAME = re.compile(r"series(\d+)-slice(\d+)\.dcm")
+FORMAT_VERSION = 3
+_NAME = re.compile(r"series(\d+)(?:-frame(\d+))?-slice(\d+)\.dcm")
 _PRIVATE_GROUP, _RECORD_ELEMENT = 0x0071, 0x01
 _WHITE = 2**16 - 1
-_WINDOW_PERCENTILE = 99.5  # of each slice; the window reaches to the highest
+_WINDOW_PERCENTILE = 99.5  # of each slice; a series' window reaches to the highest
 _POSITIONS = re.compile(r"[HFLRAP]F(S|P|DR|DL)")
 _PATTERNS = {
     "PatientBirthDate": r"\d{8}",
@@ -61,15 +63,16 @@ def _template(layout: Layout, record: Record) -> Any:
     dataset.ScanningSequence, dataset.SequenceVariant = "RM", "NONE"
     dataset.SoftwareVersions = f"{SOFTWARE} {record['version']}"
     steps = layout.steps()
-    _, down, across = (layout.patient_affine()[:3, :3] / steps).T
-    dataset.ImageOrientationPatient = _decimals(np.concatenate([across, down]))
     dataset.PixelSpacing = _decimals(steps[1:])
-    dataset.SpacingBetweenSlices = _decimals(steps)[0]
+    if layout.affine is not None or layout.affines is None or layout.acquisition.is_3d:  # an even stack
+        dataset.SpacingBetweenSlices = _decimals(steps)[0]
     if layout.spacing is not None or layout.affine is not None:
         dataset.SliceThickness = _decimals([layout.acquisition.thickness or steps[0]])[0]
+    own_frame = dataset.FrameOfReferenceUID
     _describe(dataset, layout.acquisition)
-    if layout.affine is None:
-        dataset.ImageComments = "Orientation and position are placeholders: the scan gave none."
+    if layout.affine is None and layout.affines is None:
+        dataset.ImageComments = "Orientation and position are placeholders: the scan did not give them."
+        dataset.FrameOfReferenceUID = own_frame  # under the scanner's, a viewer would trust them
     block = dataset.private_block(_PRIVATE_GROUP, SOFTWARE, create=True)
     block.add_new(_RECORD_ELEMENT, "UT", encode(record).decode())
     return dataset
@@ -109,64 +112,122 @@ def _true_units(slope: float) -> Any:
     return mapping
 
 
-def _write_series(
-    folder: Path, layout: Layout, dataset: Any, series: int, spool: Any, levels: np.ndarray, *, is_error: bool
-) -> None:
-    """`levels` are the series' peak and the top of its window."""
+def _plane_numbers(stack: Sequence[int], stack_axes: Sequence[str]) -> np.ndarray:
+    """(series, frames, slices): the plane that each file holds."""
+    numbers, axis = np.arange(math.prod(stack)).reshape(stack), time_axis(stack_axes)
+    if axis is None:
+        return numbers.reshape(-1, 1, stack[-1])
+    return np.moveaxis(numbers, axis, -2).reshape(-1, stack[axis], stack[-1])
+
+
+def _start_series(dataset: Any, layout: Layout, first_plane: int, *, is_error: bool) -> None:
     from pydicom.uid import generate_uid
 
-    indices = np.unravel_index(series, layout.stack[:-1])
-    labels = [f"{axis} {index + 1}" for axis, index in zip(layout.stack_axes[:-1], indices, strict=True)]
+    indices = np.unravel_index(first_plane, layout.stack)
+    others = {
+        name: int(indices[axis])
+        for axis, name in enumerate(layout.stack_axes[:-1])
+        if axis != time_axis(layout.stack_axes)
+    }
+    labels = [f"{name} {index + 1}" for name, index in others.items()]
     dataset.SeriesDescription = " ".join([SOFTWARE, *["predicted error"] * is_error, *labels])[:64]
     dataset.SeriesInstanceUID = generate_uid(None)
-    dataset.SeriesNumber = series + 1 + is_error * (layout.count // layout.stack[-1])
-    echo, times = (
-        dict(zip(layout.stack_axes, indices, strict=False)).get("contrast", 0),
-        layout.acquisition.echo_times,
-    )
+    echo, times = others.get("contrast", 0), layout.acquisition.echo_times
     dataset.EchoTime = _decimals(times)[echo] if echo < len(times) else None
-    slope = float(levels[0]) / _WHITE or 1.0
+    if "contrast" in others:
+        dataset.EchoNumbers = echo + 1
+
+
+def _describe_frames(dataset: Any, layout: Layout, frames: int) -> None:
+    dataset.NumberOfTemporalPositions = frames
+    if step := layout.time_step():
+        dataset.TemporalResolution = _decimals([step])[0]
+    if "phase" in layout.stack_axes:
+        dataset.CardiacNumberOfImages = frames
+    if layout.trigger_times is not None:
+        dataset.ScanOptions = "CG"  # the standard allows a trigger time only with heart gating
+
+
+def _locate(dataset: Any, layout: Layout, number: int, clock_origin: float) -> None:
+    """Where and when this plane was measured."""
+    _, down, across, position = layout.plane_affine(number)[:3].T
+    dataset.ImagePositionPatient = _decimals(position)
+    dataset.ImageOrientationPatient = _decimals(
+        np.concatenate([step / np.linalg.norm(step) for step in (across, down)])
+    )
+    if layout.trigger_times is not None:
+        time = layout.trigger_times[number * len(layout.trigger_times) // layout.count]
+        dataset.TriggerTime = None if np.isnan(time) else _decimals([time])[0]
+    if layout.clock_times is not None:
+        time = layout.clock_times[number * len(layout.clock_times) // layout.count] - clock_origin
+        dataset.AcquisitionTime = None if np.isnan(time) else _time_of_day(time)
+
+
+def _time_of_day(milliseconds: float) -> str:
+    return f"{datetime.min + timedelta(milliseconds=milliseconds) % timedelta(days=1):%H%M%S.%f}"
+
+
+def _save(dataset: Any, pixels: np.ndarray, path: Path) -> None:
+    from pydicom.uid import generate_uid
+
+    dataset.set_pixel_data(pixels, "MONOCHROME2", 16, generate_instance_uid=False)
+    dataset.SOPInstanceUID = generate_uid(None)
+    encoded = io.BytesIO()  # pydicom rewraps a disk's error and loses its number
+    dataset.save_as(encoded, enforce_file_format=True)
+    path.write_bytes(encoded.getvalue())
+
+
+def _write_files(folder: Path, layout: Layout, record: Record, spool: Any, levels: np.ndarray) -> None:
+    """`levels` are each plane's peak, and the top of the window that it needs."""
+    dataset, is_error = _template(layout, record), record.get("holds") == "error"
+    slope = float(levels[:, 0].max()) / _WHITE or 1.0
     dataset.RealWorldValueMappingSequence = [_true_units(slope)]
-    width = round(levels[1] / slope) or _WHITE
-    dataset.WindowCenter, dataset.WindowWidth = _decimals([width / 2, width])
-    affine, (rows, columns) = layout.patient_affine(), layout.image_shape
-    for index in range(layout.stack[-1]):
-        plane = np.frombuffer(spool.read(4 * rows * columns), np.float32).reshape(rows, columns)
-        pixels = np.rint(plane.astype(float) / slope).clip(0, _WHITE).astype("<u2")
-        dataset.set_pixel_data(pixels, "MONOCHROME2", 16, generate_instance_uid=False)
-        dataset.SOPInstanceUID, dataset.InstanceNumber = generate_uid(None), index + 1
-        dataset.ImagePositionPatient = _decimals((affine @ [index, 0, 0, 1])[:3])
-        encoded = io.BytesIO()  # pydicom rewraps a disk's error and loses its number
-        dataset.save_as(encoded, enforce_file_format=True)
-        (folder / f"series{series + 1:03}-slice{index + 1:04}.dcm").write_bytes(encoded.getvalue())
+    numbers, size = _plane_numbers(layout.stack, layout.stack_axes), 4 * math.prod(layout.image_shape)
+    if has_frames := numbers.shape[1] > 1:
+        _describe_frames(dataset, layout, numbers.shape[1])
+    # The time of day is a detail of the study. Without those, times count from the start of the scan.
+    clock_origin = (
+        0 if layout.acquisition.personal or layout.clock_times is None else np.nanmin(layout.clock_times)
+    )
+    for series, planes in enumerate(numbers, start=1):
+        _start_series(dataset, layout, planes[0, 0], is_error=is_error)
+        dataset.SeriesNumber = series + is_error * len(numbers)
+        width = round(float(levels[planes, 1].max()) / slope) or _WHITE
+        dataset.WindowCenter, dataset.WindowWidth = _decimals([width / 2, width])
+        for instance, ((frame, index), number) in enumerate(np.ndenumerate(planes), start=1):
+            dataset.InstanceNumber = instance
+            if has_frames:
+                dataset.TemporalPositionIdentifier = frame + 1
+            _locate(dataset, layout, number, clock_origin)
+            spool.seek(number * size)
+            plane = np.frombuffer(spool.read(size), np.float32).reshape(layout.image_shape)
+            pixels = np.rint(plane.astype(float) / slope).clip(0, _WHITE).astype("<u2")
+            name = f"series{series:03}{f'-frame{frame + 1:04}' * has_frames}-slice{index + 1:04}.dcm"
+            _save(dataset, pixels, folder / name)
 
 
 @contextmanager
 def writer(path: Path, layout: Layout, record: Record) -> Iterator[Append]:
     path.mkdir()
-    slices = layout.stack[-1]
-    levels = np.zeros((layout.count // slices, 2))
-    with tempfile.TemporaryFile(dir=path.parent) as spool:  # a series' scale waits for its last slice
+    levels = np.zeros((layout.count, 2), np.float32)
+    with tempfile.TemporaryFile(dir=path.parent) as spool:  # the scale waits for the last plane
 
         def append(start: int, arrays: Arrays) -> None:
             magnitudes = arrays["reconstruction"]
-            highest = np.percentile(magnitudes, (100, _WINDOW_PERCENTILE), axis=(1, 2), method="higher").T
-            np.maximum.at(levels, (start + np.arange(len(magnitudes))) // slices, highest)
+            highest = np.percentile(magnitudes, (100, _WINDOW_PERCENTILE), axis=(1, 2), method="higher")
+            levels[start : start + len(magnitudes)] = highest.T
             spool.write(magnitudes.tobytes())
 
         yield append
-        spool.seek(0)
-        dataset = _template(layout, record)
-        for series, its_levels in enumerate(levels):
-            _write_series(
-                path, layout, dataset, series, spool, its_levels, is_error=record.get("holds") == "error"
-            )
+        _write_files(path, layout, record, spool, levels)
 
 
 def _files(folder: Path) -> list[Path]:
-    """The files that bear our names, in the order of their planes."""
+    """The files that bear our names, by series, frame and slice."""
     named = ((_NAME.fullmatch(file.name), file) for file in folder.iterdir() if file.is_file())
-    return [file for *_, file in sorted((int(name[1]), int(name[2]), file) for name, file in named if name)]
+    return [
+        file for _, file in sorted((tuple(map(int, name.groups("0"))), file) for name, file in named if name)
+    ]
 
 
 def _file_record(file: Path) -> Record | None:
@@ -197,6 +258,10 @@ def read_record(path: Path) -> Record | None:
 
 
 def read_planes(path: Path) -> tuple[np.ndarray | None, np.ndarray]:
-    if not (path.is_dir() and _files(path) and read_record(path)):
+    if not (path.is_dir() and (files := _files(path)) and (record := read_record(path))):
         raise InputError(f"This is not a whole DICOM output of {SOFTWARE}. Reconstruct it again.")
-    return None, np.concatenate([read_frames(file) for file in _files(path)])
+    if record["format_version"] >= 3:  # before that, each frame was a series, in the order of the planes
+        files = [
+            files[index] for index in _plane_numbers(record["stack"], record["stack_axes"]).argsort(None)
+        ]
+    return None, np.concatenate([read_frames(file) for file in files])
