@@ -3,7 +3,8 @@
 python train/series.py DATA OUTPUT --steps N [--start-from CHECKPOINT]
 
 DATA holds train/ and train-series/. The same command resumes from OUTPUT.run, where a checkpoint of every
-hundredth step is kept for `train/average.py`.
+hundredth step is kept. The shipped weights come from 3,300 steps. The last 700 ran a second time, from a
+copy of that folder and with `--seed 1`, and `train/average.py` averaged the two results.
 """
 
 import argparse

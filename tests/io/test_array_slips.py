@@ -50,9 +50,10 @@ def test_frames_share_their_maps_but_a_second_axis_of_slices_does_not():
     stack = np.stack([KSPACE * LINES, other])[:, None].repeat(2, 1)
     apart = reconstruct(stack, axes="sschw", iterations=1).maps
     assert np.abs(np.abs(apart[1, 0]) - np.abs(MAPS[::-1]))[:, 20:44, 20:44].max() < 0.05
-    with pytest.warns(RuntimeWarning, match="slices 2, 3"):
-        shared = reconstruct(stack, axes="tschw", preset="fast").maps
-    assert_array_equal(shared[0], shared[1])
+    shared = reconstruct(stack, axes="tschw", preset="fast")
+    assert_array_equal(shared.maps[0], shared.maps[1])
+    # The maps come from both frames, and a second set takes up the other coils.
+    assert np.linalg.norm(shared.reconstruction[1, 0] - np.abs(IMAGE)) < 0.06 * np.linalg.norm(IMAGE)
 
 
 @pytest.mark.parametrize("shape", [(64, 64), (63, 61)])

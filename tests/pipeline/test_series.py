@@ -99,9 +99,9 @@ def test_a_users_denoiser_sees_plain_images_and_the_series_gains():
     ("images", "masks"),
     [
         (torch.stack([HEAD, HEAD.T.flip(0).roll(9, 1), HEAD.flip(0).roll(-13, 0)]), drawn(3, 3, 8)),
-        (beating(2), drawn(1, 3, 8)),
+        (torch.stack([HEAD.roll(5 * (frame % 2), 0) for frame in range(4)]), drawn(1, 3, 8)),
     ],
-    ids=["nothing in common", "two frames with one mask"],
+    ids=["nothing in common", "much motion and one mask"],
 )
 def test_frames_that_cannot_help_each_other_lose_nothing(images, masks):
     assert abs(gain_on_alone(images, lambda **how: solve(images, masks, **how))) < 0.05

@@ -10,7 +10,8 @@ PREVIEW_SIDE = 48
 _BAND = (4, 12)  # cycles per field of view: above the outline, and below most of the aliasing
 # Held-out cine, perfusion and echoes score over 0.8, and slices that have nothing in common under 0.5.
 _LEAST_LIKENESS = 0.6
-_FEWEST_REPEATS = 4  # of the same samples, for what the frames share to outweigh a longer solve of each
+# With the same samples in each, one coil gained nothing on held-out series, and several only on steady ones.
+_LEAST_STEADINESS = 0.75
 
 
 def frames_help(previews: Tensor, has_new_samples: Tensor) -> Tensor:
@@ -26,6 +27,7 @@ def frames_help(previews: Tensor, has_new_samples: Tensor) -> Tensor:
     norms = details.norm(dim=2)
     correlations = safe_ratio(details @ details.mT, norms[..., None] * norms[:, None])
     best_matches = (correlations - 2 * torch.eye(frames, device=previews.device)).amax(2)
-    counts = (norms > 0).sum(1)
+    counts, neighbours = (norms > 0).sum(1), correlations.diagonal(1, 1, 2)
     is_alike = best_matches.clamp(min=0).sum(1) > _LEAST_LIKENESS * counts
-    return is_alike & (has_new_samples | (counts >= _FEWEST_REPEATS))
+    is_steady = neighbours.sum(1) > _LEAST_STEADINESS * (neighbours != 0).sum(1)
+    return is_alike & (has_new_samples | (is_steady & (previews.shape[2] > 1)))

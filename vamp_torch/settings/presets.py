@@ -43,13 +43,13 @@ PRESETS = {
         when_easy={"dd-vamp++": {"iterations": 10, "probe_interval": 10, "average": 3}},
         for_series={
             "dd-vamp++": {
-                "iterations": 14,
-                "switch": 11,
-                "probe_interval": 14,
-                "average": 3,
+                "iterations": 12,
+                "switch": 10,
+                "probe_interval": 12,
+                "average": 2,
                 "relaxation": 0.95,
                 "first_sigma": 45 / 255,
-                "sigma": 9 / 255,
+                "sigma": 8 / 255,
                 "least_sigma": 6 / 255,
             }
         },
