@@ -12,6 +12,7 @@ _BAND = (4, 12)  # cycles per field of view: above the outline, and below most o
 _LEAST_LIKENESS = 0.6
 # With the same samples in each, one coil gained nothing on held-out series, and several only on steady ones.
 _LEAST_STEADINESS = 0.75
+_FEWEST_FRAMES = 3  # two held-out frames lost more than they gained
 
 
 def frames_help(previews: Tensor, has_new_samples: Tensor) -> Tensor:
@@ -29,5 +30,6 @@ def frames_help(previews: Tensor, has_new_samples: Tensor) -> Tensor:
     best_matches = (correlations - 2 * torch.eye(frames, device=previews.device)).amax(2)
     counts, neighbours = (norms > 0).sum(1), correlations.diagonal(1, 1, 2)
     is_alike = best_matches.clamp(min=0).sum(1) > _LEAST_LIKENESS * counts
+    is_alike &= counts >= _FEWEST_FRAMES
     is_steady = neighbours.sum(1) > _LEAST_STEADINESS * (neighbours != 0).sum(1)
     return is_alike & (has_new_samples | (is_steady & (previews.shape[2] > 1)))
