@@ -42,7 +42,8 @@ from vamp_torch.simulation.synthesis import (
     log_uniform,
 )
 from vamp_torch.simulation.trajectories import radial, spiral
-from vamp_torch.solvers import DDVAMPPlusPlus, Problem
+from vamp_torch.solvers import Problem
+from vamp_torch.training.base import UnguardedSolver
 from vamp_torch.training.on_iterates import IterateTraining, Solve
 from vamp_torch.training.random_problems import as_estimated
 from vamp_torch.training.slices import SliceStore
@@ -145,7 +146,7 @@ class SeriesTraining(IterateTraining):
         with torch.autocast(self.device.type, enabled=False):
             problem = random_series_problem(rng, truth)
         iterations = round(log_uniform(rng, 4.5, 15.4))
-        solver = DDVAMPPlusPlus(
+        solver = UnguardedSolver(
             self._network_in_use(),
             iterations=iterations,
             switch=iterations - (1 if iterations < 9 else int(rng.integers(1, 4))),

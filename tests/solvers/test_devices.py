@@ -107,7 +107,9 @@ def test_the_pipeline_makes_every_tensor_on_its_inputs_device(head, scan):
     kspace = scan.kspace.view(1, -1, *scan.kspace.shape[-2:])
     planes = Block.of(kspace, kspace[:, 0] != 0)
     if scan.trajectory is not None:
-        planes = replace(planes, image_shape=(64, 64), matrix=(64, 64), trajectory=scan.trajectory[None])
+        planes = replace(
+            planes, image_shape=(64, 64), matrix=(64, 64), trajectory=scan.trajectory[None, None]
+        )
     engine = Engine(Settings(preset="fast", device="cpu", error_map=True))
     with torch.device("meta"):
         images = engine(planes)

@@ -29,9 +29,10 @@ def find_spikes(kspace: Tensor, measured: Tensor) -> Tensor:
     # A pattern that fills the image, such as tagging, has peaks too, but in pairs about the echo.
     opposite = _mirrored(_window_max(power, 3, 3), rows, columns)
     spikes &= opposite < 0.1 * power
-    unpaired = (spikes & ~_mirrored(measured, rows, columns)).nonzero()  # the mask may have skipped the other
-    if len(unpaired):
-        spikes[tuple(unpaired.T)] = ~_are_echoes(kspace, measured, unpaired, echo)
+    unpaired = spikes & ~_mirrored(measured, rows, columns)  # the mask may have skipped the other
+    if unpaired.any():
+        places = unpaired.nonzero()
+        spikes[tuple(places.T)] = ~_are_echoes(kspace, measured, places, echo)
     floor = _window_max(torch.where(spikes, _SKIRT * around, 0), 3, 3)
     return (floor > 0) & (power > floor)
 

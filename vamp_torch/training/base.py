@@ -10,6 +10,7 @@ from torch import Tensor
 from vamp_torch.batch import energy, times
 from vamp_torch.denoisers.checkpoint import Network
 from vamp_torch.simulation.synthesis import log_uniform, white_noise
+from vamp_torch.solvers import DDVAMPPlusPlus, Problem, VAMPState
 from vamp_torch.training.muon import Muon
 
 _WARM_UP_STEPS = 50
@@ -53,6 +54,13 @@ class DenoiserTraining(lightning.LightningModule):
     def rate_factor(self, step: int) -> float:
         """Up, level, then straight down to zero. A run can be lengthened while it is still level."""
         return max(0, min(1, (step + 1) / _WARM_UP_STEPS, (1 - step / self.steps) / _DECAY_SHARE))
+
+
+class UnguardedSolver(DDVAMPPlusPlus):
+    """A poor network still needs a gradient, which the zero-filled image of a failed solve lacks."""
+
+    def has_diverged(self, problem: Problem, state: VAMPState) -> Tensor:
+        return torch.zeros_like(problem.scale, dtype=torch.bool)
 
 
 def log_error(estimate: Tensor, truth: Tensor) -> Tensor:

@@ -20,7 +20,13 @@ from vamp_torch.simulation.synthesis import log_uniform
 from vamp_torch.solvers.dd_vamp_plus_plus import DDVAMPPlusPlus
 from vamp_torch.solvers.problem import Problem
 from vamp_torch.solvers.vamp_state import VAMPState
-from vamp_torch.training.base import WHITE_NOISE_RANGE, DenoiserTraining, log_error, with_white_noise
+from vamp_torch.training.base import (
+    WHITE_NOISE_RANGE,
+    DenoiserTraining,
+    UnguardedSolver,
+    log_error,
+    with_white_noise,
+)
 from vamp_torch.training.random_problems import random_problem
 
 _ITERATIONS_ONE_COIL, _ITERATIONS_SEVERAL = (6, 24), (4, 12)
@@ -72,8 +78,6 @@ class Solve:
 
     def goes_on(self) -> bool:
         healthy = energy(self.state.image - self.truth) < energy(self.truth)
-        if self.state.diverged is not None:
-            healthy &= ~self.state.diverged
         return self.state.iteration < self.solver.iterations and bool(healthy.all())
 
 
@@ -127,11 +131,11 @@ class IterateTraining(DenoiserTraining):
     def _random_solver(self, rng: Generator, problem: Problem) -> DDVAMPPlusPlus:
         network, has_coils = self._network_in_use(), isinstance(problem.operator, MultiCoil)
         if rng.random() < self.FAST_SHARES[has_coils]:
-            return DDVAMPPlusPlus(network, **(_FAST_WITH_COILS if has_coils else _FAST))
+            return UnguardedSolver(network, **(_FAST_WITH_COILS if has_coils else _FAST))
         span = _ITERATIONS_ONE_COIL if isinstance(problem.operator, SingleCoil) else _ITERATIONS_SEVERAL
         iterations = round(log_uniform(rng, *span))
         switch = int(rng.uniform(0.75, 0.95) * iterations)
-        return DDVAMPPlusPlus(
+        return UnguardedSolver(
             network.forward if rng.random() < _UNHINTED_SHARE else network,
             iterations=iterations,
             switch=switch,

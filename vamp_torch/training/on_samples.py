@@ -14,8 +14,7 @@ from torch.utils.data import Dataset
 
 from vamp_torch.denoisers.dncnn import BinnedDnCNN
 from vamp_torch.settings.presets import PRESETS
-from vamp_torch.solvers import DDVAMPPlusPlus
-from vamp_torch.training.base import DenoiserTraining
+from vamp_torch.training.base import DenoiserTraining, UnguardedSolver
 from vamp_torch.training.held_out_samples import Measurement, UnseenSamples, load_measurement
 
 _HELD_OUT_SHARE = 0.25
@@ -56,7 +55,7 @@ class SampleTraining(DenoiserTraining):
 
     def _loss(self, held_out: Tensor, **fields: Any) -> Tensor:
         measurement = Measurement(**fields)
-        solver = DDVAMPPlusPlus(self.network, **PRESETS["fast"].solvers["dd-vamp++"])
+        solver = UnguardedSolver(self.network, **PRESETS["fast"].solvers["dd-vamp++"])
         problem = measurement.problem(measurement.mask & ~held_out)
         states = solver.iterate_on(problem)
         with torch.no_grad():
