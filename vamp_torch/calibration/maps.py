@@ -84,7 +84,7 @@ def with_handicap(misfit: Tensor, packed: Tensor) -> Tensor:
 
 
 def _is_folded(one: Tensor, two: Tensor, views: Views) -> Tensor:
-    """Outer samples tell best, since the maps have not seen them. Frames may share none, or only rough ones."""
+    """Outer samples tell best, since the maps have not seen them. Frames may lack good ones."""
     folded = _outer_misfit(one, views) > _SECOND_SET_MUST_GAIN * _outer_misfit(two, views)
     if views.kspace.shape[1] == 1:
         return folded

@@ -54,8 +54,8 @@ def _mean(values: Tensor, chosen: Tensor) -> Tensor:
 class Problem:
     """Everything is in the units of the data; only a denoiser sees images divided by `scale`.
 
-    1 / gamma is the variance of a complex pixel, so a real part has sigma^2 = 1 / (2 gamma). `first_guess` is the
-    zero-filled image, or for a series the image that its frames share.
+    1 / gamma is the variance of a complex pixel, so a real part has sigma^2 = 1 / (2 gamma).
+    `first_guess` is the zero-filled image, or for a series the image that its frames share.
     """
 
     def __init__(
