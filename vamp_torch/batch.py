@@ -24,6 +24,11 @@ def chosen_items(chosen: Tensor) -> list[int]:
     return [item for item, is_chosen in enumerate(chosen.tolist()) if is_chosen]
 
 
+def repeated(scalars: Tensor, count: int) -> Tensor:
+    """Each item's scalar for each of its planes, which are `count` in all."""
+    return scalars[:, None].expand(-1, count // len(scalars)).flatten()
+
+
 def times(scalars: Tensor, array: Tensor) -> Tensor:
     return per_item(scalars, array) * array
 

@@ -116,7 +116,7 @@ def fit_coil_models(
         packed, offsets[items] = _best_maps(
             views, offsets[items], at_edges[items], noise[items], (kernel[0], kernel[1])
         )
-        if views.kspace.shape[1] > 1:
+        if views.kspace.shape[1] > 1 and views.is_interleaved.any():
             misfit = with_handicap(misfit_share(packed, views.shifted(offsets[items]), noise[items]), packed)
             turns = turns_too_fast(
                 virtual, centre_crop(measured[items], (virtual.shape[-2], virtual.shape[-1]))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from vamp_torch.batch import per_item
+from vamp_torch.batch import per_item, repeated
 from vamp_torch.denoisers.channels import from_channels, pad_to_multiple, to_channels
 from vamp_torch.denoisers.hints import Hints, no_hints
 from vamp_torch.denoisers.low_rank import local_low_rank, low_rank_filter
@@ -56,7 +56,7 @@ class SeriesUNet(RecurrentUNet):
         phase, brightness = split_blurred(image.detach() if self.training else image)
         changes = [(each.flatten(0, 1) - image) * phase.conj() for each in filtered]
 
-        weight = hints.weight[:, None].expand(-1, frames).flatten()
+        weight = repeated(hints.weight, len(image))
         features = self._features(
             image, phase, brightness, dual.flatten(0, 1), weight, turns, hints.memory, int8
         )

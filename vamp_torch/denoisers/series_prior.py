@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from vamp_torch.batch import times
+from vamp_torch.batch import repeated, times
 from vamp_torch.denoisers.divergence import Denoiser
 from vamp_torch.denoisers.hints import Hints, no_hints
 from vamp_torch.denoisers.low_rank import local_low_rank
@@ -38,7 +38,7 @@ class SeriesPrior(nn.Module):
             return denoiser(noisy, sigma), None
         basis = _principal_components((noisy - hints.dual).detach().flatten(2))
         components = (basis.mH @ noisy.flatten(2)).view_as(noisy)
-        denoised = denoiser(components.flatten(0, 1), sigma[:, None].expand(noisy.shape[:2]).flatten())
+        denoised = denoiser(components.flatten(0, 1), repeated(sigma, noisy.shape[:2].numel()))
         by_components = (basis @ denoised.reshape(*noisy.shape[:2], -1)).view_as(noisy)
         return (by_components + times(sigma, local_low_rank(times(1 / sigma, noisy), hints.step))) / 2, None
 

@@ -3,11 +3,12 @@
 import os
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, get_args
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from vamp_torch.batch import repeated
 from vamp_torch.denoisers.loading import TunedNetwork
 from vamp_torch.devices import choose_device, is_out_of_memory, on_device, single_precision
 from vamp_torch.engine.calibrate import calibrate
@@ -22,7 +23,6 @@ from vamp_torch.sampling.encoding import Encoding
 from vamp_torch.settings import Settings
 from vamp_torch.settings.choices import Kind
 from vamp_torch.solvers import Solver, ZeroFilled
-from vamp_torch.solvers.problem import repeated
 
 Watcher = Callable[[list[int], Tensor], None]
 """Is shown the indices and the images of the planes being solved, after each iteration."""
@@ -39,11 +39,10 @@ class Engine:
             self.predict_error = ErrorPredictor(settings, self.device) if settings.error_map else None
             self._solvers: dict[Kind, Solver[Any]] = {}
             # A user's files may change later. Only the shipped network for series waits until it is needed.
-            is_shipped = (
-                settings.settings is None and settings.series_denoiser() != settings.chosen_denoiser()
-            )
-            for kind in get_args(Kind)[: 2 if is_shipped or not settings.joins_frames else None]:
-                self._solver_of(kind)
+            may_wait = settings.settings is None and settings.series_denoiser() != settings.chosen_denoiser()
+            for kind in settings.kinds:
+                if kind != "for_series" or not may_wait:
+                    self._solver_of(kind)
         # Between threads. A user's denoiser may keep state, and a user's batch size bounds the memory.
         self.may_be_shared = (
             self.device.type == "cpu" and not callable(settings.denoiser) and not settings.batch_size

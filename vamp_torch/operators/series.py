@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from vamp_torch.batch import energy, inner, times
+from vamp_torch.batch import energy, inner, repeated, times
 from vamp_torch.errors import InputError, require
 from vamp_torch.operators.base import Operator, Spectrum
 from vamp_torch.operators.krylov import conjugate_gradients
@@ -58,7 +58,7 @@ class Series(Operator):
     def linear_stage(
         self, r: Tensor, weight: Tensor, backprojection: Tensor, guess: Tensor | None = None
     ) -> Tensor:
-        weights = weight[:, None].expand(-1, self.frames).flatten()
+        weights = repeated(weight, len(r) * self.frames)
         start = None if guess is None else self._frames(guess)
         return self.operator.linear_stage(
             self._frames(r), weights, self._frames(backprojection), start
@@ -99,10 +99,10 @@ class Series(Operator):
                 steps=_STEPS_PER_ROUND,
                 tolerance=1e-4,
             )
-            repeated = image[:, None].expand(shape)
-            mapped = self.normal(repeated)
-            seen = inner(self._frames(repeated), self._frames(mapped)).view_as(factors)
-            found = (repeated.conj() * backprojection).flatten(2).sum(2).view_as(factors)
+            in_each = image[:, None].expand(shape)
+            mapped = self.normal(in_each)
+            seen = inner(self._frames(in_each), self._frames(mapped)).view_as(factors)
+            found = (in_each.conj() * backprojection).flatten(2).sum(2).view_as(factors)
             # A frame whose samples show little of the image keeps its factor.
             inertia = 1e-2 * seen.mean(1, keepdim=True) + torch.finfo(seen.dtype).tiny
             factors = (found + inertia * factors) / (seen + inertia)

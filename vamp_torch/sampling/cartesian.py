@@ -63,7 +63,7 @@ def encodings(block: Block, spikes: Tensor, settings: Settings) -> Encodings:
             )
         else:
             for items, encoding in _coil_encodings(group, settings):
-                yield [indices[item] for item in items], _in_one_phase(group[items], encoding)
+                yield [indices[item] for item in items], encoding
 
 
 def suits_joint_solve(block: Block) -> Tensor:
@@ -167,9 +167,9 @@ def _echoes(block: Block, *, real: bool) -> Tensor:
     return find_peak(mean_power(block.kspace, block.mask), block.mask.any(1) & (not real))
 
 
-def _echoes_of_planes(block: Block, *, real: bool) -> Tensor:
+def _echoes_of_planes(block: Block, echoes: Tensor, *, real: bool) -> Tensor:
     """Frames share their block's, unless theirs is clearly elsewhere, as bipolar echoes may be."""
-    shared, (kspace, mask) = block.per_plane(_echoes(block, real=real)), block.planes
+    shared, (kspace, mask) = block.per_plane(echoes), block.planes
     if block.frames == 1 or real:
         return shared
     power = coil_power(kspace)
@@ -198,7 +198,7 @@ def _direct_encoding(block: Block) -> Encoding:
 
 def _one_coil_encoding(block: Block, *, real: bool) -> Encoding:
     found = find_alignment(mean_frame(block.kspace, block.mask), _echoes(block, real=real))
-    alignment = Alignment(_echoes_of_planes(block, real=real), block.per_plane(found.offset))
+    alignment = Alignment(_echoes_of_planes(block, found.echo, real=real), block.per_plane(found.offset))
     kspace, mask = block.planes
     kspace, is_full = alignment.of_kspace(kspace)[:, 0], is_fully_sampled(mask)[:, None, None]
 
@@ -219,7 +219,8 @@ def _one_coil_encoding(block: Block, *, real: bool) -> Encoding:
 
 def _coil_encodings(block: Block, settings: Settings) -> Encodings:
     """One for the blocks that are solved alike. Their models must agree in their virtual coils and sets."""
-    echoes, maps = _echoes_of_planes(block, real=settings.real), coils.virtual_maps(block)
+    echoes = _echoes_of_planes(block, _echoes(block, real=settings.real), real=settings.real)
+    maps = coils.virtual_maps(block)
     mask = Alignment(echoes, echoes * 0).of_mask(block.planes[1])
     is_easy = (
         unresolved_share(mask, maps[:, 0]) < _EASY_BELOW if block.frames == 1 else mask.new_zeros(len(mask))
@@ -234,7 +235,9 @@ def _coil_encodings(block: Block, settings: Settings) -> Encodings:
             each if len(groups) == 1 else each.unflatten(0, (len(block), -1))[items].flatten(0, 1)
             for each in (echoes, maps)
         )
-        yield items, replace(_coil_encoding(block[items], own_echoes, own_maps, settings), is_easy=easy)
+        part = block[items]
+        encoding = _in_one_phase(part, _coil_encoding(part, own_echoes, own_maps, settings))
+        yield items, replace(encoding, is_easy=easy)
 
 
 def _coil_encoding(block: Block, echoes: Tensor, maps: Tensor, settings: Settings) -> Encoding:

@@ -123,6 +123,11 @@ class Settings:
     def joins_frames(self) -> bool:
         return self.frames == "joint" and SOLVERS[self.solver].joins_frames
 
+    @property
+    def kinds(self) -> list[Kind]:
+        """The kinds of scan that may get a solver of their own."""
+        return [kind for kind in get_args(Kind) if kind != "for_series" or self.joins_frames]
+
     def for_kind(self, kind: Kind) -> "Settings":
         """With the preset's options for that kind of scan, unless any option was chosen."""
         options = getattr(PRESETS[self.preset], kind).get(self.solver)
@@ -172,8 +177,7 @@ class Settings:
     def record(self) -> dict[str, Any]:
         """Everything that decides the image, as JSON values to store with it."""
         denoiser = self.chosen_denoiser()
-        kinds = get_args(Kind) if self.joins_frames else get_args(Kind)[:2]
-        shorter = {f"options_{kind}": self.for_kind(kind) for kind in kinds}
+        shorter = {f"options_{kind}": self.for_kind(kind) for kind in self.kinds}
         return {
             "solver": self.solver,
             "preset": self.preset,

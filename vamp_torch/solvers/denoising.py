@@ -4,11 +4,11 @@ from typing import Any
 
 from torch import Tensor
 
-from vamp_torch.batch import times
+from vamp_torch.batch import repeated, times
 from vamp_torch.denoisers.divergence import Denoiser
 from vamp_torch.denoisers.hints import Hints, takes_frames, takes_hints
 from vamp_torch.denoisers.views import in_view
-from vamp_torch.solvers.problem import Problem, repeated
+from vamp_torch.solvers.problem import Problem
 from vamp_torch.solvers.vamp_state import VAMPState
 
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from vamp_torch.batch import per_item, scrambled, times
+from vamp_torch.batch import per_item, repeated, scrambled, times
 from vamp_torch.denoisers.wavelets import Wavelets, soft_threshold
 from vamp_torch.errors import require
 from vamp_torch.solvers.base import Solver, State
-from vamp_torch.solvers.problem import Problem, as_planes, repeated
+from vamp_torch.solvers.problem import Problem, as_planes
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from vamp_torch.batch import energy, random_signs, safe_ratio, times
+from vamp_torch.batch import energy, random_signs, repeated, safe_ratio, times
 from vamp_torch.calibration.levels import (
     OUTER_SHARE,
     estimate_noise_variance,
@@ -34,11 +34,6 @@ def clamp_alpha(alpha: Tensor) -> Tensor:
 def as_planes(images: Tensor) -> Tensor:
     """(batch, H, W) as it is, and sets or frames as a longer batch."""
     return images.flatten(0, -3)
-
-
-def repeated(scalars: Tensor, count: int) -> Tensor:
-    """Each item's scalar for each of its planes, which are `count` in all."""
-    return scalars[:, None].expand(-1, count // len(scalars)).flatten()
 
 
 def _by_set(series: Tensor) -> Tensor:
