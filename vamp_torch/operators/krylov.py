@@ -16,17 +16,25 @@ def conjugate_gradients(
     matrix: LinearMap, start: Tensor, residual: Tensor, *, steps: int, tolerance: float
 ) -> Tensor:
     """Improve `start`, whose residual is given. An item stops once that has shrunk by `tolerance`."""
-    solution, direction = start, residual
-    size = energy(residual)
+    solution, direction, size = start, residual, energy(residual)
     enough = tolerance**2 * size
     for _ in range(steps):
-        mapped = matrix(direction)
-        length = safe_ratio(size, inner(direction, mapped)) * (size > enough)
-        solution = solution + times(length, direction)
-        residual = residual - times(length, mapped)
-        size, previous = energy(residual), size
-        direction = residual + times(safe_ratio(size, previous), direction)
+        solution, residual, direction, size = conjugate_gradient_step(
+            matrix, solution, residual, direction, size, enough
+        )
     return solution
+
+
+def conjugate_gradient_step(
+    matrix: LinearMap, solution: Tensor, residual: Tensor, direction: Tensor, size: Tensor, enough: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The next solution, residual, direction and `size` = |residual|^2. At `enough`, an item rests."""
+    mapped = matrix(direction)
+    length = safe_ratio(size, inner(direction, mapped)) * (size > enough)
+    solution = solution + times(length, direction)
+    residual = residual - times(length, mapped)
+    size, previous = energy(residual), size
+    return solution, residual, residual + times(safe_ratio(size, previous), direction), size
 
 
 def lanczos_quadrature(matrix: LinearMap, probe: Tensor, steps: int) -> tuple[Tensor, Tensor]:

@@ -32,6 +32,7 @@ SOLVERS: dict[str, type[solvers.Solver[Any]]] = {
     "bm3d-amp-mri": solvers.BM3DAMPMRI,
     "vd-amp": solvers.VDAMP,
     "l1-wavelet": solvers.L1Wavelet,
+    "cg-sense": solvers.CGSense,
     "zero-filled": solvers.ZeroFilled,
 }
 Kind = Literal["with_coils", "when_easy", "for_series"]

@@ -2,6 +2,7 @@
 
 from vamp_torch.solvers.amp import AMP, BM3DAMPMRI, DAMP
 from vamp_torch.solvers.base import Solver, State
+from vamp_torch.solvers.cg_sense import CGSense
 from vamp_torch.solvers.dd_vamp import DDVAMP, DVAMP
 from vamp_torch.solvers.dd_vamp_plus_plus import DDVAMPPlusPlus
 from vamp_torch.solvers.l1_wavelet import L1Wavelet
@@ -19,6 +20,7 @@ __all__ = [
     "DDVAMP",
     "DVAMP",
     "VDAMP",
+    "CGSense",
     "DDVAMPPlusPlus",
     "L1Wavelet",
     "PnPADMM",
