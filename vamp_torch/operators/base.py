@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from vamp_torch.batch import as_tensor, energy, inner, random_signs, safe_ratio, times
+from vamp_torch.batch import energy, inner, random_signs, safe_ratio, times
 from vamp_torch.errors import InputError
+from vamp_torch.operators.arguments import as_mask
 from vamp_torch.operators.fft import radius
 from vamp_torch.operators.krylov import LinearMap, conjugate_gradients, lanczos_quadrature
 
@@ -118,11 +119,11 @@ class CartesianOperator(Operator):
 
     def __init__(self, mask: Tensor, *, real: bool, cg_steps: int = 10, cg_tolerance: float = 1e-4) -> None:
         super().__init__(cg_steps=cg_steps, cg_tolerance=cg_tolerance)
-        mask = as_tensor(mask) != 0
+        mask = as_mask(mask)
         if not 1 <= mask.ndim <= 3:
             raise InputError(f"The mask is {tuple(mask.shape)}. Give (W,), (H, W) or (batch, H, W).")
         self.real = real
-        self.register_buffer("mask", mask[(None,) * (3 - mask.ndim)])
+        self.register_buffer("mask", mask[(None,) * (3 - mask.ndim)].clone())
         # F^H M F is a convolution, which commutes with shifts: only the mask needs the FFT's order.
         self.register_buffer("fft_mask", torch.fft.ifftshift(self.mask, (-2, -1)).float())
 

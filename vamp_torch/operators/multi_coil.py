@@ -7,6 +7,7 @@ from torch import Tensor
 
 from vamp_torch.batch import as_tensor
 from vamp_torch.errors import InputError
+from vamp_torch.operators.arguments import hold, is_learnt
 from vamp_torch.operators.base import CartesianOperator
 from vamp_torch.operators.fft import to_image, to_kspace
 from vamp_torch.operators.krylov import LinearMap
@@ -34,7 +35,7 @@ class MultiCoil(CartesianOperator):
         cg_tolerance: float = 1e-4,
     ) -> None:
         super().__init__(mask, real=real, cg_steps=cg_steps, cg_tolerance=cg_tolerance)
-        self.register_buffer("maps", as_maps(maps))
+        hold(self, "maps", as_maps(maps))
 
     def forward(self, image: Tensor) -> Tensor:
         return self._sample(to_kspace(coil_views(self.maps, image)))
@@ -76,6 +77,7 @@ class MultiCoil(CartesianOperator):
 
 
 def peak_power(maps: Tensor) -> Tensor:
+    maps = maps[None] if maps.ndim == 3 else maps
     power = torch.view_as_real(maps.detach() + 0j).square().sum(-4).sum(-1).flatten(1).amax(1)
     return torch.where(power > 0, power, 1)
 
@@ -87,12 +89,14 @@ def as_maps(maps: Tensor) -> Tensor:
             f"The maps are {tuple(maps.shape)}. "
             "Give (coils, H, W), (batch, coils, H, W) or (batch, sets, coils, H, W)."
         )
+    if is_learnt(maps):  # an optimiser would not reach a copy
+        return maps
     return (maps[None] if maps.ndim == 3 else maps).resolve_conj().contiguous()
 
 
 def coil_views(maps: Tensor, image: Tensor) -> Tensor:
     """S x, as (batch, coils, H, W)."""
-    if maps.ndim == 4:
+    if maps.ndim < 5:
         return maps * image[:, None]
     views = maps[:, 0] * image[:, 0, None]
     for index in range(1, maps.shape[1]):
@@ -107,4 +111,4 @@ def combine_views(maps: Tensor, coil_images: Tensor) -> Tensor:
 
 def _combine_conjugates(maps: Tensor, conjugates: Tensor) -> Tensor:
     """Conjugating the images, and not the maps, copies less when there are several sets."""
-    return (maps * (conjugates if maps.ndim == 4 else conjugates[:, None])).sum(-3).conj().resolve_conj()
+    return (maps * (conjugates if maps.ndim < 5 else conjugates[:, None])).sum(-3).conj().resolve_conj()

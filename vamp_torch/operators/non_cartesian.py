@@ -8,6 +8,7 @@ from torch import Tensor
 
 from vamp_torch.batch import as_tensor
 from vamp_torch.errors import InputError
+from vamp_torch.operators.arguments import as_mask, hold, is_learnt
 from vamp_torch.operators.base import Operator
 from vamp_torch.operators.gridding import Gridding
 from vamp_torch.operators.multi_coil import as_maps, coil_views, combine_views, peak_power
@@ -45,19 +46,16 @@ class NonCartesian(Operator):
                 "Give real (shots, samples, 2) or (batch, shots, samples, 2)."
             )
         self.matrix, self.real, self.is_weighted = (int(matrix[0]), int(matrix[1])), real, False
-        points = (points[None] if points.ndim == 3 else points).to(
-            torch.promote_types(points.dtype, torch.float32)
-        )
-        self.register_buffer("trajectory", points)
-        self.register_buffer("maps", None if maps is None else as_maps(maps))
+        hold(self, "trajectory", points if is_learnt(points) else _as_batch(points))
+        hold(self, "maps", None if maps is None else as_maps(maps))
         if self.maps is not None and self.maps.shape[-2:] != self.matrix:
             raise InputError(
                 f"Maps of {tuple(self.maps.shape)} do not fit a matrix of {self.matrix}. Give its size."
             )
-        ones = torch.ones_like(points[..., 0])
-        self.register_buffer("weights", ones if mask is None else ones * (as_tensor(mask).to(ones) != 0))
+        ones = torch.ones_like(_as_batch(points)[..., 0])
+        self.register_buffer("weights", ones if mask is None else ones * as_mask(mask).to(ones))
         self.register_buffer("kernel", None, persistent=False)
-        self.gridding = Gridding(points.flatten(1, 2), self.matrix)
+        self.gridding = None if is_learnt(points) else self._new_gridding()
 
     def forward(self, image: Tensor) -> Tensor:
         samples = self.transform(self._views(image))
@@ -72,11 +70,11 @@ class NonCartesian(Operator):
 
     def transform(self, views: Tensor) -> Tensor:
         """`forward` without the maps, for (batch, coils, H, W)."""
-        return self.gridding(views).unflatten(2, self.weights.shape[1:]) * self.weights.sqrt()[:, None]
+        return self._gridding()(views).unflatten(2, self.weights.shape[1:]) * self.weights.sqrt()[:, None]
 
     def grid(self, data: Tensor) -> Tensor:
         """The adjoint of `transform`."""
-        return self.gridding.adjoint((data * self.weights.sqrt()[:, None]).flatten(2))
+        return self._gridding().adjoint((data * self.weights.sqrt()[:, None]).flatten(2))
 
     def convolve(self, views: Tensor) -> Tensor:
         """`grid` after `transform`, as a Toeplitz product. Rows of padding need no FFT along them."""
@@ -91,10 +89,11 @@ class NonCartesian(Operator):
         if self.kernel is not None:
             return self.kernel
         rows, columns = self.matrix
-        doubled = Gridding(2 * self.trajectory.flatten(1, 2), (2 * rows, 2 * columns))
+        doubled = Gridding(2 * _as_batch(self.trajectory).flatten(1, 2), (2 * rows, 2 * columns))
         spread = doubled.adjoint(self.weights.flatten(1)[:, None] + 0j)[:, 0] * (2 / (rows * columns) ** 0.5)
         kernel = torch.fft.fft2(torch.fft.ifftshift(spread, (1, 2))).real.contiguous()
-        self.kernel = None if kernel.requires_grad else kernel
+        # One that was made without autograd would cut the trajectory's gradient in later calls.
+        self.kernel = None if self.gridding is None or self.trajectory.requires_grad else kernel
         return kernel
 
     def measured(self, data: Tensor) -> Tensor:
@@ -102,11 +101,14 @@ class NonCartesian(Operator):
         return self._for(data, self.weights > 0).expand(data.shape)
 
     def sample_distances(self, data: Tensor) -> Tensor:
-        return self._for(data, (self.trajectory / self.trajectory.new_tensor(self.matrix) * 2).norm(dim=-1))
+        points = _as_batch(self.trajectory)
+        return self._for(data, (points / points.new_tensor(self.matrix) * 2).norm(dim=-1))
 
     def density_weighted(self, data: Tensor) -> tuple[Self, Tensor]:
         """Unweighted, the crowded centre of k-space would leave the linear stage badly conditioned."""
-        weighted = self if self.is_weighted else self.with_density_weights()
+        # A learnt trajectory stands still for the length of a solve.
+        fixed = self._along(_as_batch(self.trajectory).clone()) if self.gridding is None else self
+        weighted = fixed if fixed.is_weighted else fixed.with_density_weights()
         return weighted, weighted._for(data, weighted.weights)
 
     def normal_gain(self, backprojection: Tensor) -> Tensor:
@@ -116,24 +118,36 @@ class NonCartesian(Operator):
     def with_density_weights(self) -> Self:
         weighted = self.with_maps(self.maps)
         with torch.no_grad():
-            weighted.weights = self.gridding.density_weights(self.weights.flatten(1)).view_as(self.weights)
+            weighted.weights = self._gridding().density_weights(self.weights.flatten(1)).view_as(self.weights)
         weighted.kernel, weighted.is_weighted = None, True
         return weighted
 
     def with_maps(self, maps: Tensor | None) -> Self:
         """A copy that shares everything else."""
         other = copy.copy(self)
-        other._buffers = self._buffers | {"maps": maps}
+        hold(other, "maps", maps)
         return other
 
     def of_items(self, items: list[int]) -> Self:
         """For some of the batch, each of which has its own trajectory."""
         if items == list(range(len(self.weights))):
             return self
-        other = self.with_maps(None if self.maps is None else self.maps[items])
-        other.trajectory, other.weights, other.kernel = self.trajectory[items], self.weights[items], None
-        other._modules = {"gridding": Gridding(other.trajectory.flatten(1, 2), self.matrix)}
+        other = self._along(self.trajectory[items]).with_maps(None if self.maps is None else self.maps[items])
+        other.weights = self.weights[items]
         return other
+
+    def _along(self, trajectory: Tensor) -> Self:
+        other = copy.copy(self)
+        hold(other, "trajectory", trajectory)
+        other._modules, other.kernel = {}, None
+        other.gridding = other._new_gridding()
+        return other
+
+    def _gridding(self) -> Gridding:
+        return self._new_gridding() if self.gridding is None else self.gridding
+
+    def _new_gridding(self) -> Gridding:
+        return Gridding(_as_batch(self.trajectory).flatten(1, 2), self.matrix)
 
     def _views(self, image: Tensor) -> Tensor:
         if image.shape[-2:] != self.matrix:
@@ -155,3 +169,7 @@ class NonCartesian(Operator):
             raise InputError(
                 f"Data of {tuple(data.shape)} does not fit the trajectory and maps. Give a batch of {shape}."
             )
+
+
+def _as_batch(points: Tensor) -> Tensor:
+    return (points[None] if points.ndim == 3 else points).to(torch.promote_types(points.dtype, torch.float32))

@@ -12,6 +12,7 @@ from vamp_torch.calibration.density import estimate_probabilities
 from vamp_torch.denoisers.wavelets import Wavelets, soft_threshold, soft_threshold_slope, sure_threshold
 from vamp_torch.errors import DivergenceWarning, InputError
 from vamp_torch.operators import SingleCoil
+from vamp_torch.operators.arguments import hold
 from vamp_torch.operators.fft import mirror
 from vamp_torch.solvers.base import Solver, State
 from vamp_torch.solvers.problem import Problem
@@ -60,9 +61,7 @@ class VDAMP(Solver[VDAMPState]):
         tolerance: float = 0,
     ) -> None:
         super().__init__(iterations=iterations, tolerance=tolerance)
-        self.register_buffer(
-            "probabilities", None if probabilities is None else torch.as_tensor(probabilities)
-        )
+        hold(self, "probabilities", None if probabilities is None else torch.as_tensor(probabilities))
         self.wavelets = Wavelets(wavelet, levels)
 
     def start(self, problem: Problem) -> VDAMPState:
