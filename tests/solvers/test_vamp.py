@@ -255,3 +255,42 @@ def test_a_run_that_ends_before_the_switch_still_gets_its_final_fit():
     kspace = operator(phantom((16, 16)))
     solver = DDVAMPPlusPlus(lambda noisy, sigma: 0.8 * noisy, iterations=3, switch=7, final_fit=True)
     assert nmse_db(operator(solver(kspace, operator, noise_variance=1e-9)), kspace) < -60
+
+
+@pytest.mark.parametrize("tolerance", [0, 0.05])
+@pytest.mark.parametrize("average", [1, 3])
+@pytest.mark.parametrize(("iterations", "switch"), [(1, None), (3, 7), (7, 7), (8, 7), (40, 2)])
+def test_every_length_of_solve_gets_one_final_fit(iterations, switch, average, tolerance):
+    operator = SingleCoil(torch.stack([line_mask(18, 1), line_mask(18, 4)])[:, None])
+    kspace = measure(operator, phantom(SHAPE, batch=2), VARIANCE)
+    options = {"iterations": iterations, "switch": switch, "average": average, "tolerance": tolerance}
+    *_, plain = DDVAMPPlusPlus(smoothing, **options).iterate(kspace, operator, **KNOWN)
+    fitted = DDVAMPPlusPlus(smoothing, final_fit=True, **options)(kspace, operator, **KNOWN)
+    gamma, mask = 8 * plain.gamma1.numpy()[:, None, None], operator.mask.numpy() / VARIANCE
+    expected = centred_ifft((gamma * centred_fft(plain.image) + mask * kspace.numpy()) / (gamma + mask))
+    np.testing.assert_allclose(fitted, expected, atol=1e-4)
+    assert (plain.iteration < iterations) == (iterations == 40 and tolerance > 0)
+
+
+def test_a_run_that_ends_before_the_switch_is_averaged_and_reaches_its_level():
+    solver = DDVAMPPlusPlus(smoothing, iterations=5, switch=7, average=3, sigma=0.05, first_sigma=0.3)
+    states = list(solver.iterate(*scan(), **KNOWN))
+    torch.testing.assert_close(states[-1].image, sum(state.x1 for state in states[-3:]) / 3)
+    assert states[-1].gamma1.item() == pytest.approx(0.5 / 0.05**2)
+
+
+def test_an_item_that_stops_early_must_still_explain_its_data():
+    with pytest.warns(DivergenceWarning):
+        PnPADMM(lambda noisy, sigma: 0 * noisy, tolerance=0.01)(*scan(), **KNOWN)
+
+
+def test_keeping_the_dual_holds_gamma2_times_the_residual():
+    kspace, operator = scan()
+    problem, stretches = Problem(kspace, operator, **KNOWN), []
+    for sigma in (0.05, 0.2, 2):
+        solvers = [DDVAMP(smoothing, sigma=sigma, zeta=0.3, keep_dual=keep) for keep in (False, True)]
+        start = solvers[0].start(problem)
+        free, kept = (solver.step(problem, start) for solver in solvers)
+        stretches.append(min(1.25, (start.gamma2 / free.gamma2).item()))
+        torch.testing.assert_close(kept.r2 - kept.x2, stretches[-1] * (free.r2 - free.x2))
+    assert min(stretches) < 0.9 and max(stretches) == 1.25

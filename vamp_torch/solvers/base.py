@@ -122,20 +122,31 @@ class Solver(nn.Module, Generic[StateT]):
         state = self.start(problem) if state is None else state
         empty = energy(problem.y) == 0
         diverged = torch.zeros_like(empty) if state.diverged is None else state.diverged
-        running = ~(empty | diverged)
+        running, settled = ~(empty | diverged), torch.zeros_like(empty)
         for iteration in range(state.iteration + 1, self.iterations + 1):
             proposal = replace(self.step(problem, state), iteration=iteration)
             diverged = diverged | (running & self.has_diverged(problem, proposal))
             running = running & ~diverged
             previous, state = state, proposal.where(running, state)
+            is_last = iteration == self.iterations
+            if self.tolerance and self.may_stop(state) and not is_last:
+                moved = energy(state.image - previous.image) > self.tolerance**2 * energy(state.image)
+                running, settled = running & moved, settled | (running & ~moved)
+                # The loop's one transfer to the host. A graph goes on, with its items held as they are.
+                is_last = not torch.compiler.is_compiling() and not running.any()
+            if self.tolerance and is_last:  # items that stopped early are still owed the end of a solve
+                state = self._finish(problem, state).where(settled, state)
+                ended = replace(state, iteration=self.iterations)
+                diverged = diverged | (settled & self.has_diverged(problem, ended))
             image = torch.where(per_item(diverged | empty, state.image), problem.zero_filled, state.image)
             state = replace(state, image=image, diverged=diverged)
             yield state
-            if self.tolerance and self.may_stop(state):
-                running = running & (energy(image - previous.image) > self.tolerance**2 * energy(image))
-                # The loop's one transfer to the host. A graph goes on, with its items held as they are.
-                if not torch.compiler.is_compiling() and not running.any():
-                    return
+            if is_last:
+                return
+
+    def _finish(self, problem: Problem, state: StateT) -> StateT:
+        """What the last step does beyond the others."""
+        return state
 
     def has_diverged(self, problem: Problem, state: StateT) -> Tensor:
         """Which items have gone wrong."""

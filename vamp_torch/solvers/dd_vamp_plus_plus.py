@@ -22,8 +22,8 @@ class DDVAMPPlusPlus(Solver[VAMPState]):
     """`switch` steps of `PnPADMMPR`, by default three quarters of all, and then `DDVAMP`.
 
     With `handover`, the denoiser sees no change at the switch; without, the gammas are simply released,
-    as in the paper. The image is the mean of the last `average` DD-VAMP steps, and
-    `final_fit` passes it through the linear stage once more. The other options belong to the two phases.
+    as in the paper. The image is the mean of the last `average` steps of the last phase, and `final_fit`
+    passes it through the linear stage once more. The other options belong to the two phases.
     """
 
     joins_frames = True
@@ -52,11 +52,12 @@ class DDVAMPPlusPlus(Solver[VAMPState]):
         tolerance: float = 0,
     ) -> None:
         super().__init__(iterations=iterations, tolerance=tolerance)
-        self.switch = max(1, int(_WARM_UP_SHARE * iterations)) if switch is None else switch
+        # A solve that ends before the switch must still bring the level down to `sigma`.
+        self.switch = max(1, int(_WARM_UP_SHARE * iterations)) if switch is None else min(switch, iterations)
         require(self.switch >= 1, "switch", switch, "1 or more")
         require(average >= 1, "average", average, "1 or more")
         self.denoiser, self.handover, self.final_fit = denoiser, handover, final_fit
-        self.average_from = max(self.switch, iterations - average)
+        self.average_from = max(self.switch if self.switch < iterations else 0, iterations - average)
         self.warm_up = PnPADMMPR(
             denoiser,
             iterations=self.switch,
@@ -93,9 +94,14 @@ class DDVAMPPlusPlus(Solver[VAMPState]):
         image = after.x1
         if (count := state.iteration + 1 - self.average_from) > 1:
             image = state.image + (image - state.image) / count
-        if self.final_fit and state.iteration + 1 == self.iterations:
-            image = problem.g(image, _DENOISING_GAIN * after.gamma1, after.gamma_w, torch.zeros_like(image))
-        return replace(after, image=image)
+        after = replace(after, image=image)
+        return self._finish(problem, after) if state.iteration + 1 == self.iterations else after
+
+    def _finish(self, problem: Problem, state: VAMPState) -> VAMPState:
+        if not self.final_fit:
+            return state
+        image, gamma = state.image, _DENOISING_GAIN * state.gamma1
+        return replace(state, image=problem.g(image, gamma, state.gamma_w, torch.zeros_like(image)))
 
     def may_stop(self, state: VAMPState) -> bool:
         return self.switch + 1 < state.iteration <= self.average_from
