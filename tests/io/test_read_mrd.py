@@ -102,6 +102,15 @@ def test_noise_covariance_is_that_of_a_data_sample(scan_of):
     assert_allclose(scan_of(records, bandwidth=0.8).noise_covariance, expected, 1e-5)
 
 
+def test_the_noise_covariance_is_that_of_the_averaged_samples(scan_of):
+    noise = 3 * random_complex(5, 2, 32, 64)
+    records = acquisitions(noise[0], flags=[19])
+    for average in range(4):
+        records += acquisitions(noise[1 + average], average=average)
+    scan = scan_of(records, (64, 32, 1))
+    assert_allclose(scan.noise_covariance.diagonal().real, read_all(scan).kspace.var((0, 2, 3)), 0.1)
+
+
 def test_3d_scan_as_planes_without_readout_oversampling(scan_of):
     image = random_complex(2, 6, 4, 10)
     kspace, mask = centred_fft(image, (1, 2, 3)), np.arange(24).reshape(6, 4) % 5 > 0

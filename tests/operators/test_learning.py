@@ -10,6 +10,8 @@ from vamp_torch.operators import DenseMatrix, Series
 from vamp_torch.simulation.trajectories import radial
 from vamp_torch.solvers import VDAMP, DDVAMPPlusPlus
 
+pytestmark = pytest.mark.filterwarnings("error::vamp_torch.DivergenceWarning")
+
 SHAPE, MASK = (8, 8), torch.arange(8) % 2 == 0
 MAPS, POINTS, IMAGE = cartesian(MASK, SHAPE, coils=3).maps, radial(SHAPE, 6), phantom(SHAPE)
 CASES = {
@@ -27,7 +29,7 @@ SOLVER = DDVAMPPlusPlus(lambda noisy, sigma: 0.9 * noisy, iterations=2, switch=1
 
 
 def solve(operator):
-    return SOLVER(operator(IMAGE), operator, noise_variance=1e-2, scale=1)
+    return SOLVER(operator(IMAGE), operator, noise_variance=1e-2, scale=10)
 
 
 @pytest.mark.parametrize("learnt", [nn.Parameter, torch.Tensor.requires_grad_])
