@@ -1,6 +1,5 @@
 """Runs each page's `python` and `sh` blocks in order. Blocks marked `bash` need more than a test has."""
 
-import importlib.util
 import re
 import shlex
 from pathlib import Path
@@ -28,7 +27,7 @@ def test_examples_run(page, cli, head, tmp_path, monkeypatch):
             for program, *arguments in map(shlex.split, code.splitlines()):
                 result = cli(*arguments)
                 assert (Path(program).name, result.status) == ("vamp-torch", 0), result.err
-        elif "import deepinv" not in code or importlib.util.find_spec("deepinv"):  # it is in the bench extra
+        else:
             exec(code, namespace)
 
 

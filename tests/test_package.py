@@ -16,6 +16,7 @@ from hatchling.builders.wheel import WheelBuilder
 from vamp_torch.cli import commands
 
 ROOT = Path(__file__).parents[1]
+PUBLIC_MODULES = ("denoisers", "metrics", "operators", "solvers", "training")
 
 
 def test_the_wheel_holds_one_package_and_runs_from_anywhere(tmp_path):
@@ -38,9 +39,7 @@ def test_the_wheel_holds_one_package_and_runs_from_anywhere(tmp_path):
 def public_surface():
     """Each public name with its parameters, and each command with its flags."""
     surface = {}
-    for module in map(
-        import_module, ["vamp_torch", *(f"vamp_torch.{n}" for n in ("denoisers", "operators", "solvers"))]
-    ):
+    for module in map(import_module, ["vamp_torch", *(f"vamp_torch.{name}" for name in PUBLIC_MODULES)]):
         for name in module.__all__:
             value = getattr(module, name)
             described = inspect.isfunction(value) or (
@@ -59,3 +58,8 @@ def public_surface():
 def test_the_public_surface_is_the_promised_one():
     """A name may be added to the list, deliberately. None may ever leave it."""
     assert public_surface() == json.loads((ROOT / "tests" / "public_surface.json").read_text())
+
+
+def test_the_package_and_its_metrics_load_without_torch():
+    code = "import sys, vamp_torch; vamp_torch.metrics.nmse([[1]], [[2]]); print(*sys.modules)"
+    assert "torch" not in subprocess.check_output([sys.executable, "-c", code], text=True).split()

@@ -1,7 +1,7 @@
 """MRI reconstruction by Damped Denoising Vector AMP.
 
-The public names are those below and those in `__all__` of `operators`, `denoisers` and `solvers`.
-They load on first use, so that the command line starts without torch.
+The public names are those below and those in `__all__` of `operators`, `denoisers`, `solvers`,
+`metrics` and `training`. They load on first use, so that the command line starts without torch.
 """
 
 from importlib import import_module
@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from vamp_torch.api.files import Contents, read
     from vamp_torch.api.reconstruction import Reconstructor, reconstruct
     from vamp_torch.api.result import Result
-    from vamp_torch.denoisers import load_denoiser
+    from vamp_torch.api.watching import Step
+    from vamp_torch.denoisers import load_denoiser, save_denoiser
     from vamp_torch.operators import MultiCoil, NonCartesian, SingleCoil
     from vamp_torch.solvers import DDVAMPPlusPlus
 
@@ -32,6 +33,7 @@ __all__ = [
     "Result",
     "ScanWarning",
     "SingleCoil",
+    "Step",
     "__version__",
     "estimate_maps",
     "estimate_noise_variance",
@@ -39,6 +41,7 @@ __all__ = [
     "load_solver",
     "read",
     "reconstruct",
+    "save_denoiser",
 ]
 
 _HOMES = {
@@ -46,14 +49,15 @@ _HOMES = {
     **dict.fromkeys(("estimate_maps", "estimate_noise_variance", "load_solver"), "api.estimates"),
     **dict.fromkeys(("Reconstructor", "reconstruct"), "api.reconstruction"),
     **dict.fromkeys(("MultiCoil", "NonCartesian", "SingleCoil"), "operators"),
+    **dict.fromkeys(("load_denoiser", "save_denoiser"), "denoisers"),
     "Result": "api.result",
+    "Step": "api.watching",
     "DDVAMPPlusPlus": "solvers",
-    "load_denoiser": "denoisers",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("denoisers", "operators", "solvers"):
+    if name in ("denoisers", "metrics", "operators", "solvers", "training"):
         return import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

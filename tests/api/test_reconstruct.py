@@ -136,7 +136,7 @@ def test_running_out_of_memory_halves_the_batch(head, monkeypatch):
     scan, sizes, original = simulate(head.expand(7, -1, -1)), [], Engine.reconstruct
     expected = reconstruct(scan.kspace, scan.mask, solver="l1-wavelet", iterations=3).image
 
-    def cramped(self, planes):
+    def cramped(self, planes, _watcher):
         sizes.append(len(planes))
         if len(planes) > 2:
             raise torch.OutOfMemoryError

@@ -65,7 +65,9 @@ def test_other_settings_or_a_changed_input_redo_an_output(cli, head, scans, tmp_
 
 def test_batches_fill_across_files_and_change_nothing(cli, scans, tmp_path, monkeypatch):
     sizes, original = [], Engine.reconstruct
-    monkeypatch.setattr(Engine, "reconstruct", lambda self, p: (sizes.append(len(p)), original(self, p))[1])
+    monkeypatch.setattr(
+        Engine, "reconstruct", lambda self, p, _: (sizes.append(len(p)), original(self, p))[1]
+    )
     cli("recon", scans, "-o", tmp_path / "out", *QUICK, "--batch-size", 3)
     assert sizes == [3, 1]
     for name in NAMES:

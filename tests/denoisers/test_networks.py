@@ -9,7 +9,7 @@ import scipy.signal
 import torch
 
 from tests.solvers.phantoms import nmse_db, seeded
-from vamp_torch import InputError, load_denoiser, reconstruct
+from vamp_torch import InputError, load_denoiser, reconstruct, save_denoiser
 from vamp_torch.denoisers.checkpoint import load_network, save_network
 from vamp_torch.denoisers.dncnn import BinnedDnCNN
 from vamp_torch.denoisers.hints import Hints
@@ -142,6 +142,10 @@ def test_the_toolbox_importer_follows_matconvnet(tmp_path):
     expected = image - convolve(np.maximum(gain * (hidden - mean) / deviation + shift, 0), 2)
     denoiser, noisy = load_denoiser(tmp_path, precision="fp32"), torch.tensor(image[None, ..., 0]).float()
     np.testing.assert_allclose(denoiser(noisy, 0.02)[0], expected[..., 0], atol=1e-4)
+    save_denoiser(denoiser, tmp_path / "copy")
+    torch.testing.assert_close(
+        load_denoiser(tmp_path / "copy", precision="fp32")(noisy, 0.02), denoiser(noisy, 0.02)
+    )
     with pytest.raises(InputError, match="--real"):
         denoiser(noisy + 0j, 0.02)
 

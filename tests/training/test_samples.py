@@ -3,13 +3,13 @@ import numpy as np
 import pytest
 import torch
 
-from tests.solvers.phantoms import nmse_db
+from tests.solvers.phantoms import nmse_db, phantom
 from tests.training.support import dimming, scores
-from vamp_torch import read, reconstruct
+from vamp_torch import SingleCoil, read, reconstruct
 from vamp_torch.denoisers.unet import UNet
 from vamp_torch.simulation.scans import simulate
 from vamp_torch.training.held_out_samples import Measurement, UnseenSamples
-from vamp_torch.training.on_samples import SplitMeasurements
+from vamp_torch.training.on_samples import SampleTraining, SplitMeasurements
 
 
 @pytest.mark.parametrize("scan", [{}, {"coils": 4}, {"pattern": "points"}, {"pattern": "radial"}])
@@ -55,3 +55,29 @@ def test_training_never_sees_the_samples_that_score_it(tmp_path):
     assert reserved.any()
     for item in SplitMeasurements([file], [file], 8, 0)[0]:
         assert not ((item["mask"] | item["held_out"]) & reserved).any()
+
+
+@pytest.mark.filterwarnings("ignore:You are trying to `self.log")
+def test_the_samples_to_predict_reach_the_loss_but_not_the_solve():
+    mask = (torch.arange(24) % 3 != 1).repeat(1, 24, 1)
+    kspace = SingleCoil(mask)(phantom((24, 24)))
+    fields = vars(measurement_of(mask))
+    held_out = Measurement(**fields).draw(np.random.default_rng(0), 0.25)
+    module, inputs = SampleTraining(UNet((4,))), []
+    module.network.register_forward_pre_hook(lambda _, given: inputs.append(given[0]))
+    first, second = (
+        module.training_step([fields | {"kspace": each, "held_out": held_out}], 0)
+        for each in (kspace, torch.where(held_out, 1e-9 * kspace, kspace))
+    )
+    assert torch.equal(*torch.stack(inputs).chunk(2))
+    assert second > first + 1
+
+
+def test_the_samples_that_score_a_network_do_not_reach_its_solve(tmp_path):
+    mask = (torch.arange(24) % 3 != 1).repeat(1, 24, 1)
+    measurement, pictures = measurement_of(mask), []
+    kspace, reserved = SingleCoil(mask)(phantom((24, 24))), UnseenSamples.reserved(measurement)
+    for each in (kspace, torch.where(reserved, 2 * kspace, kspace)):
+        torch.save(list((vars(measurement) | {"kspace": each}).values()), file := tmp_path / "0.pt")
+        pictures += UnseenSamples([file])(UNet((4,)), torch.device("cpu")).pictures
+    assert torch.equal(*pictures)

@@ -105,3 +105,15 @@ def test_solves_are_rounded_in_training_if_the_precision_is_left_open(may_round,
         solve.advance(2).backward()
     assert any("int8_convolution" in event.name for event in profile.events()) == may_round
     assert module.network.tail.weight.grad.any()
+
+
+@pytest.mark.filterwarnings("ignore:You are trying to `self.log")
+def test_the_solves_own_error_reaches_the_weights(head):
+    """White noise comes without hints, so only a solve gives a gradient to the weights that read them."""
+    torch.manual_seed(0)
+    module = IterateTraining(RecurrentUNet((8,), 1, 8))
+    torch.nn.init.normal_(module.network.tail.weight, std=0.01)
+    module.on_train_start()
+    module.training_step((head[:, 16:48, 16:48] + 0j, 0), 0).backward()
+    on_dual = module.network.head.weight.grad[:, 8:16]
+    assert on_dual.norm() > 0.01 * module.network.head.weight.grad.norm()

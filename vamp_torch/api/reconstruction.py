@@ -1,7 +1,7 @@
 """`reconstruct`, and `Reconstructor` for calling it often."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import closing
 from copy import deepcopy
 from dataclasses import replace
@@ -15,6 +15,7 @@ from vamp_torch.api.files import Contents
 from vamp_torch.api.inputs import AnyArray, Inputs, as_inputs
 from vamp_torch.api.noise import for_each_plane, given_variances, in_noise_units, in_users_units
 from vamp_torch.api.result import Result, stacked_maps
+from vamp_torch.api.watching import Callback, watcher_for
 from vamp_torch.denoisers import Denoiser
 from vamp_torch.devices import free_memory, single_precision
 from vamp_torch.engine.assembly import Assembly
@@ -24,12 +25,14 @@ from vamp_torch.engine.checks import flag_messages
 from vamp_torch.engine.images import Images
 from vamp_torch.engine.memory import require_memory
 from vamp_torch.engine.solve import Engine
-from vamp_torch.errors import DivergenceWarning, InputError, ScanWarning
+from vamp_torch.errors import DivergenceWarning, InputError, ScanWarning, require
 from vamp_torch.flags import Flag, planes_by_flag
 from vamp_torch.sampling.block import Block, Slice
-from vamp_torch.settings import Settings
+from vamp_torch.settings.own_solver import settings_for
+from vamp_torch.solvers import Solver
 
 _RESULT_BYTES = 32  # for each pixel, while batches are joined
+_Owner = tuple[Place, Tensor | None]  # of a block: its place, and any units that it was divided by
 
 
 class Reconstructor:
@@ -43,7 +46,7 @@ class Reconstructor:
     def __init__(
         self,
         *,
-        solver: str = "dd-vamp++",
+        solver: str | Solver[Any] = "dd-vamp++",
         preset: str = "quality",
         denoiser: str | Path | Denoiser | None = None,
         iterations: int | None = None,
@@ -62,8 +65,8 @@ class Reconstructor:
         variances = None if noise_variance is None else given_variances(noise_variance)
         self._variances = variances if variances is not None and variances.size > 1 else None
         common = None if variances is None else variances.item() if self._variances is None else 1.0
-        self._settings = Settings(
-            solver=solver,
+        self._settings = settings_for(
+            solver,
             preset=preset,
             denoiser=denoiser,
             iterations=iterations,
@@ -94,8 +97,10 @@ class Reconstructor:
         axes: str | None = None,
         corner_origin: bool = False,
         partial_fourier: bool = False,
+        callback: Callback | None = None,
     ) -> Result[Any]:
         """As `reconstruct`."""
+        require(callback is None or callable(callback), "The callback", callback, "a function of one `Step`")
         inputs = as_inputs(
             kspace,
             mask,
@@ -109,7 +114,7 @@ class Reconstructor:
             partial_fourier=partial_fourier,
         )
         device = self._device_for(inputs)
-        images, slices = self._solve(inputs, self._engines[device])
+        images, slices = self._solve(inputs, self._engines[device], callback)
         self._warn(images.flags.tolist(), self._records[device] | {"files": ["maps"] * (maps is not None)})
         scan, like_input = inputs.scan, inputs.like_input
         return Result(
@@ -138,14 +143,16 @@ class Reconstructor:
             {} if self._variances is None else {"noise_variance": self._variances.tolist()}
         )
 
-    def _solve(self, inputs: Inputs, engine: Engine) -> tuple[Images, dict[int, Slice]]:
+    def _solve(
+        self, inputs: Inputs, engine: Engine, callback: Callback | None
+    ) -> tuple[Images, dict[int, Slice]]:
         layout = inputs.scan.layout
         needed = _RESULT_BYTES * layout.count * layout.image_shape[0] * layout.image_shape[1]
         require_memory(needed, free_memory(inputs.device or torch.device("cpu")), "The result")
         variances = None if self._variances is None else for_each_plane(self._variances, inputs.stack)
         slices: dict[int, Slice] = {}
 
-        def blocks() -> Iterator[tuple[tuple[Place, Tensor | None], Block]]:
+        def blocks() -> Iterator[tuple[_Owner, Block]]:
             for place, block in read_blocks(inputs.scan, inputs.maps, joint=engine.settings.joins_frames):
                 slices.update(dict.fromkeys(place.planes, block.slices[0]))
                 block, units = (
@@ -153,8 +160,15 @@ class Reconstructor:
                 )
                 yield (place, units), block
 
+        def watched(callback: Callback) -> Generator[tuple[_Owner, Images], None, None]:
+            """Block by block, so that the callback runs in the caller's thread and in a fixed order."""
+            for (place, units), block in blocks():
+                engine.batch_size(block)  # refuses a block that is too large
+                yield (place, units), engine(block, watcher_for(callback, place.planes, units, inputs.device))
+
         assembly, planes = Assembly(), list[Images]()
-        with single_precision(engine.device), closing(solve_stream(engine, blocks())) as solved:
+        solved = solve_stream(engine, blocks()) if callback is None else watched(callback)
+        with single_precision(engine.device), closing(solved):
             for (place, units), images in solved:
                 if isinstance(images, InputError):
                     raise images
@@ -184,7 +198,7 @@ def reconstruct(
     axes: str | None = None,
     corner_origin: bool = False,
     partial_fourier: bool = False,
-    solver: str = "dd-vamp++",
+    solver: str | Solver[Any] = "dd-vamp++",
     preset: str = "quality",
     denoiser: str | Path | Denoiser | None = None,
     iterations: int | None = None,
@@ -199,6 +213,7 @@ def reconstruct(
     strict: bool = False,
     frames: str = "joint",
     noise_reduction: float = 0,
+    callback: Callback | None = None,
 ) -> Result[Any]:
     """Reconstruct centred k-space of (H, W), (slices, H, W) or (slices, coils, H, W), or what `read` gave.
 
@@ -237,4 +252,5 @@ def reconstruct(
         axes=axes,
         corner_origin=corner_origin,
         partial_fourier=partial_fourier,
+        callback=callback,
     )

@@ -11,6 +11,11 @@ def to_channels(images: Tensor) -> Tensor:
     return torch.stack(parts, 1)
 
 
+def sigma_per_image(sigma: Tensor | float, noisy: Tensor) -> Tensor:
+    """(batch,), from one level or one for each image."""
+    return torch.as_tensor(sigma, device=noisy.device).to(noisy.real.dtype).reshape(-1).expand(len(noisy))
+
+
 def pad_to_multiple(channels: Tensor, multiple: int) -> Tensor:
     rows, columns = (-size % multiple for size in channels.shape[-2:])
     return functional.pad(channels, (0, columns, 0, rows), "replicate") if rows or columns else channels

@@ -1,12 +1,14 @@
 """The denoiser checkpoint: a safetensors file whose metadata holds a version and the architecture."""
 
 import json
+import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 import safetensors
 import safetensors.torch
 import torch
+from torch import nn
 from torch.overrides import TorchFunctionMode
 
 from vamp_torch.atomic import atomic_path
@@ -22,12 +24,20 @@ Network = BinnedDnCNN | UNet | RecurrentUNet
 _KINDS = {"dncnn": BinnedDnCNN, "unet": UNet, "recurrent-unet": RecurrentUNet, "series-unet": SeriesUNet}
 
 
-class _WithoutInitialValues(TorchFunctionMode):
-    """Drawing them on the meta device would import torch's compiler, which takes as long as torch itself."""
+class _Skeleton(TorchFunctionMode):
+    """Builds a network with no initial values, and gives up once it far outgrows its file's `tensors`."""
+
+    def __init__(self, tensors: int) -> None:
+        super().__init__()
+        self.room = 2 * tensors
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        # Drawing values on the meta device would import torch's compiler, which takes as long as torch.
         if function.__name__.endswith(("normal_", "uniform_")):
             return args[0] if args else kwargs["tensor"]
+        self.room -= function is torch.empty  # which is how torch's layers make their parameters
+        if self.room < 0:
+            raise ValueError("more layers than tensors")
         return function(*args, **(kwargs or {}))
 
 
@@ -36,10 +46,19 @@ def build_network(architecture: dict[str, Any]) -> Network:
     return _KINDS[options.pop("kind")](**options)
 
 
-def save_network(network: Network, path: Path) -> None:
-    # Half precision loses nothing in kernels, which are nearly all of the file.
+def is_storable(network: nn.Module) -> TypeGuard[Network]:
+    """Whether `load_network` would build the same layers. A subclass may compute something else."""
+    if type(network) not in _KINDS.values():
+        return False
+    with torch.device("meta"), _Skeleton(sys.maxsize):
+        rebuilt = build_network(vars(network)["architecture"])
+    return repr(rebuilt) == repr(network)
+
+
+def save_network(network: Network, path: Path, kernel_type: torch.dtype = torch.float16) -> None:
+    """Kernels are nearly all of the file, and half precision does not change what they remove."""
     tensors = {
-        name: (tensor.half() if tensor.ndim == 4 else tensor).contiguous().cpu()
+        name: (tensor.to(kernel_type) if tensor.ndim == 4 else tensor).contiguous().cpu()
         for name, tensor in network.state_dict().items()
     }
     metadata = {"format_version": str(FORMAT_VERSION), "architecture": json.dumps(network.architecture)}
@@ -56,17 +75,16 @@ def load_network(path: Path) -> Network:
         if int(metadata["format_version"]) > FORMAT_VERSION:
             raise InputError(f"{path} comes from a newer vamp-torch. Upgrade to load it.")
         architecture = json.loads(metadata["architecture"])
-        # Check the declared size against the file before building anything of that size.
-        layers = architecture["depth"] * len(architecture.get("bins") or architecture["widths"])
-        if layers > len(tensors) or not all(tensor.isfinite().all() for tensor in tensors.values()):
+        if not all(tensor.isfinite().all() for tensor in tensors.values()):
             raise ValueError("bad tensors")
-        with torch.device("meta"), _WithoutInitialValues():
+        with torch.device("meta"), _Skeleton(len(tensors)):
             network = build_network(architecture)
         network.load_state_dict(tensors, assign=True)
     except InputError:
         raise
     except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(
-            f"{path} is not a whole vamp-torch checkpoint. Give a file that `vamp-torch train` wrote."
+            f"{path} is not a whole vamp-torch checkpoint. "
+            "Give a file from `vamp-torch train` or `save_denoiser`."
         ) from error
     return network.float()

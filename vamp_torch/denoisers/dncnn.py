@@ -7,8 +7,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
-from vamp_torch.denoisers.channels import from_channels, pad_to_multiple, to_channels
-from vamp_torch.errors import InputError
+from vamp_torch.denoisers.channels import from_channels, pad_to_multiple, sigma_per_image, to_channels
+from vamp_torch.errors import InputError, require
 
 PAPER_BINS = (0, 10, 20, 40, 60, 80, 100, 150, 300, 500)
 
@@ -46,9 +46,33 @@ class DnCNN(nn.Module):
                 layers.append(layer)
         self.layers = nn.Sequential(*layers)
 
+    def unfold_batch_norm(self) -> None:
+        """Put back any folded batch norms as identities, since a checkpoint holds them."""
+        layers = list(self.layers)
+        for index in range(len(layers) - 2, 0, -1):
+            if isinstance(convolution := layers[index], nn.Conv2d) and isinstance(layers[index + 1], nn.ReLU):
+                identity = nn.BatchNorm2d(convolution.out_channels).eval()
+                identity.running_var = torch.full((convolution.out_channels,), 1 - identity.eps)
+                layers.insert(index + 1, identity)
+        self.layers = nn.Sequential(*layers)
+
 
 class BinnedDnCNN(nn.Module):
-    """Sends each item to the network of its noise level. `bins` are the edges, as sigma times 255."""
+    """The paper's denoiser: one DnCNN (Zhang et al. 2017) for each bin of noise levels, with random weights.
+
+    `vamp_torch.training.NoiseTraining` trains it. Each image goes to the network of its own bin. A level
+    outside the bins goes to the nearest one.
+
+    Args:
+        depth: The number of 3 x 3 convolutions in each network.
+        width: The number of channels between them.
+        bins: The rising edges of the bins, as sigma times 255 for an image that peaks near 1.
+        half_resolution: Work on groups of 2 x 2 pixels, for a quarter of the cost.
+        parts: 2 for real and complex images, or 1 for real images only.
+
+    Raises:
+        InputError: If the depth is under 2, the width under 1, or the edges do not rise.
+    """
 
     def __init__(
         self,
@@ -62,6 +86,7 @@ class BinnedDnCNN(nn.Module):
         super().__init__()
         if depth < 2 or width < 1 or len(bins) < 2 or bins[0] < 0 or sorted(set(bins)) != list(bins):
             raise InputError("A DnCNN needs a depth of 2 or more, a positive width and rising bin edges.")
+        require(parts in (1, 2), "parts", parts, "2 for complex images, or 1 for real images only")
         self.bins = tuple(bins)
         shape = {"depth": depth, "width": width, "half_resolution": half_resolution, "parts": parts}
         self.architecture = {"kind": "dncnn", "bins": list(bins), **shape}
@@ -69,8 +94,9 @@ class BinnedDnCNN(nn.Module):
             DnCNN(depth, width, half_resolution=half_resolution, parts=parts) for _ in bins[1:]
         )
 
-    def forward(self, noisy: Tensor, sigma: Tensor) -> Tensor:
-        chosen = self._choose_bins(sigma)
+    def forward(self, noisy: Tensor, sigma: Tensor | float) -> Tensor:
+        """Denoise (batch, H, W) images, whose noise has the standard deviation `sigma` in each real part."""
+        chosen = self._choose_bins(sigma_per_image(sigma, noisy))
         if len(set(chosen)) == 1:
             return self.networks[chosen[0]](noisy)
         denoised = torch.empty_like(noisy)

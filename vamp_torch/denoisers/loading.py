@@ -14,6 +14,7 @@ from torch.autograd.forward_ad import unpack_dual
 
 from vamp_torch.batch import random_signs
 from vamp_torch.denoisers.bm3d import BM3D
+from vamp_torch.denoisers.channels import sigma_per_image
 from vamp_torch.denoisers.checkpoint import Network, load_network
 from vamp_torch.denoisers.divergence import Denoiser
 from vamp_torch.denoisers.dncnn import DnCNN
@@ -53,9 +54,7 @@ class TunedNetwork(nn.Module):
         return takes_frames(self.network)
 
     def forward(self, noisy: Tensor, sigma: Tensor | float, hints: Hints | None = None) -> Any:
-        sigma = (
-            torch.as_tensor(sigma, device=noisy.device).to(noisy.real.dtype).reshape(-1).expand(len(noisy))
-        )
+        sigma = sigma_per_image(sigma, noisy)
         inputs = (noisy, sigma) if hints is None else (noisy, sigma, hints)
         dtype = self.arithmetic(noisy.device, noisy, sigma, *(hints or ()))
         if dtype == torch.int8:

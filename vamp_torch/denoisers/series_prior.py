@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from vamp_torch.batch import repeated, times
+from vamp_torch.denoisers.channels import sigma_per_image
 from vamp_torch.denoisers.divergence import Denoiser
 from vamp_torch.denoisers.hints import Hints, no_hints
 from vamp_torch.denoisers.low_rank import local_low_rank
@@ -28,9 +29,7 @@ class SeriesPrior(nn.Module):
         self.denoiser = denoiser
 
     def forward(self, noisy: Tensor, sigma: Tensor | float, hints: Hints | None = None) -> Any:
-        sigma = (
-            torch.as_tensor(sigma, device=noisy.device).to(noisy.real.dtype).reshape(-1).expand(len(noisy))
-        )
+        sigma = sigma_per_image(sigma, noisy)
         if hints is None:
             return self.forward(noisy, sigma, no_hints(noisy, sigma))[0]
         denoiser = in_view(self.denoiser, hints.step)

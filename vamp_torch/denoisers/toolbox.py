@@ -28,8 +28,10 @@ def toolbox_files(folder: Path) -> dict[tuple[int, int], Path]:
 def import_toolbox(folder: Path) -> BinnedDnCNN:
     files = toolbox_files(folder)
     edges = [low for low, _ in files] + [max(high for _, high in files)]
-    denoiser = BinnedDnCNN(2, 1, edges, parts=1)
-    denoiser.networks = nn.ModuleList(_read_network(path) for path in files.values())
+    networks = nn.ModuleList(_read_network(path) for path in files.values())
+    widths = [layer.out_channels for layer in networks[0].modules() if isinstance(layer, nn.Conv2d)]
+    denoiser = BinnedDnCNN(len(widths), widths[0], edges, parts=1)
+    denoiser.networks = networks
     return denoiser
 
 

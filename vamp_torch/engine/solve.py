@@ -22,10 +22,10 @@ from vamp_torch.sampling.block import Block
 from vamp_torch.sampling.encoding import Encoding
 from vamp_torch.settings import Settings
 from vamp_torch.settings.choices import Kind
-from vamp_torch.solvers import Solver, ZeroFilled
+from vamp_torch.solvers import Solver, State, ZeroFilled
 
-Watcher = Callable[[list[int], Tensor], None]
-"""Is shown the indices and the images of the planes being solved, after each iteration."""
+Watcher = Callable[[list[int], Tensor, State], None]
+"""Is shown the indices and the images of the planes being solved, and the state, after each iteration."""
 
 
 class Engine:
@@ -43,9 +43,9 @@ class Engine:
             for kind in settings.kinds:
                 if kind != "for_series" or not may_wait:
                     self._solver_of(kind)
-        # Between threads. A user's denoiser may keep state, and a user's batch size bounds the memory.
+        # Between threads. A user's code may keep state, and a user's batch size bounds the memory.
         self.may_be_shared = (
-            self.device.type == "cpu" and not callable(settings.denoiser) and not settings.batch_size
+            self.device.type == "cpu" and not settings.runs_users_code and not settings.batch_size
         )
         self._most_that_fit = 2**31
         self._virtual_coils: dict[int, int] = {}  # the most that so many coils have needed
@@ -73,11 +73,15 @@ class Engine:
         # Between threads, what has been seen so far would make the batches differ from run to run.
         return ({} if self.may_be_shared else self._virtual_coils).get(block.coils, min(block.coils, 16))
 
-    def __call__(self, block: Block) -> Images:
-        """The planes' images, on the blocks' device. A batch that runs out of memory is halved."""
+    def __call__(self, block: Block, watcher: Watcher | None = None) -> Images:
+        """The planes' images, on the blocks' device.
+
+        A batch that runs out of memory is halved, so only a single block may have a `watcher`.
+        """
+        assert watcher is None or len(block) == 1
         if len(block) <= self._most_that_fit:
             try:
-                return self.reconstruct(block)
+                return self.reconstruct(block, watcher)
             except torch.linalg.LinAlgError as error:
                 raise InputError("The coils cannot be calibrated. Check the data, or give --maps.") from error
             except (RuntimeError, MemoryError) as error:
@@ -136,7 +140,7 @@ class Engine:
         movement = LateMovement(solver.iterations)
         for state in solver.iterate_on(problem):
             if watcher:
-                watcher(planes, encoding.users_image(state.image))
+                watcher(planes, self._images(encoding, encoding.as_planes(state.image))[1], state)
             if self.predict_error:
                 movement.see(state.iteration, encoding.as_planes(getattr(state, "x1", state.image)))
         assert state.diverged is not None and encoding.reported_variance is not None
@@ -144,11 +148,16 @@ class Engine:
         if encoding.noise_variance is not None or encoding.frames > 1:
             # The checks go plane by plane, and by the data alone: a wrong level must not excuse its image.
             problem = replace(encoding, noise_variance=None, frames=1).problem()
-        shown = image = encoding.to_image(solution)
-        if self.settings.noise_reduction and not encoding.is_direct:
-            shown = image + self.settings.noise_reduction * (encoding.to_own_image(solution) - image)
-        arrays = {"image": (shown := encoding.to_frame(shown)), "reconstruction": shown.abs()}
+        image, shown = self._images(encoding, solution)
+        arrays = {"image": shown, "reconstruction": shown.abs()}
         if self.predict_error:
             error = self.predict_error(encoding, problem, solution, image, movement)
             arrays["error"] = encoding.to_frame(error + 0j).abs()
         return Images(arrays, find_flags(encoding, problem, solution, diverged), encoding.reported_variance)
+
+    def _images(self, encoding: Encoding, solution: Tensor) -> tuple[Tensor, Tensor]:
+        """With the measured samples, in the solver's frame; and as the user gets it."""
+        shown = image = encoding.to_image(solution)
+        if self.settings.noise_reduction and not encoding.is_direct:
+            shown = image + self.settings.noise_reduction * (encoding.to_own_image(solution) - image)
+        return image, encoding.to_frame(shown)

@@ -43,7 +43,7 @@ def run_demo(picture: Path, settings: Settings, on_step: Callable[[int], None]) 
     assert scan.mask is not None
     planes = Block.of(scan.kspace, scan.mask)
 
-    def watch(_: list[int], image: Tensor) -> None:
+    def watch(_: list[int], image: Tensor, _state: object) -> None:
         curve.append(nmse_db(image.cpu(), scan.image).item())
         on_step(engine.solver.iterations)
 

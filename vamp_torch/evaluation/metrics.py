@@ -8,9 +8,8 @@ from torch import Tensor
 
 from vamp_torch.batch import energy
 from vamp_torch.errors import InputError
+from vamp_torch.metrics import SSIM_WINDOW, nmse, psnr, ssim
 from vamp_torch.operators.fft import crop_image
-
-_SSIM_WINDOW = 7
 
 
 @dataclass(frozen=True)
@@ -32,25 +31,18 @@ def score(estimate: np.ndarray, truth: np.ndarray, magnitudes: np.ndarray | None
     The estimate is cropped to the target. As in `fastmri.evaluate`, the first three scores see only the
     central square of a tall target.
     """
-    from fastmri import evaluate  # slow to import
-
     target = np.abs(truth) if magnitudes is None else magnitudes
     rows, columns = target.shape[1:]
     if len(estimate) != len(target) or estimate.shape[1] < rows or estimate.shape[2] < columns:
         raise InputError(f"The result is {estimate.shape} but the truth is {target.shape}. Check the pair.")
-    if not target.any() or min(rows, columns) < _SSIM_WINDOW:
-        raise InputError(f"The truth is all zero, or under {_SSIM_WINDOW} pixels a side. Give another.")
+    if not target.any() or min(rows, columns) < SSIM_WINDOW:
+        raise InputError(f"The truth is all zero, or under {SSIM_WINDOW} pixels a side. Give another.")
     square = (min(rows, columns), columns)
-    shown, wanted = (crop_image(volume, square).astype(float) for volume in (np.abs(estimate), target))
+    shown, wanted = (crop_image(volume, square) for volume in (np.abs(estimate), target))
     if not (np.iscomplexobj(estimate) and np.iscomplexobj(truth) and truth.shape == target.shape):
         estimate, truth = np.abs(estimate), target
     by_slice = nmse_db(
         *(torch.tensor(crop_image(v, (rows, columns)), dtype=torch.complex128) for v in (estimate, truth))
     )
-    with np.errstate(divide="ignore"):  # a perfect result has an infinite PSNR
-        return Scores(
-            nmse=evaluate.nmse(wanted, shown).item(),
-            psnr=evaluate.psnr(wanted, shown).item(),
-            ssim=evaluate.ssim(wanted, shown).item(),
-            median_nmse_db=float(np.median(by_slice.numpy()[target.any((1, 2))])),
-        )
+    median = float(np.median(by_slice.numpy()[target.any((1, 2))]))
+    return Scores(nmse(shown, wanted), psnr(shown, wanted), ssim(shown, wanted), median)

@@ -72,7 +72,7 @@ def trace(problems: KnownProblems, settings: Settings) -> tuple[Tensor, Tensor]:
     truth = problems.truth.to(engine.device, torch.complex64)
     curves: list[list[Tensor]] = [[] for _ in truth]
 
-    def watch(start: int, indices: list[int], images: Tensor) -> None:
+    def watch(start: int, indices: list[int], images: Tensor, _state: object) -> None:
         slices = [start + index for index in indices]
         for index, error in zip(slices, nmse_db(images, truth[slices]), strict=True):
             curves[index].append(error)

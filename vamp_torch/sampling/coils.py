@@ -13,7 +13,7 @@ from vamp_torch.calibration.coil_model import CoilModel
 from vamp_torch.calibration.coils import coil_power, mix_coils, unit_maps
 from vamp_torch.operators.multi_coil import coil_views, combine_views
 from vamp_torch.sampling.block import Block
-from vamp_torch.settings import SOLVERS, Settings
+from vamp_torch.settings import Settings
 
 
 def has_coils(block: Block) -> bool:
@@ -21,13 +21,13 @@ def has_coils(block: Block) -> bool:
 
 
 def may_estimate_maps(block: Block, settings: Settings) -> bool:
-    return block.maps is None and SOLVERS[settings.solver].fills_gaps
+    return block.maps is None and settings.solver_class.fills_gaps
 
 
 def needs_solver(has_gaps: Tensor, block: Block, settings: Settings) -> list[bool]:
     """For each block, from (batch, frames). A full scan needs one only to reduce its noise."""
     is_wanted = has_gaps.any(1) | bool(settings.noise_reduction)
-    return (is_wanted & block.kspace.flatten(1).any(1) & SOLVERS[settings.solver].fills_gaps).tolist()
+    return (is_wanted & block.kspace.flatten(1).any(1) & settings.solver_class.fills_gaps).tolist()
 
 
 def uncalibrated(block: Block, missing: str) -> list[int]:

@@ -58,9 +58,6 @@ class Encoding:
     def as_planes(self, solution: Tensor) -> Tensor:
         return solution if self.frames == 1 else solution.flatten(0, 1)
 
-    def users_image(self, solution: Tensor) -> Tensor:
-        return self.to_frame(self.to_image(self.as_planes(solution)))
-
 
 Encodings = Iterator[tuple[list[int], Encoding]]
 """Each with the indices of its blocks, or of its planes, in the batch."""

@@ -18,7 +18,7 @@ from vamp_torch.operators.multi_coil import coil_views
 from vamp_torch.sampling import coils
 from vamp_torch.sampling.block import Block
 from vamp_torch.sampling.encoding import Encoding, Encodings, as_complex
-from vamp_torch.settings import SOLVERS, Settings
+from vamp_torch.settings import Settings
 from vamp_torch.settings.presets import PRESETS
 
 COIL_COST = 3  # on the twofold grid
@@ -30,7 +30,7 @@ _LEAST_SQUARES_STEPS, _RIDGE = 8, 1e-4
 
 
 def encodings(block: Block, spikes: Tensor, settings: Settings) -> Encodings:
-    block, fills_gaps = replace(block, mask=block.mask & ~spikes), SOLVERS[settings.solver].fills_gaps
+    block, fills_gaps = replace(block, mask=block.mask & ~spikes), settings.solver_class.fills_gaps
     if indices := coils.uncalibrated(block, "delays"):
         _calibrate(block[indices], settings)
     operator, (kspace, mask) = _operator(block, settings), block.planes

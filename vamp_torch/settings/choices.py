@@ -121,8 +121,16 @@ class Settings:
         return options
 
     @property
+    def solver_class(self) -> type[solvers.Solver[Any]]:
+        return SOLVERS[self.solver]
+
+    @property
+    def runs_users_code(self) -> bool:
+        return callable(self.denoiser)
+
+    @property
     def joins_frames(self) -> bool:
-        return self.frames == "joint" and SOLVERS[self.solver].joins_frames
+        return self.frames == "joint" and self.solver_class.joins_frames
 
     @property
     def kinds(self) -> list[Kind]:
@@ -171,9 +179,9 @@ class Settings:
             denoiser = load_denoiser(denoiser, precision=self.precision)
         if for_series and callable(denoiser) and not takes_frames(denoiser):
             denoiser = SeriesPrior(denoiser)
-        solver = SOLVERS[self.solver](**(options if denoiser is None else {**options, "denoiser": denoiser}))
+        solver = self.solver_class(**(options if denoiser is None else {**options, "denoiser": denoiser}))
         # A user's own module stays where it is.
-        return solver if device is None or callable(self.denoiser) else solver.to(device)
+        return solver if device is None or self.runs_users_code else solver.to(device)
 
     def record(self) -> dict[str, Any]:
         """Everything that decides the image, as JSON values to store with it."""
@@ -216,7 +224,7 @@ class Settings:
         }
 
     def _parameters(self) -> Mapping[str, inspect.Parameter]:
-        return inspect.signature(SOLVERS[self.solver]).parameters
+        return inspect.signature(self.solver_class).parameters
 
 
 def _label(denoiser: str | Path | Denoiser | None) -> str | None:

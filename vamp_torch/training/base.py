@@ -1,17 +1,23 @@
 """What the Lightning modules share: the optimiser, its schedule and the loss."""
 
+import math
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import lightning
+import numpy as np
 import torch
 from numpy.random import Generator
-from torch import Tensor
+from torch import Tensor, nn
 
 from vamp_torch.batch import energy, times
-from vamp_torch.denoisers.checkpoint import Network
+from vamp_torch.denoisers.dncnn import BinnedDnCNN
+from vamp_torch.denoisers.loading import TunedNetwork
+from vamp_torch.errors import InputError, require
 from vamp_torch.simulation.synthesis import log_uniform, white_noise
 from vamp_torch.solvers import DDVAMPPlusPlus, Problem, VAMPState
 from vamp_torch.training.muon import Muon
+from vamp_torch.training.plain_batches import as_patches
 
 _WARM_UP_STEPS = 50
 _DECAY_SHARE = 0.6
@@ -21,24 +27,75 @@ WHITE_NOISE_RANGE = (3.0, 100.0)  # sigmas over 255, for a network that takes an
 
 
 class DenoiserTraining(lightning.LightningModule):
+    """The base of the modules that train a denoiser. It holds the network, the optimiser and its schedule.
+
+    The optimiser is Muon (Jordan et al. 2024). Its learning rate rises for 50 steps, stays level until 40%
+    of the run, and then falls to zero. Each step logs its `loss`.
+
+    Any `DataLoader` of clean images can feed it. A batch is a real or complex tensor of (batch, H, W) or
+    (batch, 1, H, W) in any units, or a tuple that starts with one. Each image is scaled to a peak between
+    0.5 and 1. Some batches are made real and the others get a random phase, so that the network learns both
+    kinds. `training_step` then gets the images and a seed for its own random numbers.
+
+    Args:
+        network: A `BinnedDnCNN`, a network from `load_denoiser`, or any module that is called as
+            `network(noisy, sigma)`. It is trained in place, and left in evaluation mode.
+        steps: The length of the learning rate's schedule. The default is the length of the `Trainer`'s run.
+        learning_rate: Its highest value. The default is 2e-3, or 3e-4 for fine-tuning.
+        fine_tuning: Whether the network is trained already. One from `load_denoiser` always counts as such.
+        may_round: On an x86 CPU, run the solves of a U-Net in int8, as `recon` will run them.
+
+    Raises:
+        InputError: If an argument is out of range, a batch does not hold images, or the run has no end.
+    """
+
     STAGE: ClassVar[str]
     PATCH_SHAPES: ClassVar[tuple[tuple[int, int], ...]]
     REAL_SHARE: ClassVar[float]  # of the batches of patches
     BATCH_SIZE: ClassVar[int]
+    LEARNING_RATES: ClassVar[tuple[float, float]] = (2e-3, 3e-4)  # for a new network, and for fine-tuning
 
     def __init__(
         self,
-        network: Network,
+        network: nn.Module,
         *,
-        steps: int,
-        learning_rate: float,
+        steps: int | None = None,
+        learning_rate: float | None = None,
         fine_tuning: bool = False,
         may_round: bool = False,
     ) -> None:
         super().__init__()
-        self.network, self.steps, self.learning_rate = network, steps, learning_rate
-        self.fine_tuning, self.may_round = fine_tuning, may_round
+        has_weights = isinstance(network, nn.Module) and bool(list(network.parameters()))
+        require(has_weights, "The network", network, "a module that has weights, such as a `BinnedDnCNN`")
+        require(steps is None or steps >= 1, "steps", steps, "1 or more")
+        require(learning_rate is None or learning_rate > 0, "The learning rate", learning_rate, "more than 0")
+        if isinstance(network, TunedNetwork):
+            network, fine_tuning = network.network.requires_grad_(), True
+        self.network: Any = network
         self.network.to(memory_format=torch.channels_last)
+        self.steps, self._follows_trainer = steps or 0, steps is None
+        self.learning_rate = learning_rate or self.LEARNING_RATES[fine_tuning]
+        self.fine_tuning, self.may_round = fine_tuning, may_round
+
+    def setup(self, stage: str) -> None:
+        self.network.train()
+        if self._follows_trainer:
+            steps = self.trainer.estimated_stepping_batches
+            if not 0 < steps < math.inf:
+                raise InputError("The learning rate's schedule needs an end. Give the `Trainer` max_steps.")
+            self.steps = int(steps)
+
+    def on_train_end(self) -> None:
+        self.network.eval()
+
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        is_seeded = isinstance(batch, Sequence) and len(batch) == 2 and isinstance(batch[1], int)
+        if is_seeded or not self.trainer.training:
+            return batch
+        # Ranks that were seeded alike must still draw different noise.
+        rng = np.random.default_rng([int(torch.randint(2**31, ())), self.global_rank])
+        is_real_only = isinstance(self.network, BinnedDnCNN) and self.network.architecture["parts"] == 1
+        return as_patches(rng, batch, 1 if is_real_only else self.REAL_SHARE), int(rng.integers(2**31))
 
     def configure_optimizers(self) -> Any:
         optimiser = Muon(self.parameters(), lr=self.learning_rate, weight_decay=0.1)
@@ -47,9 +104,11 @@ class DenoiserTraining(lightning.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """A resumed run follows the learning rate and length that it is given now, not the saved ones."""
-        checkpoint["lr_schedulers"][0]["base_lrs"] = [self.learning_rate]
-        for group in checkpoint["optimizer_states"][0]["param_groups"]:
-            group["lr"] = self.learning_rate * self.rate_factor(checkpoint["global_step"])
+        has_our_schedule = type(self).configure_optimizers is DenoiserTraining.configure_optimizers
+        if has_our_schedule and self.steps and "lr_schedulers" in checkpoint:
+            checkpoint["lr_schedulers"][0]["base_lrs"] = [self.learning_rate]
+            for group in checkpoint["optimizer_states"][0]["param_groups"]:
+                group["lr"] = self.learning_rate * self.rate_factor(checkpoint["global_step"])
 
     def rate_factor(self, step: int) -> float:
         """Up, level, then straight down to zero. A run can be lengthened while it is still level."""

@@ -82,10 +82,14 @@ class Solve:
 
 
 class IterateTraining(DenoiserTraining):
-    """Each step starts a solve on a new random scan, and moves every unfinished solve on by a few iterations.
+    """Trains a denoiser inside DD-VAMP++, on simulated scans of the batch's images.
 
-    One update so sees all stages of the solver, and no iteration is computed without being learnt from.
+    Each step starts a solve on a new scan with random sampling, coils and noise. It moves every unfinished
+    solve on by six iterations, with gradients through those six, so one update sees all stages of the solver.
     A little white noise keeps the network a denoiser, which the Onsager correction relies on.
+
+    The arguments and the batches are those of `DenoiserTraining`. Several solves are in memory at once, so
+    two images of about 100 x 100 pixels make a good batch.
     """
 
     STAGE = "iterates"
@@ -106,8 +110,7 @@ class IterateTraining(DenoiserTraining):
     # Of the solves with one coil and with several. The others keep the network sound under other options.
     FAST_SHARES = (0.25, 0.55)
 
-    def __init__(self, *args: Any, **options: Any) -> None:
-        super().__init__(*args, **options)
+    def on_train_start(self) -> None:
         self.solves: list[Solve] = []
 
     def training_step(self, batch: tuple[Tensor, int], batch_idx: int) -> Tensor:
@@ -155,7 +158,10 @@ class IterateTraining(DenoiserTraining):
 
 
 class FastIterateTraining(IterateTraining):
-    """Most solves are the fast preset's own, and each is learnt from as a whole."""
+    """An `IterateTraining` in which four solves in five are the `fast` preset's, with gradients through all.
+
+    The arguments and the batches are those of `DenoiserTraining`.
+    """
 
     STAGE = "fast-iterates"
     WINDOW = _FAST["iterations"]

@@ -13,15 +13,22 @@ _SHARED_SHARE = 0.25
 
 
 class NoiseTraining(DenoiserTraining):
-    """A binned DnCNN first trains one network on middling noise, then fine-tunes a copy for each bin."""
+    """Trains a denoiser on white Gaussian noise, as the paper does. The loss is the log of the squared error.
+
+    A new `BinnedDnCNN` trains one network for the first quarter of the steps, and copies it to every bin.
+    Each later step trains one bin. Fine-tuning skips that quarter. Any other network meets sigmas from
+    3/255 to 100/255. After the first quarter the network is in evaluation mode, which freezes batch norm.
+
+    The arguments and the batches are those of `DenoiserTraining`.
+    """
 
     STAGE = "noise"
     PATCH_SHAPES = ((48, 48),)
     BATCH_SIZE = 16
     REAL_SHARE = 0.4
 
-    def __init__(self, *args: Any, **options: Any) -> None:
-        super().__init__(*args, **options)
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
         self.shared_steps = 0 if self.fine_tuning else int(_SHARED_SHARE * self.steps)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

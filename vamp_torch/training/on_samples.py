@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from vamp_torch.denoisers.dncnn import BinnedDnCNN
+from vamp_torch.errors import InputError
 from vamp_torch.settings.presets import PRESETS
 from vamp_torch.training.base import DenoiserTraining, UnguardedSolver
 from vamp_torch.training.held_out_samples import Measurement, UnseenSamples, load_measurement
@@ -44,8 +45,24 @@ class SplitMeasurements(Dataset[list[dict[str, Any]]]):
 
 
 class SampleTraining(DenoiserTraining):
+    """Fine-tunes a denoiser on undersampled scans, with no true image (SSDU, Yaman et al. 2020).
+
+    Each step solves a slice without a quarter of its lines, points or shots. The loss is the log of the
+    relative squared error with which the image predicts those.
+
+    The arguments are those of `DenoiserTraining`, but the learning rate defaults to 1e-4. The network must
+    be trained already, and the batches must come from a `DenoiserDataModule`.
+    """
+
     STAGE = "samples"
     BATCH_SIZE = 1
+    LEARNING_RATES = (1e-4, 1e-4)
+
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        is_split = isinstance(batch, list) and isinstance(batch[0], dict) and "held_out" in batch[0]
+        if self.trainer.training and not is_split:
+            raise InputError("`SampleTraining` learns from calibrated scans. Give it a `DenoiserDataModule`.")
+        return batch
 
     def training_step(self, batch: list[dict[str, Any]], batch_idx: int) -> Tensor:
         self.network.train(not isinstance(self.network, BinnedDnCNN))

@@ -56,14 +56,7 @@ class PatchBatches(Dataset[tuple[Tensor, int]]):
             magnitudes = with_spots(rng, magnitudes, zoom)
         image = magnitudes
         if not real:
-            flat = rng.random() < _FLAT_PHASE_SHARE
-            strength = log_uniform(rng, 0.005, 0.2) if flat else log_uniform(rng, 0.2, 2.5)
-            offset = 0 if flat and rng.random() < 0.7 else rng.uniform(0, 2 * np.pi)
-            own = region.angle() if region.is_complex() else 0
-            phase = own + offset + random_phase(rng, magnitudes, strength, zoom)
-            if rng.random() < _PHASE_JUMP_SHARE:
-                phase = phase + min(1, 3 * strength) * tissue_phase(rng, magnitudes)
-            image = torch.polar(magnitudes, phase)
+            image = with_random_phase(rng, magnitudes, region.angle() if region.is_complex() else 0, zoom)
         # Cropping k-space lowers the resolution as a scanner does, ringing included.
         patch = to_image(centre_crop(to_kspace(image), shape))
         if real:
@@ -93,3 +86,14 @@ class PatchBatches(Dataset[tuple[Tensor, int]]):
                 break
         region = transforms.horizontal_flip(region) if rng.random() < 0.5 else region
         return transforms.vertical_flip(region) if rng.random() < 0.5 else region
+
+
+def with_random_phase(rng: Generator, magnitudes: Tensor, own: Tensor | float, zoom: float) -> Tensor:
+    """An (H, W) image with its `own` phase and a random one. `zoom` is the size of a final pixel."""
+    flat = rng.random() < _FLAT_PHASE_SHARE
+    strength = log_uniform(rng, 0.005, 0.2) if flat else log_uniform(rng, 0.2, 2.5)
+    offset = 0 if flat and rng.random() < 0.7 else rng.uniform(0, 2 * np.pi)
+    phase = own + offset + random_phase(rng, magnitudes, strength, zoom)
+    if rng.random() < _PHASE_JUMP_SHARE:
+        phase = phase + min(1, 3 * strength) * tissue_phase(rng, magnitudes)
+    return torch.polar(magnitudes, phase)

@@ -69,11 +69,7 @@ def build_module(
 ) -> DenoiserTraining:
     stage = stage or ("noise" if isinstance(network, BinnedDnCNN) else "iterates")
     if stage == "samples":
-        steps, learning_rate = (
-            steps or min(_USUAL_STEPS, _STEPS_PER_SAMPLED_SLICE * slices),
-            learning_rate or 1e-4,
-        )
-    learning_rate = learning_rate or (3e-4 if fine_tuning else 2e-3)
+        steps = steps or min(_USUAL_STEPS, _STEPS_PER_SAMPLED_SLICE * slices)
     return _STAGES[stage](
         network,
         steps=steps or _USUAL_STEPS,

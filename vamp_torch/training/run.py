@@ -1,6 +1,5 @@
 """A whole training run: its data, what it holds out, and Lightning's trainer."""
 
-import itertools
 import os
 import signal
 import sys
@@ -28,6 +27,7 @@ from vamp_torch.errors import InputError
 from vamp_torch.jobs.inputs import InputOptions
 from vamp_torch.training.base import DenoiserTraining
 from vamp_torch.training.checkpointing import Checkpointer, Split, read_state, state_path
+from vamp_torch.training.data import EndlessBatches
 from vamp_torch.training.held_out_samples import UnseenSamples, cache_measurements
 from vamp_torch.training.on_samples import SplitMeasurements
 from vamp_torch.training.patches import PatchBatches
@@ -241,12 +241,9 @@ def _fit(
             enable_checkpointing=False,
             enable_model_summary=False,
             enable_progress_bar=sys.stderr.isatty(),
-            use_distributed_sampler=False,
         )
-        indices = itertools.count(done * ranks * nodes + int(os.environ.get("RANK", 0)), ranks * nodes)
-        loader = DataLoader(
-            batches, batch_size=None, sampler=indices, num_workers=run.workers, worker_init_fn=shield_worker
-        )
+        endless = EndlessBatches(batches, done, int(os.environ.get("RANK", 0)), ranks * nodes)
+        loader = DataLoader(endless, batch_size=None, num_workers=run.workers, worker_init_fn=shield_worker)
         try:
             trainer.fit(module, loader, ckpt_path=checkpointer.state if done else None, weights_only=True)
         except SIGTERMException:

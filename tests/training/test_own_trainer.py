@@ -1,0 +1,104 @@
+"""The public modules under a user's own `Trainer`."""
+
+import lightning
+import pytest
+import torch
+from torch.utils.data import DataLoader, TensorDataset
+
+from tests.solvers.phantoms import nmse_db, phantom, seeded
+from tests.training.support import save_scan
+from vamp_torch import InputError, ScanWarning, load_denoiser, save_denoiser
+from vamp_torch.denoisers import BinnedDnCNN
+from vamp_torch.denoisers.unet import UNet
+from vamp_torch.training import DenoiserDataModule, IterateTraining, NoiseTraining, SampleTraining
+
+IMAGES = phantom((24, 24), real=True, batch=8)
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning")
+
+
+def fit(module, data, ckpt_path=None, **options):
+    quiet = dict.fromkeys(
+        ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
+    )
+    trainer = lightning.Trainer(accelerator="cpu", **quiet, **options)
+    trainer.fit(module, data, ckpt_path=ckpt_path)
+    return trainer
+
+
+def tiny():
+    torch.manual_seed(0)
+    return BinnedDnCNN(3, 16, (10, 30, 60))
+
+
+def weights(network):
+    return torch.cat([each.flatten() for each in network.parameters()])
+
+
+def test_labelled_magnitudes_in_any_units_train_a_denoiser_of_complex_images(tmp_path):
+    labelled = TensorDataset((1000 * IMAGES[:, None]).to(torch.int16), torch.arange(8))
+    module = NoiseTraining(tiny(), learning_rate=0.03)
+    fit(module, DataLoader(labelled, 2), max_epochs=30)
+    assert (module.steps, module.network.training) == (120, False)
+    save_denoiser(module.network, tmp_path / "mine")
+    clean = phantom((32, 32)) * 0.25j
+    noisy = clean + 0.2 * torch.randn(clean.shape, dtype=clean.dtype, generator=seeded())
+    denoised = load_denoiser(tmp_path / "mine")(noisy, 0.14)
+    assert nmse_db(denoised.imag, clean.imag) < nmse_db(noisy.imag, clean.imag) - 2
+
+
+def test_fine_tuning_a_loaded_network_leaves_the_other_bins_alone():
+    denoiser = load_denoiser("dncnn")
+    before = [weights(each) for each in denoiser.network.networks]
+    fit(NoiseTraining(denoiser, steps=100), DataLoader(IMAGES, 2), max_steps=2)
+    changed = [
+        not torch.equal(weights(each), old)
+        for each, old in zip(denoiser.network.networks, before, strict=True)
+    ]
+    assert changed[:2] == [True, True] and not any(changed[2:])
+
+
+def test_an_empty_image_does_not_spoil_training_on_iterates():
+    images = IMAGES[:4] * torch.tensor([1j, 0, 0, 0])[:, None, None]
+    before = weights(network := tiny())
+    fit(IterateTraining(network), DataLoader(images, 2), max_epochs=1)
+    assert weights(network).isfinite().all() and not torch.equal(weights(network), before)
+
+
+@pytest.mark.parametrize(
+    ("kind", "data", "message"),
+    [
+        (NoiseTraining, IMAGES[:, None].expand(-1, 3, -1, -1), "has shape"),
+        (NoiseTraining, [{"image": IMAGES[0]}], "holds a dict"),
+        (NoiseTraining, IMAGES / 0, "NaN"),
+        (SampleTraining, IMAGES, "DenoiserDataModule"),
+    ],
+)
+def test_batches_that_do_not_suit_the_module_are_refused(kind, data, message):
+    with pytest.raises(InputError, match=message):
+        fit(kind(tiny()), DataLoader(data, 2), max_steps=1)
+
+
+def test_a_resumed_fit_on_files_equals_an_unbroken_one(images, tmp_path):
+    def run(steps, **options):
+        module = NoiseTraining(tiny(), steps=4)
+        return fit(module, DenoiserDataModule(images, batch_size=1), max_steps=steps, **options)
+
+    run(2).save_checkpoint(state := tmp_path / "state.ckpt")
+    whole, resumed = (weights(each.lightning_module) for each in (run(4), run(4, ckpt_path=state)))
+    assert torch.equal(whole, resumed)
+    assert not torch.equal(
+        weights(NoiseTraining.load_from_checkpoint(state, network=tiny())), weights(tiny())
+    )
+    with pytest.raises(InputError, match="max_steps"):
+        fit(NoiseTraining(tiny()), DenoiserDataModule(images), max_epochs=1)
+
+
+def test_each_module_gets_the_slices_that_suit_it(images, head, tmp_path):
+    scan, network = save_scan(tmp_path / "scans" / "a.h5", head), UNet((4,))
+    with pytest.warns(ScanWarning, match="does not use the fully sampled"):
+        fit(SampleTraining(network), DenoiserDataModule([images, scan]), max_steps=1)
+    assert network.tail.weight.any()
+    with pytest.raises(InputError, match="No scan is undersampled"):
+        fit(SampleTraining(network), DenoiserDataModule(tmp_path, exclude="scans"), max_steps=1)
+    with pytest.raises(InputError, match="SampleTraining"):
+        fit(NoiseTraining(network), DenoiserDataModule(scan), max_steps=1)
