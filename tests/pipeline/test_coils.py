@@ -99,10 +99,10 @@ def test_alternating_signs_only_move_the_image(coils):
 
 
 @pytest.mark.parametrize("coils", [1, 8])
-def test_an_echo_off_centre_keeps_its_phase_ramp(coils):
+def test_the_phase_ramp_of_an_echo_off_centre_goes_to_the_maps_if_there_are_any(coils):
     kspace, mask = measure((MAPS * HEAD)[:coils]), regular(3, 16)
     ramp = torch.exp(2j * torch.pi * 5 * (torch.arange(SIZE)[:, None] - SIZE // 2) / SIZE)
-    expected = solve(kspace, mask) * ramp
+    expected = solve(kspace, mask) * (ramp if coils == 1 else 1)
     assert (solve(kspace.roll(5, 1), mask) - expected).norm() < 0.02 * expected.norm()
 
 

@@ -83,5 +83,5 @@ def load_solver(
 def _blocks(inputs: Inputs) -> Generator[tuple[Place, Block], None, None]:
     device = inputs.device or torch.device("cpu")
     with single_precision(device):
-        for place, block in read_blocks(inputs.scan, joint=True, needs_maps=True):
+        for place, block in read_blocks(inputs.scan, joint=True):
             yield place, block.apply(lambda tensor: tensor.to(device))

@@ -44,15 +44,13 @@ class CoilModel:
     centre: tuple[int, int]  # the full block that the maps come from
     shape: tuple[int, int]  # of the images
     is_unreliable: bool = False  # the maps do not explain the frames that they come from
-    takes_up_echo: bool = False  # the maps, and not the image, have the phase ramp of an echo off centre
 
     def scanners_maps(self) -> Tensor | None:
-        """(sets, coils, H, W), for the scanner's own coils and frame."""
+        """(sets, coils, H, W), for the scanner's own coils and frame, with the echo's phase ramp."""
         if self.maps is None:
             return None
         virtual = roll(unpack_maps(self.maps[None], self.shape), self.alignment.offset[None])[0]
-        if self.takes_up_echo:
-            virtual = virtual * ramp(self.alignment.echo[None], virtual)
+        virtual = virtual * ramp(self.alignment.echo[None], virtual)
         return unit_maps(mix_coils(self.restoring, virtual)) * coil_power(virtual).sqrt()[:, None]
 
 

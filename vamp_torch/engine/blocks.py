@@ -29,11 +29,12 @@ class Place(NamedTuple):
 
 
 def read_blocks(
-    scan: Scan, maps: Maps = None, *, joint: bool, needs_maps: bool = False, only: slice = slice(None)
+    scan: Scan, maps: Maps = None, *, joint: bool, needs_maps: bool = True, only: slice = slice(None)
 ) -> Iterator[tuple[Place, Block]]:
     """Batches of one block, with only a few in memory. `only` picks among the slices.
 
-    Unless `joint`, a block is one frame. A slice's first block brings the frames to calibrate on.
+    Unless `joint`, a block is one frame. A slice's first block brings the frames to calibrate on. Without
+    `needs_maps`, a fully sampled slice is spared its maps, and only its magnitudes are to be used.
     """
     series, plane_size = scan.layout.series()[only], scan.coils * math.prod(scan.grid)
     count, is_volume = series.shape[1], bool(scan.layout.acquisition.is_3d)
@@ -49,7 +50,7 @@ def read_blocks(
                 numbers = series[row, frames].tolist()
                 planes, reference = [read[number] for number in numbers], None
                 if index == 0:
-                    slices[row] = Slice(needs_maps or count > 1 or is_volume, is_volume)
+                    slices[row] = Slice(needs_maps or count > 1 or is_volume)
                     if calibrates and len(windows) > 1:
                         reference = _reference(scan, series[row], longest, needs_centre=maps is None)
                     elif planes[0].calibration is not None:

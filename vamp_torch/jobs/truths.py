@@ -26,7 +26,7 @@ def true_planes(scan: Scan, maps: np.ndarray | None = None) -> Iterator[np.ndarr
     engine = Engine(Settings(solver="l1-wavelet", device="cpu"))  # no solver runs, but this one wants maps
     early: dict[int, np.ndarray | None] = {}
     due = 0
-    for place, block in read_blocks(scan, maps, joint=False, needs_maps=True):
+    for place, block in read_blocks(scan, maps, joint=False):
         early[place.planes[0]] = None
         if not block.mask.any() or sampling_of(block).is_complete(block):  # an empty one has nothing to alias
             check_size((scan.layout.count, *scan.layout.image_shape))

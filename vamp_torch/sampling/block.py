@@ -14,8 +14,7 @@ from vamp_torch.calibration.coil_model import CoilModel
 class Slice:
     """The unit of calibration. Its first block to be solved leaves the coil model here for any others."""
 
-    needs_maps: bool = False  # even where fully sampled, as when several planes must agree in phase
-    in_volume: bool = False  # a plane of a 3-D scan, whose phase must also agree with its neighbours'
+    needs_maps: bool = False  # even where fully sampled, since they define the phase
     model: CoilModel | None = None
     delays: Tensor | None = None  # of the gradients, in a non-Cartesian scan
 

@@ -135,7 +135,7 @@ def _calibrate(block: Block, aliased: list[bool], settings: Settings) -> None:
         centre_echo=not settings.real,
     )
     for each, model in zip(block.slices, models, strict=True):
-        each.model = replace(model, takes_up_echo=each.in_volume and model.maps is not None)
+        each.model = model
 
 
 def _with_stand_ins(block: Block) -> Block:
@@ -154,11 +154,11 @@ def _with_stand_ins(block: Block) -> Block:
 
 
 def _in_one_phase(block: Block, encoding: Encoding) -> Encoding:
-    """The planes of a volume each find an echo of their own, whose phase ramp their maps must take up."""
+    """Estimated maps take up the echo's phase ramp, since its peak may jump from one slice to the next."""
     models = coils.models_of(block)
-    if not any(model.takes_up_echo for model in models):
+    if not models or models[0].maps is None:
         return encoding
-    echoes = block.per_plane(torch.stack([model.alignment.echo * model.takes_up_echo for model in models]))
+    echoes = block.per_plane(torch.stack([model.alignment.echo for model in models]))
     return replace(encoding, to_frame=lambda image: encoding.to_frame(image) * ramp(-echoes, image))
 
 
