@@ -33,11 +33,19 @@ def test_a_recurrent_checkpoint_still_takes_the_same_steps():
     torch.testing.assert_close(image, expected, atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize("suffix", ["h5", "nii.gz", "npy", "cfl", "dcm"])
+@pytest.mark.parametrize("suffix", ["h5", "nii.gz", "npy", "cfl", "dcm", "mrd"])
 def test_a_reconstruction_still_opens(suffix):
     path = VERSION_1 / f"image.{suffix}"
     np.testing.assert_allclose(read_reconstruction(path)[1], np.arange(12).reshape(1, 3, 4), atol=1e-3)
     assert stored_settings(path)["solver"] == "dd-vamp++"
+
+
+@pytest.mark.parametrize("name", ["1/turned.mrd", "1/turned.nii.gz", "3/turned.dcm"])
+def test_a_phase_still_opens_with_its_image(name):
+    values = np.arange(1, 25).reshape(2, 3, 4)
+    np.testing.assert_allclose(
+        read_reconstruction(VERSION_1.parent / name)[0], values * 1j**values, atol=5e-3
+    )
 
 
 def test_dicom_version_2_still_opens():

@@ -1,4 +1,4 @@
-"""Where, when and how bright: scans of a known object, measured in DICOM, in NIfTI and after dcm2niix."""
+"""Where, when and how bright: scans of a known object, measured in DICOM, NIfTI, MRD and after dcm2niix."""
 
 import shutil
 import subprocess
@@ -20,6 +20,7 @@ from tests.io.builders import (
     write_mrd,
     write_twix,
 )
+from tests.io.streams import images_in, places_of
 from vamp_torch.io.outputs import is_finished, read_reconstruction, stored_record, stored_settings
 from vamp_torch.io.readers import open_scan
 from vamp_torch.jobs.truths import read_images
@@ -270,6 +271,36 @@ def test_stacks_of_stars_keep_their_places_and_times(cli, tmp_path):
     volume = nibabel.load(tmp_path / "out.nii")
     assert (volume.shape, volume.affine[2].tolist()) == ((8, 8, 4, 2), [0, 0, 5, -5])
     assert volume.header.get_zooms()[3] == pytest.approx(0.04)
+
+
+@pytest.mark.parametrize(
+    ("scan", "gain"),
+    [
+        ("echoes of a bolus", lambda each: (1 + each.repetition) / (1 + each.contrast)),
+        ("long axes", lambda each: 1 + each.phase),
+        ("uneven", lambda each: 1),
+        ("moving", lambda each: 1),
+        ("overlapping slabs", lambda each: 1 / (1 + each.contrast)),
+    ],
+)
+def test_each_mrd_image_has_its_place_and_its_counters(recon, scan, gain):
+    output = recon(scan, "mrd")
+    for image in images_in(output):
+        assert_allclose(image.data[0], gain(image) * body(places_of(image)), rtol=1e-4)
+    assert_allclose(read_reconstruction(output)[1], read_reconstruction(recon(scan, "npy"))[1])
+
+
+def test_mrd_images_keep_the_scanners_slice_numbers_and_times(recon):
+    assert [each.slice for each in images_in(recon("uneven", "mrd"))] == [1, 2, 0]
+    for each in images_in(recon("cine", "mrd")):
+        assert each.acquisition_time_stamp == NOON + 4000 * each.slice + 20 * each.phase
+        assert each.physiology_time_stamp[0] == 4 + 16 * each.phase
+    assert [float(each.meta["EchoTime"]) for each in images_in(recon("abutting slabs", "mrd"))] == [
+        5,
+        5,
+        20,
+        20,
+    ]
 
 
 def test_training_gets_a_volume_for_each_frame_of_our_dicom(recon):

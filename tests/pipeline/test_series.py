@@ -221,7 +221,7 @@ def test_windows_cover_each_frame_once_in_all(count, longest):
 
 def test_a_long_series_of_two_slices_is_solved_in_windows_with_no_seam(monkeypatch, cli, tmp_path):
     monkeypatch.setattr(blocks, "_MOST_FRAMES", 16)
-    monkeypatch.setattr("vamp_torch.jobs.run._EARLY_BYTES", 0)
+    monkeypatch.setattr("vamp_torch.jobs.run.EARLY_BYTES", 0)
     images = torch.stack([beating(28), 2 * beating(28).flip(1)], 1)
     np.save(tmp_path / "scan.npy", measure(MAPS * images[:, :, None]) * drawn(28)[:, None])
     assert (

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from vamp_torch.api.tensors import on_host
 from vamp_torch.errors import InputError, require
+from vamp_torch.io.outputs import phase_setting
 from vamp_torch.io.scan import Layout, Scan
 from vamp_torch.io.writers import open_writer
 from vamp_torch.operators.fft import crop_image
@@ -44,10 +45,11 @@ class Result(Generic[Array]):
         """The estimated coil maps, if any, uncropped: (slices, coils, H, W), or (slices, 2, coils, H, W)."""
         return self._find_maps()
 
-    def save(self, path: str | Path) -> None:
+    def save(self, path: str | Path, *, phase: bool = False) -> None:
         """Write the image as `recon` does, in the format that the suffix names, with any error map.
 
-        A scan that came from `read` keeps its geometry. A file that may hold a scan is never replaced.
+        With `phase`, NIfTI, DICOM and MRD also get the phase, in radians. A scan that came from `read` keeps
+        its geometry. A file that may hold a scan is never replaced.
         """
         require(isinstance(path, str | Path), "The path", path, "a file's name, such as out.nii.gz")
         if self._layout is None or self.flags is None:
@@ -58,7 +60,8 @@ class Result(Generic[Array]):
         if any(each.size != layout.count * math.prod(layout.image_shape) for each in arrays.values()):
             raise InputError("The image no longer has the scan's shape. Save the result as it came.")
         planes = {name: array.reshape(-1, *layout.image_shape) for name, array in arrays.items()}
-        with open_writer(Path(path), layout, self.record, with_error=self.error is not None) as writer:
+        settings = self.record | phase_setting(Path(path), phase=phase)
+        with open_writer(Path(path), layout, settings, with_error=self.error is not None) as writer:
             for index, flags in enumerate(on_host(self.flags).ravel().tolist()):
                 writer.write({name: array[index : index + 1] for name, array in planes.items()}, [flags])
 

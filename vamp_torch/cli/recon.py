@@ -1,6 +1,7 @@
 """`vamp-torch recon`."""
 
-from contextlib import closing
+import sys
+from contextlib import closing, nullcontext, redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from vamp_torch.errors import InputError
 @click.option(
     "--format",
     "suffix",
-    type=click.Choice(["h5", "nii", "nii.gz", "dcm", "cfl", "npy", "png"]),
+    type=click.Choice(["h5", "nii", "nii.gz", "dcm", "mrd", "cfl", "npy", "png"]),
     help="Of the outputs in a folder. The default is h5.",
 )
 @options.solver
@@ -38,9 +39,10 @@ from vamp_torch.errors import InputError
 @click.option("--settings", type=options.PATH, help="A file that `tune` wrote.")
 @click.option("--noise-variance", type=float, help="Of one complex sample. It is estimated by default.")
 @click.option("--error-map", is_flag=True, help="Also predict each pixel's error.")
+@click.option("--phase", is_flag=True, help="NIfTI, DICOM and MRD also get the phase, in radians.")
 @click.option("--strict", is_flag=True, help="A flagged slice fails the exit status.")
 @click.option(
-    "--patient-details", is_flag=True, help="Carry the header's patient and study fields into DICOM."
+    "--patient-details", is_flag=True, help="Carry the header's patient and study fields into DICOM and MRD."
 )
 @options.exclude
 @options.reading
@@ -48,30 +50,39 @@ def recon(
     inputs: tuple[Path, ...],
     output: Path,
     suffix: str | None,
+    phase: bool,
     strict: bool,
     exclude: tuple[str, ...],
     **choices: Any,
 ) -> int:
     """Reconstruct k-space files, or folders of them.
 
-    For one file, the output's suffix sets its format: .h5, .nii, .nii.gz, .dcm, .cfl, .npy or .png. For
-    several, the output is a folder, and what is already finished there is skipped.
+    For one file, the output's suffix sets its format: .h5, .nii, .nii.gz, .dcm, .mrd, .cfl, .npy or .png. For
+    several, the output is a folder, and what is already finished there is skipped. As the input or the
+    output, - is an MRD stream on standard input or output.
     """
     from vamp_torch.cli.report import Report, show_summary
+    from vamp_torch.io.formats.mrd_stream.messages import PIPE
     from vamp_torch.jobs.inputs import InputOptions
     from vamp_torch.jobs.plan import is_folder_run, plan_jobs
     from vamp_torch.jobs.ranks import gathered, my_share
     from vamp_torch.jobs.run import FileRun
+    from vamp_torch.jobs.slicewise import goes_slicewise, run_slicewise
     from vamp_torch.settings import Settings
 
     reading = InputOptions.take_from(choices)
     settings, is_folder = Settings(**choices), is_folder_run(inputs, output)
     every_job = plan_jobs(
-        inputs, output, suffix and f".{suffix}", list(reading.side_files().values()), exclude
+        inputs, output, suffix and f".{suffix}", list(reading.side_files().values()), exclude, phase=phase
     )
-    with my_share() as share:
+    # Whatever is printed, also by a library, must stay out of a stream.
+    with redirect_stdout(sys.stderr) if output == PIPE else nullcontext(), my_share() as share:
         with closing(Report(len(jobs := every_job[share]))) as report:
-            FileRun(settings, reading, report, skip_finished=is_folder).run(jobs)
+            run = FileRun(settings, reading, report, skip_finished=is_folder, phase=phase)
+            if jobs and not is_folder and goes_slicewise(jobs[0], reading):
+                run_slicewise(run, jobs[0])
+            else:
+                run.run(jobs)
         if is_folder and (rows := gathered(report.rows)) is not None:
             show_summary(rows, output, every_job)
     if report.others == len(every_job):

@@ -7,6 +7,7 @@ from typing import Any
 from vamp_torch.cli.console import complain, progress_bar, say
 from vamp_torch.engine.checks import flag_messages
 from vamp_torch.errors import InputError
+from vamp_torch.io.formats.mrd_stream.messages import PIPE
 from vamp_torch.io.record import Record
 from vamp_torch.jobs import summary
 from vamp_torch.jobs.plan import Job
@@ -31,7 +32,8 @@ class Report:
 
     def finished(self, job: Job, record: Record, doubts: Sequence[str]) -> None:
         self._warn(job, record, doubts)
-        say(f"wrote {job.target}")
+        if job.target != PIPE:
+            say(f"wrote {job.target}")
 
     def skipped(self, job: Job, record: Record) -> None:
         self._warn(job, record, ())
@@ -45,7 +47,7 @@ class Report:
     def failed(self, job: Job, error: InputError) -> None:
         self._complete(job)
         self.failures += 1
-        complain(f"error: {job.source}: {error}")
+        complain(f"error: {_source(job)}: {error}")
 
     def close(self) -> None:
         self.bar.close()
@@ -54,13 +56,17 @@ class Report:
         self._complete(job)
         self.rows += summary.rows_of(str(job.target), record)
         for message in (*doubts, *flag_messages(record.get("flags", {}), record["settings"])):
-            complain(f"warning: {job.source}: {message}")
+            complain(f"warning: {_source(job)}: {message}")
 
     def _complete(self, job: Job) -> None:
         self._move_bar(1 - self.shown.pop(job, 0))
 
     def _move_bar(self, files: float) -> None:
         self.bar.update(min(files, self.bar.total - self.bar.n))  # rounding must not push it past the end
+
+
+def _source(job: Job) -> str:
+    return "standard input" if job.source == PIPE else str(job.source)
 
 
 def show_summary(rows: Sequence[Sequence[Any]], folder: Path, jobs: Sequence[Job]) -> None:

@@ -16,6 +16,7 @@ from vamp_torch.io.listing import list_arrays
 from vamp_torch.io.outputs import SUFFIXES, is_output, read_reconstruction, stored_record
 from vamp_torch.io.paths import files_below
 from vamp_torch.io.readers import TARGETS
+from vamp_torch.io.record import PHASE
 from vamp_torch.io.tables import write_table
 from vamp_torch.jobs.truths import read_images
 
@@ -47,14 +48,18 @@ def pair_files(results: Path, truths: Path) -> dict[str, tuple[Path, Path]]:
 
 
 def score_files(result: Path, truth: Path, **how: Any) -> Scores:
+    for path in (result, truth):
+        if stored_record(path).get("holds") == PHASE:
+            raise InputError(f"{path} is a phase image. Give the magnitudes beside it, which bring it along.")
     image, magnitudes = read_reconstruction(result)
     return score(magnitudes if image is None else image, *read_truth(truth, **how))
 
 
 def read_truth(path: Path, **how: Any) -> tuple[np.ndarray, np.ndarray]:
     """The true image, complex if the file has its phase, and the magnitudes that fastMRI scores against."""
-    if path.is_dir() and is_output(path):
-        return (magnitudes := read_reconstruction(path)[1]), magnitudes
+    if (record := stored_record(path)) and (path.is_dir() or PHASE in record["settings"]):
+        image, magnitudes = read_reconstruction(path)
+        return magnitudes if image is None else image, magnitudes
     with blaming(path):
         arrays = list_arrays(path, Format.HDF5) if not path.is_dir() and detect(path) is Format.HDF5 else {}
         names = [name for name in ("image", *TARGETS) if name in arrays and not how.get("variable")]

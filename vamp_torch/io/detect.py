@@ -13,12 +13,14 @@ from vamp_torch.io.formats import hdf5
 from vamp_torch.io.formats.cfl import cfl_half
 from vamp_torch.io.formats.foreign import foreign_format
 from vamp_torch.io.formats.mrd import mrd_groups
+from vamp_torch.io.formats.mrd_stream.messages import PIPE, starts_stream
 from vamp_torch.io.guards import parsing
 
 
 class Format(StrEnum):
     HDF5 = "HDF5"
     MRD = "MRD"
+    MRD_STREAM = "MRD stream"
     TWIX = "Siemens twix"
     CFL = "BART cfl"
     MAT5 = "MATLAB v5"
@@ -46,7 +48,11 @@ _HEAD_BYTES = 512
 
 def detect(path: Path) -> Format:
     """The format of a file of k-space, arrays or images. Any other file is refused."""
+    if path == PIPE:
+        return Format.MRD_STREAM
     with parsing():
+        if path.is_fifo():
+            raise InputError("This is not a regular file but a pipe. Send it to standard input, and give -.")
         if _is_cfl(path):
             return Format.CFL
         if not path.is_file():
@@ -115,7 +121,9 @@ def _by_signature(path: Path, head: bytes) -> Format | None:
         return Format.HDF5
     if head[124:128] in (b"\0\1IM", b"\1\0MI"):
         return Format.MAT5
-    return Format.TWIX if _is_twix(head) else None
+    if _is_twix(head):
+        return Format.TWIX
+    return Format.MRD_STREAM if starts_stream(head) else None
 
 
 def _is_twix(head: bytes) -> bool:

@@ -1,5 +1,6 @@
 """Outputs by name: their format, the paths that they take up, and finished ones read back."""
 
+import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -7,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from vamp_torch.atomic import check_target, write_errors
-from vamp_torch.errors import InputError
-from vamp_torch.io.formats import cfl, dicom, hdf5, nifti, npy, png
+from vamp_torch.errors import InputError, ScanWarning
+from vamp_torch.io.formats import cfl, dicom, hdf5, mrd_images, nifti, npy, png
+from vamp_torch.io.formats.mrd_stream.messages import PIPE
 from vamp_torch.io.guards import blaming, parsing
-from vamp_torch.io.record import ARITHMETIC, CONTENTS, SOFTWARE, OutputFormat, Record
+from vamp_torch.io.record import ARITHMETIC, CONTENTS, INCOMPLETE, PHASE, SOFTWARE, OutputFormat, Record
 from vamp_torch.io.replacing import check_replaceable
 
 _FORMATS: dict[str, OutputFormat] = {
@@ -19,11 +21,15 @@ _FORMATS: dict[str, OutputFormat] = {
     ".nii": nifti,
     ".nii.gz": nifti,
     ".dcm": dicom,
+    ".mrd": mrd_images,
     ".cfl": cfl,
     ".npy": npy,
     ".png": png,
 }
 SUFFIXES = tuple(_FORMATS)
+_COMPLEX = (hdf5, cfl, npy)
+# The formats that have no room for these, and put them in an output beside the image.
+_BESIDE = {"error": (nifti, dicom, cfl, npy), PHASE: (nifti, dicom)}
 
 
 def suffix_of(path: Path) -> str:
@@ -34,14 +40,28 @@ def suffix_of(path: Path) -> str:
 
 
 def format_of(path: Path) -> OutputFormat:
-    return _FORMATS[suffix_of(path).lower()]
+    return mrd_images if path == PIPE else _FORMATS[suffix_of(path).lower()]
 
 
-def error_path(path: Path) -> Path | None:
-    """Where the error map lies, for a format that has no room for it."""
-    suffix = suffix_of(path)
-    beside = path.with_name(f"{path.name.removesuffix(suffix)}.error{suffix}")
-    return None if format_of(path) in (hdf5, png) else beside
+def side_paths(path: Path, *, error: bool = True, phase: bool = True) -> dict[str, Path]:
+    """Where the error map and the phase lie, by what they hold, if the format has no room for them."""
+    wanted = {"error": error, PHASE: phase}
+    return {
+        holds: path.with_name(f"{path.name.removesuffix(suffix_of(path))}.{holds}{suffix_of(path)}")
+        for holds, formats in _BESIDE.items()
+        if wanted[holds] and format_of(path) in formats
+    }
+
+
+def phase_setting(path: Path, *, phase: bool) -> dict[str, bool]:
+    """What asking for the phase adds to an output's settings. A complex image has it anyway."""
+    if phase and format_of(path) is png:
+        raise InputError("A PNG is only a preview, with no phase. Write NIfTI, DICOM or MRD instead.")
+    return {PHASE: True} if phase and format_of(path) not in _COMPLEX else {}
+
+
+def keeps_phase(path: Path, *, phase: bool) -> bool:
+    return phase or format_of(path) in _COMPLEX
 
 
 def parts(path: Path) -> list[Path]:
@@ -57,6 +77,8 @@ def output_files(path: Path) -> list[Path]:
 
 def check_output(path: Path) -> None:
     """Refuse an unknown suffix, or a place where the output cannot or must not go."""
+    if path == PIPE:
+        return
     module = format_of(path)
     for part in parts(path):
         check_target(part, folder=module is dicom)
@@ -111,7 +133,7 @@ def stored_settings(path: Path) -> dict[str, Any] | None:
 
 def is_finished(path: Path, settings: dict[str, Any]) -> bool:
     """Whether writing `path` with these settings would change nothing."""
-    if not (record := stored_record(path)):
+    if not (record := stored_record(path)) or INCOMPLETE in record:
         return False
     # Another machine's arithmetic gives as good an image, and early releases knew inputs by size and time.
     ignored = dict.fromkeys([ARITHMETIC] if CONTENTS in record["settings"] else [ARITHMETIC, CONTENTS])
@@ -122,9 +144,12 @@ def is_finished(path: Path, settings: dict[str, Any]) -> bool:
 
 
 def read_reconstruction(path: Path) -> tuple[np.ndarray | None, np.ndarray]:
-    """The complex image, or None where the file has no phase, and the magnitudes: each (planes, h, w)."""
-    module = format_of(path)
-    if (version := stored_record(path).get("format_version", 0)) > module.FORMAT_VERSION:
+    """The complex image, or None where the file has no phase, and the magnitudes: each (planes, h, w).
+
+    A phase beside the output comes along. Given alone, its radians take the place of the magnitudes.
+    """
+    module, record = format_of(path), stored_record(path)
+    if (version := record.get("format_version", 0)) > module.FORMAT_VERSION:
         raise InputError(
             f"{path} has format version {version}, but this release reads only up to "
             f"{module.FORMAT_VERSION}. "
@@ -133,6 +158,12 @@ def read_reconstruction(path: Path) -> tuple[np.ndarray | None, np.ndarray]:
     with blaming(path):
         path.stat()  # a missing file gets the same words in every format
         image, magnitudes = module.read_planes(path)
+    if INCOMPLETE in record:
+        warnings.warn(f"{path} is incomplete. {record[INCOMPLETE]}", ScanWarning, 2)
+    if record.get("holds") == PHASE:
+        return None, magnitudes if image is None else image
+    if (phase := _read_beside(path, PHASE, record)) is not None and phase.shape == magnitudes.shape:
+        return magnitudes * np.exp(1j * phase), magnitudes
     return image if image is not None and np.iscomplexobj(image) else None, magnitudes
 
 
@@ -142,8 +173,15 @@ def read_error(path: Path) -> np.ndarray | None:
         with blaming(path):
             error = hdf5.datasets(path).get("error")
             return None if error is None else error.whole()
-    if (beside := error_path(path)) is None:
+    if format_of(path) is mrd_images:
+        with blaming(path):
+            return mrd_images.read_error(path)
+    return _read_beside(path, "error", stored_record(path))
+
+
+def _read_beside(path: Path, holds: str, record: Record) -> np.ndarray | None:
+    if (beside := side_paths(path).get(holds)) is None:
         return None
-    record = stored_record(beside)
-    is_its_own = record.get("holds") == "error" and record["settings"] == stored_settings(path)
+    its_record = stored_record(beside)
+    is_its_own = its_record.get("holds") == holds and its_record["settings"] == record.get("settings")
     return read_reconstruction(beside)[1] if is_its_own else None

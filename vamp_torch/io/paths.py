@@ -8,6 +8,7 @@ from pathlib import Path
 
 from vamp_torch.errors import InputError
 from vamp_torch.io.formats.cfl import cfl_half
+from vamp_torch.io.formats.mrd_stream.messages import PIPE
 from vamp_torch.io.listing import split_variable
 
 _SAMPLED_BLOCKS, _BLOCK_BYTES = 64, 2**16
@@ -48,6 +49,8 @@ def refuse_replacing(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
 
 def source_files(path: Path) -> list[Path]:
     """The files that reading `path` touches: itself, or both halves of a cfl pair."""
+    if path == PIPE:
+        return []
     path = split_variable(path)[0]
     is_pair = path.suffix.lower() in (".cfl", ".hdr") or not path.exists()
     halves = [cfl_half(path, ".cfl"), cfl_half(path, ".hdr")] if is_pair else [path]

@@ -20,13 +20,16 @@ from vamp_torch.io.arrays.stored import Stored
 from vamp_torch.io.arrays.variables import Arrays, beside, image_name, kspace_name, trajectory_beside
 from vamp_torch.io.detect import PICTURES, Format, detect, looks_like_data
 from vamp_torch.io.formats import dicom, fastmri, hdf5, mrd, nifti, png
+from vamp_torch.io.formats.mrd_stream.scans import read_slices, read_whole
 from vamp_torch.io.guards import NotKspaceError, blaming, needs_trajectory, parsing, quoted
 from vamp_torch.io.listing import ARRAY_FORMATS, list_arrays, side_array
 from vamp_torch.io.outputs import is_output, read_reconstruction, stored_record
 from vamp_torch.io.paths import files_below, source_files
 from vamp_torch.io.readouts.cartesian import recorded_scan
 from vamp_torch.io.readouts.off_grid import recorded_off_grid_scan
+from vamp_torch.io.readouts.recording import Recording
 from vamp_torch.io.readouts.rules import refuse_unsupported
+from vamp_torch.io.record import SIDE_OUTPUTS
 from vamp_torch.io.scan import Scan
 
 _MATLAB = (Format.MAT5, Format.MAT73)
@@ -59,7 +62,15 @@ def open_scan(
     with parsing():
         if found in ARRAY_FORMATS:
             return _from_arrays(path, found, variable, pattern, points, how)
-        return _from_readouts(path, found, variable, pattern, points, how)
+        return _from_readouts(_recording(path, found, variable), found, pattern, points, how)
+
+
+def open_slices(path: Path, **conventions: Any) -> Iterator[Scan]:
+    """A scan for each slice or slab of an MRD stream, as soon as its readouts are in."""
+    how = Conventions(**conventions)
+    with parsing():
+        for recording in read_slices(path):
+            yield _from_readouts(recording, Format.MRD_STREAM, None, None, how)
 
 
 def read_coil_maps(path: Path | str, scan: Scan) -> np.ndarray:
@@ -91,9 +102,9 @@ def anatomy_among(
     @cache  # the files of a DICOM output share one record, and it takes them all to read it
     def is_wanted(path: Path) -> bool:
         record = stored_record(path)
-        if record.get("holds") == "error":
+        if side := SIDE_OUTPUTS.get(str(record.get("holds"))):
             # Among several names, it is one that a shell pattern has swept up.
-            holds = None if list(named) == [path] else "an error map. Give it alone"
+            holds = None if list(named) == [path] else f"{side}. Give it alone"
         elif path in named:
             holds = None
         elif record:
@@ -164,7 +175,7 @@ def _contents(
         # A stack of complex images has no axes to ask about.
         if found is not Format.NPY or options.get("axes") or has_frequencies(arrays[""].joined()):
             raise
-    if found is Format.CFL:
+    if found in (Format.CFL, Format.MRD_STREAM):
         image, magnitudes = read_reconstruction(path)
         return [magnitudes if image is None else image]
     return _volumes(arrays[image_name(arrays, options.get("variable"), TARGETS)], found)
@@ -184,6 +195,11 @@ def _side_array(role: str, path: Path | str | None) -> Stored | None:
         return side_array(Path(path), role)[0]
 
 
+def _refuse_output(path: Path) -> None:
+    if any(map(is_output, source_files(path))):
+        raise NotKspaceError("an earlier output", "This is a reconstruction, not k-space. Give the raw data.")
+
+
 def _from_arrays(
     path: Path,
     found: Format,
@@ -192,8 +208,8 @@ def _from_arrays(
     points: Stored | None,
     how: Conventions,
 ) -> Scan:
-    if variable is None and how.axes is None and any(map(is_output, source_files(path))):
-        raise NotKspaceError("an earlier output", "This is a reconstruction, not k-space. Give the raw data.")
+    if variable is None and how.axes is None:
+        _refuse_output(path)
     arrays = list_arrays(path, found)
     if found is Format.HDF5 and how.axes is None and _is_simulated_series(path):
         how = replace(how, axes="tchw")
@@ -241,20 +257,20 @@ def _stored_matrix(path: Path, found: Format, arrays: Arrays, kspace: str) -> An
         return np.ravel(file.attrs["matrix"]).tolist() if "matrix" in file.attrs else None
 
 
-def _from_readouts(
-    path: Path,
-    found: Format,
-    variable: str | None,
-    mask: Stored | None,
-    points: Stored | None,
-    how: Conventions,
-) -> Scan:
+def _recording(path: Path, found: Format, variable: str | None) -> Recording:
     if found is Format.MRD:
-        recording = mrd.read_mrd(path, variable)
-    else:
-        from vamp_torch.io.formats.twix import read_twix  # twixtools imports matplotlib, which is slow
+        return mrd.read_mrd(path, variable)
+    if found is Format.MRD_STREAM:
+        _refuse_output(path)
+        return read_whole(path)
+    from vamp_torch.io.formats.twix import read_twix  # twixtools imports matplotlib, which is slow
 
-        recording = read_twix(path)
+    return read_twix(path)
+
+
+def _from_readouts(
+    recording: Recording, found: Format, mask: Stored | None, points: Stored | None, how: Conventions
+) -> Scan:
     is_off_grid = points is not None or recording.load_points is not None
     refuse_unsupported(recording, is_off_grid=is_off_grid)
     how.refuse_misfits(is_off_grid=is_off_grid, is_array=False, has_mask=mask is not None)

@@ -1,8 +1,9 @@
 """What every output says about how it was made, and what a format of outputs provides."""
 
 import json
+import math
 import zlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import IO, Any, Protocol
@@ -10,15 +11,22 @@ from typing import IO, Any, Protocol
 import numpy as np
 
 from vamp_torch._version import __version__
+from vamp_torch.flags import planes_by_flag
 from vamp_torch.io.scan import Layout
 
 SOFTWARE = "vamp-torch"
 # Keys of the settings: the type that the network ran in, and digests of the inputs.
 ARITHMETIC, CONTENTS = "arithmetic", "contents"
+PHASE = "phase"  # a key of the settings: a format of magnitudes also gets the phase
 CHECKSUM = "checksum"  # a key of the record: the CRC-32 of the values as stored
+INCOMPLETE = "incomplete"  # a key of the record: why a stream ended before all its images were written
+# What an output beside the image `holds`, in the user's words.
+SIDE_OUTPUTS = {"error": "an error map", PHASE: "a phase image"}
+_WORST = 10
 
 Record = dict[str, Any]
 # Each is (planes, h, w): the complex `image`, its magnitudes as `reconstruction`, and perhaps their `error`.
+# A format's writer also gets the (planes,) `flags`.
 Arrays = Mapping[str, np.ndarray]
 Append = Callable[[int, Arrays], None]  # takes the number of the first plane
 
@@ -41,14 +49,31 @@ class OutputFormat(Protocol):
         """The image as stored, if any, and the magnitudes: each (planes, h, w)."""
 
 
-def make_record(version: int, layout: Layout, settings: Mapping[str, Any]) -> Record:
-    return {
-        "format_version": version,
-        "version": __version__,
-        "stack": [int(size) for size in layout.stack],
-        "stack_axes": list(layout.stack_axes),
-        "settings": dict(settings),
+def make_record(version: int, layout: Layout | None, settings: Mapping[str, Any]) -> Record:
+    """The layout of a stream is not known when it starts."""
+    stack = layout and {"stack": [int(size) for size in layout.stack], "stack_axes": list(layout.stack_axes)}
+    return {"format_version": version, "version": __version__, **(stack or {}), "settings": dict(settings)}
+
+
+def predicted_nmse(arrays: Arrays) -> list[float]:
+    """Of each plane, or 0 where there is no error map or no image."""
+    count = len(arrays["image"])
+    if "error" not in arrays:
+        return [0.0] * count
+    errors, images = (
+        np.square(arrays[name], dtype=float).sum((1, 2)) for name in ("error", "reconstruction")
+    )
+    return list(np.divide(errors, images, out=np.zeros(count), where=images > 0).tolist())
+
+
+def report_of(flags: Sequence[int], nmse: Sequence[float]) -> Record:
+    """The flagged planes, and the numbers and predicted NMSE in dB of those with the largest error."""
+    worst = [plane for plane in np.argsort(nmse)[::-1][:_WORST].tolist() if nmse[plane]]
+    errors = {
+        "worst_planes": worst,
+        "worst_nmse_db": [round(10 * math.log10(nmse[plane]), 2) for plane in worst],
     }
+    return {"flags": planes_by_flag(flags), **(errors if worst else {})}
 
 
 def encode(record: Record) -> bytes:

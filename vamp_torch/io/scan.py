@@ -28,6 +28,7 @@ class Acquisition:
     flip_angle: float | None = None
     patient_position: str = ""  # such as HFS
     manufacturer: str = ""
+    frequency: float | None = None  # of the proton resonance, in hertz
     is_3d: bool | None = None
     personal: Mapping[str, str] = field(default_factory=dict)  # patient and study fields, by DICOM keyword
 
@@ -49,6 +50,9 @@ class Layout:
     affines: np.ndarray | None = None  # like `affine`, which is None unless one serves all slices
     clock_times: np.ndarray | None = None  # milliseconds since midnight at the first readout, or NaN
     trigger_times: np.ndarray | None = None  # of a cine: milliseconds since the R wave, or NaN
+    # Likewise: the counters and other fields that an MRD image copies from its readouts, by MRD's names.
+    labels: Mapping[str, np.ndarray] = field(default_factory=dict)
+    along_readout: bool = False  # how the planes of a 3-D scan follow one another, if not along partitions
     # Outputs that share it, as an image and its error map do, form one DICOM study.
     identity: uuid.UUID = field(default_factory=uuid.uuid4, compare=False, repr=False)
 

@@ -1,5 +1,6 @@
 """Nameless temporary files, for data that must be unpacked or transformed before it can be sliced."""
 
+import os
 import tempfile
 import threading
 import weakref
@@ -34,11 +35,34 @@ class Scratch:
             file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
         weakref.finalize(self, file.close)
         for block in self._produce():
-            rest = memoryview(block)
-            with _space():
-                while rest:
-                    rest = rest[file.write(rest) :]
+            _write(file, block)
         return file
+
+
+class Spool:
+    """Bytes that are added as they arrive, and read back in any order. The file goes with this object."""
+
+    def __init__(self) -> None:
+        with _space():
+            self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+
+    def add(self, block: bytes) -> int:
+        """Gives the block's offset."""
+        offset = self._file.seek(0, os.SEEK_END)
+        _write(self._file, block)
+        return offset
+
+    def read(self, offset: int, size: int) -> bytes:
+        self._file.seek(offset)
+        return self._file.read(size)
+
+
+def _write(file: IO[bytes], block: bytes) -> None:
+    rest = memoryview(block)
+    with _space():
+        while rest:
+            rest = rest[file.write(rest) :]
 
 
 @contextmanager
@@ -47,6 +71,6 @@ def _space() -> Iterator[None]:
         yield
     except OSError as error:
         raise InputError(
-            f"Compressed and 3-D scans need temporary space ({error.strerror}). "
+            f"Compressed, 3-D and piped scans need temporary space ({error.strerror}). "
             "Set TMPDIR to a folder that has room."
         ) from error

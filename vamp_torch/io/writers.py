@@ -1,8 +1,7 @@
 """Planes stream into an output that appears only once it is whole."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,23 +9,20 @@ import numpy as np
 
 from vamp_torch.atomic import staged, write_errors
 from vamp_torch.errors import InputError
-from vamp_torch.flags import planes_by_flag
-from vamp_torch.io.outputs import check_output, error_path, format_of, parts, stored_record
-from vamp_torch.io.record import Append, Arrays, Record, make_record
+from vamp_torch.io.formats import mrd_images
+from vamp_torch.io.formats.mrd_stream.messages import PIPE
+from vamp_torch.io.outputs import check_output, format_of, parts, side_paths, stored_record
+from vamp_torch.io.record import PHASE, Append, Arrays, Record, make_record, predicted_nmse, report_of
 from vamp_torch.io.scan import Layout
-
-_WORST = 10
 
 
 class Writer:
-    """Takes an output's planes in order, a batch at a time."""
+    """Takes an output's planes in order, in batches. `beside` has the side outputs, by what they hold."""
 
-    def __init__(
-        self, path: Path, layout: Layout, append: Append, append_error: Append | None = None
-    ) -> None:
-        self._path, self._layout, self._append, self._append_error = path, layout, append, append_error
+    def __init__(self, path: Path, layout: Layout, append: Append, **beside: Append) -> None:
+        self._path, self._layout, self._append, self._beside = path, layout, append, beside
         self._flags: list[int] = []
-        self._errors: list[float] = []
+        self._nmse: list[float] = []
 
     @property
     def written(self) -> int:
@@ -44,25 +40,17 @@ class Writer:
             raise ValueError(f"Expected up to {room} planes of {shape}, got {shapes}.")
         if not all(np.isfinite(array).all() for array in arrays.values()):
             raise InputError(f"Not writing {self._path}: the result is NaN or infinite. Try another solver.")
+        flags = flags or [0] * count
         with write_errors(self._path):
-            self._append(self.written, arrays)
-            if self._append_error:
-                self._append_error(self.written, dict.fromkeys(("image", "reconstruction"), arrays["error"]))
-        self._flags += flags or [0] * count
-        if "error" in arrays:
-            errors, images = (
-                np.square(arrays[name], dtype=float).sum((1, 2)) for name in ("error", "reconstruction")
-            )
-            self._errors += np.divide(errors, images, out=np.zeros(count), where=images > 0).tolist()
+            self._append(self.written, {**arrays, "flags": np.array(flags, np.int32)})
+            for holds, append in self._beside.items():
+                values = np.angle(arrays["image"]) if holds == PHASE else arrays[holds]
+                append(self.written, dict.fromkeys(("image", "reconstruction"), values))
+        self._flags += flags
+        self._nmse += predicted_nmse(arrays)
 
     def report(self) -> Record:
-        """The flagged planes, and the numbers and predicted NMSE in dB of those with the largest error."""
-        worst = [plane for plane in np.argsort(self._errors)[::-1][:_WORST].tolist() if self._errors[plane]]
-        errors = {
-            "worst_planes": worst,
-            "worst_nmse_db": [round(10 * math.log10(self._errors[plane]), 2) for plane in worst],
-        }
-        return {"flags": planes_by_flag(self._flags), **(errors if worst else {})}
+        return report_of(self._flags, self._nmse)
 
 
 @contextmanager
@@ -70,35 +58,54 @@ def open_writer(
     path: Path, layout: Layout, settings: Mapping[str, Any], *, with_error: bool = False
 ) -> Iterator[Writer]:
     """Write `path` whole or not at all. `settings` holds JSON values. The body's errors pass unchanged."""
-    module, beside = format_of(path), error_path(path)
-    targets = [path, beside] if beside and with_error else [path]
-    stale = (
-        parts(beside) if beside and not with_error and stored_record(beside).get("holds") == "error" else []
-    )
+    module, sides = format_of(path), side_paths(path, error=with_error, phase=PHASE in settings)
+    stale = [
+        part
+        for holds, side in side_paths(path).items()
+        if holds not in sides and stored_record(side).get("holds") == holds
+        for part in parts(side)
+    ]
     record = make_record(module.FORMAT_VERSION, layout, settings)
-    records = [record, record | {"holds": "error"}]
+    with _building([path, *sides.values()], stale) as (folder, handles):
+        with write_errors(path):
+            append = handles.enter_context(module.writer(folder / path.name, layout, record))
+            beside = {
+                holds: handles.enter_context(
+                    module.writer(folder / to.name, layout, record | {"holds": holds})
+                )
+                for holds, to in sides.items()
+            }
+        yield (writer := Writer(path, layout, append, **beside))
+        if writer.written != layout.count:
+            raise ValueError(f"Only {writer.written} of the {layout.count} planes of {path} were written.")
+        record.update(writer.report())
+
+
+@contextmanager
+def open_stream(path: Path, settings: Mapping[str, Any]) -> Iterator[mrd_images.ImageStream]:
+    """As `open_writer`, for MRD images whose layouts become known one slice at a time."""
+    record = make_record(mrd_images.FORMAT_VERSION, None, settings)
+    with _building([path], []) as (folder, handles):
+        with write_errors(path):
+            stream = handles.enter_context(mrd_images.open_images(folder / path.name, record))
+        yield stream
+
+
+@contextmanager
+def _building(targets: list[Path], stale: list[Path]) -> Iterator[tuple[Path, ExitStack]]:
+    """The folder in which to build the targets, and the stack that closes their files."""
     for target in targets:
         check_output(target)
-    with staged([part for target in targets for part in parts(target)], obsolete=stale) as folder:
+    files = [part for target in targets for part in parts(target)]
+    with nullcontext(Path()) if targets == [PIPE] else staged(files, obsolete=stale) as folder:
         handles = ExitStack()
         try:
-            with write_errors(path):
-                opened = (
-                    module.writer(folder / to.name, layout, its)
-                    for to, its in zip(targets, records, strict=False)
-                )
-                writer = Writer(path, layout, *[handles.enter_context(each) for each in opened])
-            yield writer
-            if writer.written != layout.count:
-                raise ValueError(
-                    f"Only {writer.written} of the {layout.count} planes of {path} were written."
-                )
+            yield folder, handles
         except BaseException as error:
             with suppress(OSError):  # closing on a full disk fails too, and must not hide the first error
                 handles.__exit__(type(error), error, error.__traceback__)
             raise
-        record.update(writer.report())
-        with write_errors(path):
+        with write_errors(targets[0]):
             handles.close()
         for target in targets:
             check_output(target)  # someone may have put their own files there during a long run

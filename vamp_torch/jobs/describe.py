@@ -19,7 +19,7 @@ from vamp_torch.flags import Flag
 from vamp_torch.io.guards import NotKspaceError
 from vamp_torch.io.outputs import stored_record
 from vamp_torch.io.readers import open_files
-from vamp_torch.io.record import ARITHMETIC, Record
+from vamp_torch.io.record import ARITHMETIC, INCOMPLETE, SIDE_OUTPUTS, Record
 from vamp_torch.jobs.inputs import InputOptions
 from vamp_torch.sampling import sampling_of
 from vamp_torch.sampling.block import Block, Slice
@@ -47,7 +47,9 @@ def describe_file(path: Path, reading: InputOptions) -> dict[str, str]:
     except NotKspaceError as refusal:
         return _describe_other(path, refusal)
     layout = scan.layout
-    _, block = next(read_blocks(scan, maps, joint=True, only=slice(layout.stack[-1] // 2, None)))
+    _, block = next(
+        read_blocks(scan, maps, joint=True, needs_maps=False, only=slice(layout.stack[-1] // 2, None))
+    )
     plan, sampling = _plan(block), sampling_of(block).describe(block)
     facts = {
         "format": scan.format,
@@ -68,8 +70,10 @@ def describe_file(path: Path, reading: InputOptions) -> dict[str, str]:
 
 
 def _describe_output(record: Record) -> dict[str, str]:
-    kind = "error map" if record.get("holds") == "error" else "reconstruction"
+    kind = SIDE_OUTPUTS.get(str(record.get("holds")), "a reconstruction").partition(" ")[2]
     facts = {"format": f"vamp-torch {kind}", "settings": json.dumps(record["settings"])}
+    if INCOMPLETE in record:
+        facts[INCOMPLETE] = record[INCOMPLETE]
     if "flags" in record:
         facts["flags"] = " ".join(flag_messages(record["flags"], record["settings"])) or "none"
     if "worst_planes" in record:

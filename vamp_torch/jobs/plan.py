@@ -1,5 +1,6 @@
 """Which file becomes which: the inputs of a run, and the name of each output."""
 
+import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -8,7 +9,8 @@ from pathlib import Path
 from vamp_torch.atomic import check_target
 from vamp_torch.errors import InputError
 from vamp_torch.io.detect import looks_like_scan
-from vamp_torch.io.outputs import SUFFIXES, check_output, error_path, is_output, output_files
+from vamp_torch.io.formats.mrd_stream.messages import PIPE
+from vamp_torch.io.outputs import SUFFIXES, check_output, is_output, output_files, phase_setting, side_paths
 from vamp_torch.io.paths import files_below, is_excluded, refuse_replacing, source_files
 
 
@@ -22,7 +24,7 @@ class Job:
 def is_folder_run(inputs: Sequence[Path], output: Path) -> bool:
     """Whether `output` is a folder to fill, rather than the one output's own name."""
     is_folder = not output.suffix or (output.is_dir() and not output.name.lower().endswith(SUFFIXES))
-    return len(inputs) > 1 or inputs[0].is_dir() or is_folder
+    return len(inputs) > 1 or inputs[0].is_dir() or (is_folder and output != PIPE)
 
 
 def plan_jobs(
@@ -31,9 +33,13 @@ def plan_jobs(
     suffix: str | None,
     also_read: Sequence[Path],
     exclude: Sequence[str],
+    *,
+    phase: bool = False,
 ) -> list[Job]:
     """In a folder run, outputs keep their input's relative path and take `suffix`, by default .h5."""
     if is_folder_run(inputs, output):
+        if PIPE in (*inputs, output):
+            raise InputError("A pipe carries one scan. Give one input, and -o - or a file such as out.mrd.")
         if output.name.lower().endswith(SUFFIXES) and not output.is_dir():
             raise InputError(f"Several scans need a folder, not {output}. Give -o FOLDER, and --format.")
         scans = dict(_find_scans(inputs, output, also_read, exclude))
@@ -41,18 +47,24 @@ def plan_jobs(
             raise InputError("--exclude leaves no scan. Check its patterns.")
         jobs = _name_outputs(scans, output, suffix or ".h5", named=set(inputs))
         check_target(output / f"any{suffix or '.h5'}", folder=suffix == ".dcm")
-    elif suffix and not output.name.lower().endswith(suffix):
+    elif output == PIPE and suffix not in (None, ".mrd"):
+        raise InputError("Standard output takes only an MRD stream. Leave out --format, or name a file.")
+    elif suffix and output != PIPE and not output.name.lower().endswith(suffix):
         raise InputError(f"{output} does not end in {suffix}. Leave out --format: the suffix decides.")
     else:
         jobs = [Job(inputs[0], output)]
-    targets = [path for job in jobs for path in (job.target, error_path(job.target)) if path]
+    phase_setting(jobs[0].target, phase=phase)
+    targets = [path for job in jobs for path in (job.target, *side_paths(job.target, phase=phase).values())]
     refuse_replacing(
         [file for path in targets for file in output_files(path)], [*also_read, *(job.source for job in jobs)]
     )
     if len(set(targets)) < len(targets):
         raise InputError(
-            "One scan's output would take the name of another's error map. Rename the scan NAME.error."
+            "One scan's output would take the name of another's error map or phase. "
+            "Rename the scan NAME.error or NAME.phase."
         )
+    if output == PIPE and os.isatty(1):
+        raise InputError("An MRD stream is not for a terminal. Pipe it to a program, or give -o OUT.mrd.")
     if not is_folder_run(inputs, output):
         check_output(output)
     return jobs

@@ -10,22 +10,30 @@ from typing import Any, Protocol
 
 from vamp_torch.engine.assembly import Assembly
 from vamp_torch.engine.batches import read_ahead, solve_stream
-from vamp_torch.engine.blocks import Place, read_blocks
+from vamp_torch.engine.blocks import Maps, Place, read_blocks
 from vamp_torch.engine.images import Images
 from vamp_torch.engine.solve import Engine
 from vamp_torch.errors import InputError
 from vamp_torch.io.guards import NotKspaceError
-from vamp_torch.io.outputs import check_output, error_path, is_finished, is_output, stored_record
+from vamp_torch.io.outputs import (
+    check_output,
+    is_finished,
+    is_output,
+    keeps_phase,
+    phase_setting,
+    side_paths,
+    stored_record,
+)
 from vamp_torch.io.record import Record
 from vamp_torch.io.scan import Scan
 from vamp_torch.io.writers import Writer, open_writer
 from vamp_torch.jobs.inputs import InputOptions
 from vamp_torch.jobs.plan import Job
 from vamp_torch.sampling.block import Block
-from vamp_torch.settings import Settings
+from vamp_torch.settings import SOLVERS, Settings
 
 _WAITING_ON_CPU, _WAITING_ON_ACCELERATOR = 2, 64  # blocks before the solver, and after it
-_EARLY_BYTES = 2**28  # of finished planes that wait in memory for earlier ones
+EARLY_BYTES = 2**28  # of finished planes that wait in memory for earlier ones
 
 
 class Observer(Protocol):
@@ -52,7 +60,7 @@ class _Output:
     scan: Scan | None = None
     failed: bool = False
     writer: Writer | None = None
-    assembly: Assembly = field(default_factory=lambda: Assembly(_EARLY_BYTES))
+    assembly: Assembly = field(default_factory=lambda: Assembly(EARLY_BYTES))
     closer: ExitStack = field(default_factory=ExitStack)
 
     def discard(self) -> None:
@@ -67,10 +75,16 @@ Outcome = tuple[Place, Images] | InputError | None
 
 class FileRun:
     def __init__(
-        self, settings: Settings, reading: InputOptions, observer: Observer, *, skip_finished: bool
+        self,
+        settings: Settings,
+        reading: InputOptions,
+        observer: Observer,
+        *,
+        skip_finished: bool,
+        phase: bool,
     ) -> None:
         self.engine, self.with_error = Engine(settings), settings.error_map
-        self.record = self.engine.record()
+        self.record, self.phase = self.engine.record(), phase
         self.reading, self.observer, self.skip_finished = reading, observer, skip_finished
         self._depth = _WAITING_ON_CPU if self.engine.device.type == "cpu" else _WAITING_ON_ACCELERATOR
         self._unfinished: set[_Output] = set()
@@ -89,24 +103,43 @@ class FileRun:
             for output in self._unfinished:
                 output.discard()
 
+    def settings_of(self, job: Job) -> dict[str, Any]:
+        """As its output will hold them."""
+        settings = self.record | self.reading.record(job.source) | phase_setting(job.target, phase=self.phase)
+        return dict(json.loads(json.dumps(settings)))
+
+    def blocks_of(self, job: Job, scan: Scan, maps: Maps) -> Iterator[tuple[Place, Block]]:
+        needs_maps = keeps_phase(job.target, phase=self.phase)
+        return read_blocks(scan, maps, joint=self.engine.settings.joins_frames, needs_maps=needs_maps)
+
+    def doubts_of(self, scan: Scan) -> tuple[str, ...]:
+        solver = self.engine.settings.solver
+        if not self.phase or scan.coils == 1 or self.reading.maps or SOLVERS[solver].fills_gaps:
+            return scan.doubts
+        return (
+            *scan.doubts,
+            f"{solver} estimates no sensitivity maps, so the phase is that of one virtual coil. "
+            "Use another solver, or give --maps.",
+        )
+
     def _read(self, jobs: Sequence[Job]) -> Iterator[tuple[_Output, Item]]:
         """In the reading thread."""
         for job in jobs:
             output = _Output(job)
             try:
-                output.settings = json.loads(json.dumps(self.record | self.reading.record(job.source)))
-                beside = error_path(job.target) if self.with_error else None
+                output.settings = self.settings_of(job)
+                beside = side_paths(job.target, error=self.with_error, phase=self.phase).values()
                 if (
                     self.skip_finished
                     and is_finished(job.target, output.settings)
-                    and (not beside or is_output(beside))
+                    and all(map(is_output, beside))
                 ):
                     yield output, None
                     continue
                 output.scan, maps = self.reading.open(job.source)
-                for target in filter(None, (job.target, beside)):
+                for target in (job.target, *beside):
                     check_output(target)
-                for placed in read_blocks(output.scan, maps, joint=self.engine.settings.joins_frames):
+                for placed in self.blocks_of(job, output.scan, maps):
                     if output.failed:
                         break
                     yield output, placed
@@ -169,5 +202,7 @@ class FileRun:
             output.closer.close()
             self._unfinished.remove(output)
             self.observer.finished(
-                output.job, {"settings": output.settings, **output.writer.report()}, output.scan.doubts
+                output.job,
+                {"settings": output.settings, **output.writer.report()},
+                self.doubts_of(output.scan),
             )

@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 
 from vamp_torch.errors import InputError
-from vamp_torch.flags import Flag, flags_of_planes, planes_by_flag
+from vamp_torch.flags import Flag, planes_by_flag
 from vamp_torch.io.arrays.pictures import as_volume, read_stored
 from vamp_torch.io.arrays.stored import Index, Stored, join_parts
 from vamp_torch.io.guards import (
@@ -200,11 +200,11 @@ def writer(path: Path, layout: Layout, record: Record) -> Iterator[Append]:
 
             def append(start: int, arrays: Arrays) -> None:
                 for name, planes in arrays.items():
-                    file.require_dataset(name, shape, planes.dtype)[start : start + len(planes)] = planes
+                    dataset = file.require_dataset(name, shape[: planes.ndim], planes.dtype)
+                    dataset[start : start + len(planes)] = planes
                 stream.check()
 
             yield append
-            file["flags"] = np.array(flags_of_planes(record["flags"], layout.count), np.int32)
             file.attrs["flag_names"] = file["flags"].attrs["names"] = [flag.name for flag in Flag]
             record[CHECKSUM] = checksum(_values(file))
             attributes = {**record, "settings": json.dumps(record["settings"])}

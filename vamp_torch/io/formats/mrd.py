@@ -1,6 +1,6 @@
 """ISMRMRD (MRD) files. Fields are read by name with h5py, since real files vary in their packing."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -15,15 +15,22 @@ from vamp_torch.io.formats.mrd_header import Header, parse_header
 from vamp_torch.io.guards import MAX_READOUTS, check_limit, damaged, quoted
 from vamp_torch.io.readouts.recording import READOUT_TYPE, TICK_MS, Load, Recording, Space, noise_covariance
 
-_NOISE, _REFERENCE, _REFERENCE_AND_IMAGE, _REVERSED = 19, 20, 21, 22
+NOISE, _REFERENCE, _REFERENCE_AND_IMAGE, _REVERSED = 19, 20, 21, 22
 _COIL_CORRECTION = 29
 # Navigator, phase correction, feedback, dummy and phase stabilisation.
-_NOT_KSPACE = (_NOISE, 23, 24, 26, 27, 28, 30, 31)
+_NOT_KSPACE = (NOISE, 23, 24, 26, 27, 28, 30, 31)
 _COUNTERS = ("repetition", "set", "phase", "contrast", SLICE)
 _FREE_COUNTERS = {"ide": 4, "idd": 3, "idc": 2, "idb": 1, "ida": 0}  # where Siemens' converter puts twix's
 _STEPS = {"line": "kspace_encode_step_1", "partition": "kspace_encode_step_2"}
 _MODES = {"separate": True, "external": True, "embedded": False, "interleaved": False}
+LABELS = (
+    *("measurement_uid", "patient_table_position", "acquisition_time_stamp", "physiology_time_stamp"),
+    *("user_int", "user_float"),
+)
 _BLOCK, _PROBES = 256, 7
+
+# Gives readouts, each with its values of the field "data" or "traj".
+Fields = Callable[[np.ndarray, str], Iterator[tuple[np.ndarray, np.ndarray]]]
 
 
 def mrd_groups(file: h5py.File) -> list[str]:
@@ -36,9 +43,12 @@ def read_mrd(path: Path, variable: str | None) -> Recording:
         name = _group_name(mrd_groups(file), variable)
         header = parse_header(hdf5.text(hdf5.member(file, f"{name}/xml")))
         heads = _heads(hdf5.member(file, f"{name}/data"))
-    load = partial(_load, path, f"{name}/data")
-    acquisition = header.acquisition()
-    is_siemens = "siemens" in acquisition.manufacturer.lower()
+    return recording_of(header, heads, partial(_fields, path, f"{name}/data"))
+
+
+def recording_of(header: Header, heads: np.ndarray, fields: Fields) -> Recording:
+    """From a file or a stream. A readout's address is its index in `heads`."""
+    load, acquisition, is_siemens = partial(_load, fields), header.acquisition(), header.is_siemens()
     readouts = _readouts(heads, is_siemens)
     # MRD leaves the unit of its stamps open. Its tools assume Siemens', which other vendors need not follow.
     if is_siemens or not acquisition.manufacturer:
@@ -63,29 +73,50 @@ def read_mrd(path: Path, variable: str | None) -> Recording:
             readouts["reference"] &= spaces != index
 
     first = np.flatnonzero(readouts["image"])[0]
-    noise = _flagged(heads, _NOISE) & (readouts["coils"] == readouts["coils"][first])
+    noise = flagged(heads, NOISE) & (readouts["coils"] == readouts["coils"][first])
     scale = _noise_scale(header, heads["sample_time_us"][noise], float(heads["sample_time_us"][first]))
     kept = readouts["image"] | readouts["reference"]
-    load_points = partial(_load_points, path, f"{name}/data")
+    load_points = partial(_load_points, fields)
     has_points = (heads["trajectory_dimensions"][readouts["image"]] >= 2).all()
-    counters = {name: heads["idx"]["user"][:, index] for name, index in _FREE_COUNTERS.items() if is_siemens}
-    counters |= {name: heads["idx"][name] for name in _COUNTERS}
+    counters = counters_of(heads, is_siemens)
     return Recording(
         readouts=readouts[kept],
         counters={name: counter[kept].astype(np.uint16) for name, counter in counters.items()},
         load=load,
         encoded=encoded,
         recon=_space(encoding, "reconSpace"),
-        separate_reference=_MODES.get(encoding.text("parallelImaging/calibrationMode").lower()),
+        separate_reference=has_separate_reference(encoding),
         noise_covariance=noise_covariance(readouts[noise], load, scale),
         acquisition=acquisition,
         is_siemens=is_siemens,
-        is_pulseq=is_siemens and "pulseq" in header.text("measurementInformation/protocolName").lower(),
+        is_pulseq=header.is_pulseq(),
         is_multiband=encoding.text("parallelImaging/multiband/multiband_factor") not in ("", "0", "1"),
         pattern=encoding.pattern(),
         load_points=load_points if has_points and _is_off_grid(readouts, load_points, encoding) else None,
+        labels={name: heads[name][kept] for name in LABELS if name in (heads.dtype.names or ())},
         notes=notes,
     )
+
+
+def has_separate_reference(encoding: Header) -> bool | None:
+    return _MODES.get(encoding.text("parallelImaging/calibrationMode").lower())
+
+
+def counters_of(heads: np.ndarray, is_siemens: bool) -> dict[str, np.ndarray]:
+    """What keeps images apart, with the slice last."""
+    free = {name: heads["idx"]["user"][:, index] for name, index in _FREE_COUNTERS.items() if is_siemens}
+    return free | {name: heads["idx"][name] for name in _COUNTERS}
+
+
+def roles_of(heads: np.ndarray, is_siemens: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Which readouts are image data, and which reference data."""
+    others = _NOT_KSPACE if is_siemens else (*_NOT_KSPACE, _COIL_CORRECTION)  # there it marks image lines
+    is_kspace, is_both = (
+        ~flagged(heads, *others) & (heads["number_of_samples"] > 0),
+        flagged(heads, _REFERENCE_AND_IMAGE),
+    )
+    is_reference = flagged(heads, _REFERENCE)
+    return is_kspace & (~is_reference | is_both), is_kspace & (is_reference | is_both)
 
 
 def _is_off_grid(readouts: np.ndarray, load_points: Load, encoding: Header) -> bool:
@@ -124,7 +155,7 @@ def _written(heads: np.ndarray) -> np.ndarray:
     return heads
 
 
-def _flagged(heads: np.ndarray, *flags: int) -> np.ndarray:
+def flagged(heads: np.ndarray, *flags: int) -> np.ndarray:
     return heads["flags"].astype(np.uint64) & np.uint64(sum(1 << (flag - 1) for flag in flags)) != 0
 
 
@@ -133,16 +164,12 @@ def _readouts(heads: np.ndarray, is_siemens: bool) -> np.ndarray:
     readouts["address"] = np.arange(len(heads))
     readouts["coils"], readouts["samples"] = heads["active_channels"], heads["number_of_samples"]
     readouts["first"], readouts["stop"] = heads["discard_pre"], readouts["samples"] - heads["discard_post"]
-    readouts["centre"], readouts["reversed"] = heads["center_sample"], _flagged(heads, _REVERSED)
+    readouts["centre"], readouts["reversed"] = heads["center_sample"], flagged(heads, _REVERSED)
     for axis, step in _STEPS.items():
         readouts[axis] = heads["idx"][step]
-    is_kspace = ~_flagged(heads, *_NOT_KSPACE) & (readouts["samples"] > 0)
     if is_siemens:  # its converter has uses of its own for these fields
         readouts["centre_line"], readouts["centre_partition"] = heads["idx"]["user"][:, 5:7].T
-    else:
-        is_kspace &= ~_flagged(heads, _COIL_CORRECTION)
-    readouts["reference"] = is_kspace & _flagged(heads, _REFERENCE, _REFERENCE_AND_IMAGE)
-    readouts["image"] = is_kspace & (~_flagged(heads, _REFERENCE) | _flagged(heads, _REFERENCE_AND_IMAGE))
+    readouts["image"], readouts["reference"] = roles_of(heads, is_siemens)
     readouts["position"] = heads["position"]
     readouts["directions"] = np.stack([heads[name] for name in ("read_dir", "phase_dir", "slice_dir")], 1)
     return readouts
@@ -177,8 +204,8 @@ def _fields(
         yield from zip(block, records, strict=True)
 
 
-def _load(path: Path, name: str, readouts: np.ndarray) -> Iterator[np.ndarray]:
-    for readout, values in _fields(path, name, readouts, "data"):
+def _load(fields: Fields, readouts: np.ndarray) -> Iterator[np.ndarray]:
+    for readout, values in fields(readouts, "data"):
         if values.dtype.names:
             values = join_parts(*(values[part] for part in values.dtype.names))
         elif values.dtype.kind != "c":
@@ -188,6 +215,6 @@ def _load(path: Path, name: str, readouts: np.ndarray) -> Iterator[np.ndarray]:
         yield values.reshape(readout["coils"], readout["samples"])
 
 
-def _load_points(path: Path, name: str, readouts: np.ndarray) -> Iterator[np.ndarray]:
-    for readout, values in _fields(path, name, readouts, "traj"):
+def _load_points(fields: Fields, readouts: np.ndarray) -> Iterator[np.ndarray]:
+    for readout, values in fields(readouts, "traj"):
         yield values.reshape(readout["samples"], -1) if values.size else np.zeros((readout["samples"], 2))

@@ -13,7 +13,7 @@ from vamp_torch.io.guards import MAX_HEADER_BYTES, check_limit
 from vamp_torch.io.scan import Acquisition
 from vamp_torch.text import decode
 
-_PERSONAL = {
+PERSONAL = {
     "PatientName": "subjectInformation/patientName",
     "PatientID": "subjectInformation/patientID",
     "PatientBirthDate": "subjectInformation/patientBirthdate",
@@ -60,9 +60,15 @@ class Header:
             return "EPI"
         return "" if name.lower() == "cartesian" else name
 
+    def is_siemens(self) -> bool:
+        return "siemens" in self.text("acquisitionSystemInformation/systemVendor").lower()
+
+    def is_pulseq(self) -> bool:
+        return self.is_siemens() and "pulseq" in self.text("measurementInformation/protocolName").lower()
+
     def acquisition(self) -> Acquisition:
         times = [Header(found).number(".") for found in self.element.findall("{*}sequenceParameters/{*}TE")]
-        personal = {keyword: self.text(path) for keyword, path in _PERSONAL.items()}
+        personal = {keyword: self.text(path) for keyword, path in PERSONAL.items()}
         for keyword in ("PatientBirthDate", "StudyDate", "StudyTime"):
             personal[keyword] = re.sub("[-:]", "", personal[keyword])
         return Acquisition(
@@ -71,6 +77,7 @@ class Header:
             flip_angle=self.number("sequenceParameters/flipAngle_deg"),
             patient_position=self.text("measurementInformation/patientPosition"),
             manufacturer=self.text("acquisitionSystemInformation/systemVendor"),
+            frequency=self.number("experimentalConditions/H1resonanceFrequency_Hz"),
             personal=personal,
         )
 

@@ -1,4 +1,4 @@
-"""NIfTI images, with slices on the third axis as stored. Outputs hold magnitudes."""
+"""NIfTI images, with slices on the third axis as stored. An output holds magnitudes or phases."""
 
 import gzip
 import json

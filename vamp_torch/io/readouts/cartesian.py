@@ -99,6 +99,7 @@ def _layout(stack: Stack, size: tuple[int, int, int], recording: Recording) -> L
     acquisition = replace(recording.acquisition, thickness=thickness, is_3d=is_3d)
     clock_times, trigger_times = stack.times(is_cartesian=True)
     layout = replace(layout, acquisition=acquisition, clock_times=clock_times, trigger_times=trigger_times)
+    layout = replace(layout, labels=stack.labels(recording), along_readout=is_3d)
     images = stack.first_readouts()
     return placed(layout, images, stack.slices, size, crop, recording.encoded, along_readout=is_3d)
 

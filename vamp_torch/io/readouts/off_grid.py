@@ -144,5 +144,6 @@ def _described(layout: Layout, stack: Stack, recording: Recording, view: list[fl
     acquisition = replace(
         recording.acquisition, thickness=view[2] or None if depth == 1 else None, is_3d=depth > 1
     )
+    layout = replace(layout, labels=stack.labels(recording))
     clock_times, trigger_times = stack.times(is_cartesian=False)
     return replace(layout, acquisition=acquisition, clock_times=clock_times, trigger_times=trigger_times)

@@ -1,7 +1,7 @@
 """Scanner data as it is recorded, one readout at a time: what MRD and twix have in common."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -31,7 +31,7 @@ READOUT_TYPE = np.dtype(
 )
 Load = Callable[[np.ndarray], Iterator[np.ndarray]]  # the (coils, samples) of readouts in address order
 TICK_MS = 2.5  # of Siemens' time stamps
-_MAX_NOISE_READOUTS = 1024
+MAX_NOISE_READOUTS = 1024
 
 
 @dataclass(frozen=True)
@@ -57,12 +57,13 @@ class Recording:
     is_multiband: bool
     pattern: str = ""  # as the header names it, unless it is Cartesian
     load_points: Load | None = None  # each readout's (samples, 2 or more) trajectory, unless that is a grid
+    labels: dict[str, np.ndarray] = field(default_factory=dict)  # of each readout, for its image to take over
     notes: tuple[str, ...] = ()
 
 
 def noise_covariance(noise: np.ndarray, load: Load, scale: float) -> np.ndarray | None:
     """The coil covariance of noise readouts times `scale`, or None when they are too few to tell."""
-    noise = noise[:_MAX_NOISE_READOUTS]
+    noise = noise[:MAX_NOISE_READOUTS]
     count = int(np.maximum(noise["stop"] - noise["first"], 0).sum())
     if not len(noise) or count < 2 * noise["coils"][0]:
         return None

@@ -7,6 +7,7 @@ import numpy as np
 from vamp_torch.io.arrays.axes import SLICE
 from vamp_torch.io.guards import MAX_PLANES, check_limit
 from vamp_torch.io.readouts.geometry import slice_order
+from vamp_torch.io.readouts.recording import Recording
 
 Key = tuple[int, ...]  # an index on each axis of the stack
 _DAY_MS = 86_400_000
@@ -22,7 +23,7 @@ class Stack:
         firsts = readouts[image][np.unique(counters[SLICE][image], return_index=True)[1]]
         order = slice_order(firsts)
         values[SLICE] = values[SLICE][order]
-        self.slices = firsts[order]
+        self.slices, self._values = firsts[order], values
         self.axes = tuple(name for name in counters if len(values[name]) > 1 or name == SLICE)
         self.shape = tuple(len(values[name]) for name in self.axes)
         check_limit(math.prod(self.shape), MAX_PLANES, "planes")
@@ -61,6 +62,13 @@ class Stack:
         for key, found in self._images.items():
             firsts[key] = self._readouts[found[0]]
         return firsts.ravel()
+
+    def labels(self, recording: Recording) -> dict[str, np.ndarray]:
+        """Those of a `Layout`."""
+        firsts = np.searchsorted(recording.readouts["address"], self.first_readouts()["address"])
+        grids = np.meshgrid(*self._values.values(), indexing="ij")
+        counters = {name: grid.ravel() for name, grid in zip(self._values, grids, strict=True)}
+        return counters | {name: values[firsts] for name, values in recording.labels.items()}
 
     def times(self, *, is_cartesian: bool) -> tuple[np.ndarray | None, np.ndarray | None]:
         """The clock times and trigger times of a `Layout`."""

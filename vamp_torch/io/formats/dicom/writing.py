@@ -16,7 +16,7 @@ import numpy as np
 
 from vamp_torch.errors import InputError
 from vamp_torch.io.formats.dicom.reading import read_frames
-from vamp_torch.io.record import SOFTWARE, Append, Arrays, Record, encode
+from vamp_torch.io.record import PHASE, SOFTWARE, Append, Arrays, Record, encode
 from vamp_torch.io.scan import Acquisition, Layout, time_axis
 
 FORMAT_VERSION = 3
@@ -24,6 +24,8 @@ _NAME = re.compile(r"series(\d+)(?:-frame(\d+))?-slice(\d+)\.dcm")
 _PRIVATE_GROUP, _RECORD_ELEMENT = 0x0071, 0x01
 _WHITE = 2**16 - 1
 _WINDOW_PERCENTILE = 99.5  # of each slice; a series' window reaches to the highest
+# For what an output holds: the words in its series' descriptions, and the block of their numbers.
+_SERIES = {None: ([], 0), "error": (["predicted error"], 1), PHASE: (["phase"], 2)}
 _POSITIONS = re.compile(r"[HFLRAP]F(S|P|DR|DL)")
 _PATTERNS = {
     "PatientBirthDate": r"\d{8}",
@@ -98,18 +100,30 @@ def _text(value: str, length: int) -> str:
     return harmless.encode()[:length].decode(errors="ignore")
 
 
-def _true_units(slope: float) -> Any:
-    """A rescale would come before the window, which cannot be narrower than 1, and leave the image blank."""
+def _true_units(slope: float, *, is_phase: bool) -> Any:
+    """A rescale would come before the window, which cannot be narrower than 1, and leave magnitudes blank."""
     from pydicom import Dataset
 
     unit, mapping = Dataset(), Dataset()
     unit.CodeValue, unit.CodingSchemeDesignator, unit.CodeMeaning = "[arb'U]", "UCUM", "arbitrary unit"
     mapping.LUTLabel, mapping.LUTExplanation = "MAGNITUDE", "In the units of the raw data"
+    if is_phase:
+        unit.CodeValue, unit.CodeMeaning = "rad", "radian"
+        mapping.LUTLabel, mapping.LUTExplanation = "PHASE", "In radians"
     mapping.MeasurementUnitsCodeSequence = [unit]
     mapping.add_new("RealWorldValueFirstValueMapped", "US", 0)
     mapping.add_new("RealWorldValueLastValueMapped", "US", _WHITE)
-    mapping.RealWorldValueIntercept, mapping.RealWorldValueSlope = 0.0, slope
+    mapping.RealWorldValueIntercept, mapping.RealWorldValueSlope = -math.pi * is_phase, slope
     return mapping
+
+
+def _describe_phase(dataset: Any, slope: float) -> None:
+    """Converters know a phase by its image type, and apply a rescale but no other mapping."""
+    dataset.ImageType = ["DERIVED", "SECONDARY", "PHASE MAP", "P", "PHASE"]
+    dataset.RescaleIntercept, dataset.RescaleSlope = _decimals([-math.pi, slope])
+    dataset.RescaleType = "US"
+    # DICOM's window runs from c - w / 2 to c + w / 2 - 1.
+    dataset.WindowCenter, dataset.WindowWidth = _decimals([0.5, 2 * math.pi + 1])
 
 
 def _plane_numbers(stack: Sequence[int], stack_axes: Sequence[str]) -> np.ndarray:
@@ -120,7 +134,7 @@ def _plane_numbers(stack: Sequence[int], stack_axes: Sequence[str]) -> np.ndarra
     return np.moveaxis(numbers, axis, -2).reshape(-1, stack[axis], stack[-1])
 
 
-def _start_series(dataset: Any, layout: Layout, first_plane: int, *, is_error: bool) -> None:
+def _start_series(dataset: Any, layout: Layout, first_plane: int, words: list[str]) -> None:
     from pydicom.uid import generate_uid
 
     indices = np.unravel_index(first_plane, layout.stack)
@@ -130,7 +144,7 @@ def _start_series(dataset: Any, layout: Layout, first_plane: int, *, is_error: b
         if axis != time_axis(layout.stack_axes)
     }
     labels = [f"{name} {index + 1}" for name, index in others.items()]
-    dataset.SeriesDescription = " ".join([SOFTWARE, *["predicted error"] * is_error, *labels])[:64]
+    dataset.SeriesDescription = " ".join([SOFTWARE, *words, *labels])[:64]
     dataset.SeriesInstanceUID = generate_uid(None)
     echo, times = others.get("contrast", 0), layout.acquisition.echo_times
     dataset.EchoTime = _decimals(times)[echo] if echo < len(times) else None
@@ -179,9 +193,10 @@ def _save(dataset: Any, pixels: np.ndarray, path: Path) -> None:
 
 def _write_files(folder: Path, layout: Layout, record: Record, spool: Any, levels: np.ndarray) -> None:
     """`levels` are each plane's peak, and the top of the window that it needs."""
-    dataset, is_error = _template(layout, record), record.get("holds") == "error"
-    slope = float(levels[:, 0].max()) / _WHITE or 1.0
-    dataset.RealWorldValueMappingSequence = [_true_units(slope)]
+    dataset, is_phase = _template(layout, record), record.get("holds") == PHASE
+    words, block = _SERIES[record.get("holds")]
+    slope = (2 * math.pi if is_phase else float(levels[:, 0].max())) / _WHITE or 1.0
+    dataset.RealWorldValueMappingSequence = [_true_units(slope, is_phase=is_phase)]
     numbers, size = _plane_numbers(layout.stack, layout.stack_axes), 4 * math.prod(layout.image_shape)
     if has_frames := numbers.shape[1] > 1:
         _describe_frames(dataset, layout, numbers.shape[1])
@@ -190,10 +205,13 @@ def _write_files(folder: Path, layout: Layout, record: Record, spool: Any, level
         0 if layout.acquisition.personal or layout.clock_times is None else np.nanmin(layout.clock_times)
     )
     for series, planes in enumerate(numbers, start=1):
-        _start_series(dataset, layout, planes[0, 0], is_error=is_error)
-        dataset.SeriesNumber = series + is_error * len(numbers)
-        width = round(float(levels[planes, 1].max()) / slope) or _WHITE
-        dataset.WindowCenter, dataset.WindowWidth = _decimals([width / 2, width])
+        _start_series(dataset, layout, planes[0, 0], words)
+        dataset.SeriesNumber = series + block * len(numbers)
+        if is_phase:
+            _describe_phase(dataset, slope)
+        else:
+            width = round(float(levels[planes, 1].max()) / slope) or _WHITE
+            dataset.WindowCenter, dataset.WindowWidth = _decimals([width / 2, width])
         for instance, ((frame, index), number) in enumerate(np.ndenumerate(planes), start=1):
             dataset.InstanceNumber = instance
             if has_frames:
@@ -201,7 +219,7 @@ def _write_files(folder: Path, layout: Layout, record: Record, spool: Any, level
             _locate(dataset, layout, number, clock_origin)
             spool.seek(number * size)
             plane = np.frombuffer(spool.read(size), np.float32).reshape(layout.image_shape)
-            pixels = np.rint(plane.astype(float) / slope).clip(0, _WHITE).astype("<u2")
+            pixels = np.rint((plane.astype(float) + math.pi * is_phase) / slope).clip(0, _WHITE).astype("<u2")
             name = f"series{series:03}{f'-frame{frame + 1:04}' * has_frames}-slice{index + 1:04}.dcm"
             _save(dataset, pixels, folder / name)
 

@@ -1,0 +1,183 @@
+"""An MRD image for each 2-D slice or 3-D volume, sent on as soon as it is whole."""
+
+import json
+import math
+import os
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from vamp_torch.errors import InputError
+from vamp_torch.flags import planes_by_flag
+from vamp_torch.io.formats.mrd import LABELS
+from vamp_torch.io.formats.mrd_images.entries import MAGNITUDE, Entry, Geometry, stacked
+from vamp_torch.io.formats.mrd_images.header import make_header
+from vamp_torch.io.formats.mrd_stream.messages import PIPE, package
+from vamp_torch.io.readouts.recording import TICK_MS
+from vamp_torch.io.record import PHASE, SOFTWARE, Append, Arrays, Record, predicted_nmse
+from vamp_torch.io.scan import Layout
+
+FORMAT_VERSION = 1
+FAILURE = "ERROR "  # starts the text that says why a stream is incomplete
+# The series' index, MRD's image type and a description.
+_SERIES = {MAGNITUDE: (1, 1, ""), PHASE: (2, 2, " phase"), "error": (3, 1, " predicted error")}
+_COUNTERS = {name: name for name in ("slice", "contrast", "phase", "repetition", "set")}
+_COUNTERS |= {"slab": "slice", "time": "repetition"}
+_STANDARD_OUTPUT = 1
+
+
+class ImageStream:
+    def __init__(self, file: IO[bytes], record: Record) -> None:
+        self._file, self._serializer = file, package().ProtocolSerializer(file)
+        self._record = {name: value for name, value in record.items() if not name.startswith("stack")}
+        self._entries: list[Entry] = []
+        self._geometries: list[Geometry] = []
+
+    @property
+    def written(self) -> int:
+        """Images of magnitudes."""
+        return len(self._entries)
+
+    def appender(self, layout: Layout) -> Append:
+        """Takes the planes of a scan, or of a part of one."""
+        depth = layout.stack[-1] if layout.acquisition.is_3d else 1
+        waiting: list[Arrays] = []
+
+        def append(start: int, arrays: Arrays) -> None:
+            for index in range(len(arrays["image"])):
+                waiting.append({name: array[index] for name, array in arrays.items()})
+                if len(waiting) == depth:
+                    planes = {name: np.stack([each[name] for each in waiting]) for name in arrays}
+                    waiting.clear()
+                    self._write(layout, (start + index) // depth, planes)
+
+        return append
+
+    def report(self) -> Record:
+        return stacked(self._entries, self._geometries)[0]
+
+    def give_up(self, cause: str) -> None:
+        """Tell the reader that images are missing."""
+        self._send(FAILURE + cause.encode(errors="replace").decode())
+
+    def close(self) -> None:
+        with _closed_pipe():
+            self._serializer.close()
+
+    def _write(self, layout: Layout, number: int, planes: Arrays) -> None:
+        depth, place = len(planes["image"]), _place(layout, number)
+        axes = [0, 1, 2] if layout.along_readout else [2, 1, 0]  # of the planes, along x, y and z
+        matrix = [planes["image"].shape[axis] for axis in axes]
+        geometry, view = _geometry(layout, number * depth, planes["image"].shape, axes)
+        if not self._entries:
+            self._send(make_header(layout.acquisition, matrix, view, self._record))
+        along = ("x" if layout.along_readout else "z") if layout.acquisition.is_3d else ""
+        entry = Entry(MAGNITUDE, place, along, planes["flags"].tolist(), predicted_nmse(planes), 0)
+        fields = _labels(layout, number, place) | {"field_of_view": view, "image_index": self.written + 1}
+        fields |= zip(("position", "read_dir", "phase_dir", "slice_dir"), geometry.tolist(), strict=True)
+        contents = {MAGNITUDE: planes["reconstruction"]}
+        if PHASE in self._record["settings"]:
+            contents[PHASE] = np.angle(planes["image"])
+        if "error" in planes:
+            contents["error"] = planes["error"]
+        for holds, values in contents.items():
+            self._send(_image(values.transpose(axes[::-1]), fields, replace(entry, holds=holds), layout))
+        self._entries.append(entry)
+        self._geometries.append(geometry.astype(np.float32))
+
+    def _send(self, message: Any) -> None:
+        with _closed_pipe():
+            self._serializer.serialize(message)
+            self._file.flush()
+
+
+def _image(values: np.ndarray, fields: dict[str, Any], entry: Entry, layout: Layout) -> Any:
+    series, image_type, words = _SERIES[entry.holds]
+    given = {name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()}
+    image = package().Image.from_array(values, image_series_index=series, image_type=image_type, **given)
+    meta: dict[str, Any] = {"DataRole": "Image", "SeriesDescriptionAdditional": SOFTWARE + words}
+    if any(fields["read_dir"]):
+        meta |= {"ImageRowDir": fields["read_dir"], "ImageColumnDir": fields["phase_dir"]}
+    if fields.get("contrast", 0) < len(times := layout.acquisition.echo_times):
+        meta["EchoTime"] = times[fields.get("contrast", 0)]
+    if flags := list(planes_by_flag(entry.flags)):
+        meta["ImageComments"] = flags
+    image.meta = meta | {SOFTWARE: json.dumps(asdict(replace(entry, checksum=zlib.crc32(values.tobytes()))))}
+    return image
+
+
+def _place(layout: Layout, number: int) -> dict[str, int]:
+    """The scanner's own counters if there are any, since a slice that comes alone has no other index."""
+    is_3d = bool(layout.acquisition.is_3d)
+    if layout.labels:
+        place = {name: int(values[number]) for name, values in layout.labels.items() if name not in LABELS}
+        return {"slab" if is_3d and name == "slice" else name: value for name, value in place.items()}
+    sizes = dict(zip(layout.stack_axes[: len(layout.stack) - is_3d], layout.stack, strict=False)) or {
+        "slab": 1
+    }
+    return dict(zip(sizes, map(int, np.unravel_index(number, tuple(sizes.values()))), strict=True))
+
+
+def _labels(layout: Layout, number: int, place: dict[str, int]) -> dict[str, Any]:
+    """The counters and stamps of an image's header. Axes with no counter in MRD are merged into `set`."""
+    fields = {name: values[number].tolist() for name, values in layout.labels.items() if name in LABELS}
+    for name in sorted(place, key=lambda name: name not in _COUNTERS):
+        if name in _COUNTERS and _COUNTERS[name] not in fields:
+            fields[_COUNTERS[name]] = place[name]
+        elif name in layout.stack_axes:
+            fields["set"] = fields.get("set", 0) * layout.stack[layout.stack_axes.index(name)] + place[name]
+    if layout.clock_times is not None and math.isfinite(time := layout.clock_times[number]):
+        fields.setdefault("acquisition_time_stamp", round(time / TICK_MS))
+    if layout.trigger_times is not None and math.isfinite(time := layout.trigger_times[number]):
+        fields["physiology_time_stamp"] = [
+            round(time / TICK_MS),
+            *fields.get("physiology_time_stamp", [0] * 3)[1:],
+        ]
+    return fields
+
+
+def _geometry(
+    layout: Layout, first_plane: int, shape: tuple[int, ...], axes: list[int]
+) -> tuple[Geometry, list[float]]:
+    """And the field of view. Both are zero where the scan does not give them."""
+    affine = layout.plane_affine(first_plane)[:3]
+    steps = np.linalg.norm(affine[:, :3], axis=0)
+    geometry = np.array([affine @ [*np.floor_divide(shape, 2), 1], *(affine[:, :3] / steps).T[axes]])
+    view = steps * shape
+    view[0] = layout.acquisition.thickness or view[0]
+    is_placed = layout.affine is not None or layout.affines is not None
+    return geometry * is_placed, (view[axes] * (is_placed or layout.spacing is not None)).tolist()
+
+
+@contextmanager
+def _closed_pipe() -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError as error:
+        raise InputError(
+            "The images cannot be sent, since the program that reads them has closed the pipe. Check it."
+        ) from error
+
+
+@contextmanager
+def open_images(path: Path, record: Record) -> Iterator[ImageStream]:
+    """After an error the stream is left without its closing message, so that no reader takes it for whole."""
+    # Not `sys.stdout`, which is led elsewhere to keep printed text out of the stream.
+    file = os.fdopen(_STANDARD_OUTPUT, "wb", closefd=False) if path == PIPE else path.open("wb")
+    try:
+        yield (stream := ImageStream(file, record))
+        stream.close()
+    finally:
+        with suppress(OSError):  # everything was flushed, or else an error is under way
+            file.close()
+
+
+@contextmanager
+def writer(path: Path, layout: Layout, record: Record) -> Iterator[Append]:
+    with open_images(path, record) as stream:
+        yield stream.appender(layout)

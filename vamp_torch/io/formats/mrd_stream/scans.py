@@ -1,0 +1,201 @@
+"""The readouts of an MRD stream, whole or slice by slice. Their samples wait on disk."""
+
+import os
+import sys
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from vamp_torch.errors import InputError, ScanWarning
+from vamp_torch.io.formats.mrd import NOISE, counters_of, flagged, recording_of, roles_of
+from vamp_torch.io.formats.mrd_header import Header, parse_header
+from vamp_torch.io.formats.mrd_stream.messages import (
+    ACQUISITION,
+    CLOSE,
+    HEADER,
+    PIPE,
+    BrokenStreamError,
+    Messages,
+    package,
+)
+from vamp_torch.io.formats.mrd_stream.progress import Frame, Limits, Progress
+from vamp_torch.io.guards import MAX_READOUTS, check_limit
+from vamp_torch.io.readouts.recording import MAX_NOISE_READOUTS, Recording
+from vamp_torch.io.scratch import Spool
+
+_NO_READOUTS = (
+    "The MRD stream has no acquisitions of an image; it may hold images or noise. Give the raw data."
+)
+_UNDECLARED = (
+    "The stream has more frames or echoes than its encodingLimits declare, so they are solved apart and "
+    "their phases cannot be compared. Mend the header, or save the stream and give the file."
+)
+
+
+class _Readout(NamedTuple):
+    head: bytes
+    read: Callable[[int, int], bytes]  # from an offset and a size, in the file that has its values
+    offset: int
+
+
+def read_whole(path: Path) -> Recording:
+    readouts: list[_Readout] = []
+    spool, in_place = Spool() if path == PIPE else None, partial(_read_file, path)
+    with _opened(path) as messages:
+        header, heads = _acquisitions(messages)
+        for head in heads:
+            check_limit(len(readouts) + 1, MAX_READOUTS, "readouts")
+            readouts.append(
+                _spooled(head, messages, spool)
+                if spool
+                else _Readout(head.tobytes(), in_place, messages.offset)
+            )
+    if not readouts:
+        raise InputError(_NO_READOUTS)
+    return _recording(header, readouts)
+
+
+def read_slices(path: Path) -> Iterator[Recording]:
+    """Each slice or slab with all its frames. A broken stream gives its finished images before it raises."""
+    with _opened(path) as messages:
+        header, heads = _acquisitions(messages)
+        slices = _Slices(header)
+        try:
+            for head in heads:
+                yield from slices.add(head, messages)
+        except BrokenStreamError:
+            yield from slices.rest(only_finished=True)
+            raise
+        yield from slices.rest(only_finished=False)
+    if not slices.given:
+        raise InputError(_NO_READOUTS)
+
+
+def is_closed(path: Path) -> bool:
+    """Whether a stream in a file ends as a whole one does."""
+    return _read_file(path, max(path.stat().st_size - 2, 0), 2) == CLOSE.to_bytes(2, "little")
+
+
+class _Slices:
+    """Sorts readouts by their slice, and forgets them once it is complete."""
+
+    def __init__(self, header: Header) -> None:
+        self._header, self._limits, self._is_siemens = header, Limits(header), header.is_siemens()
+        # Noise and separate reference lines outlive the readouts of an image, and so have their own file.
+        self._spool, self._lasting_spool = Spool(), Spool()
+        self._noise: list[_Readout] = []
+        self._references = defaultdict[int, list[_Readout]](list)
+        self._waiting = defaultdict[int, list[tuple[Frame, _Readout]]](list)
+        self._progress = defaultdict[int, Progress](lambda: Progress(self._limits))
+        self._held = 0
+        self.given = defaultdict[int, set[Frame]](set)
+
+    def add(self, head: np.ndarray, messages: Messages) -> Iterator[Recording]:
+        is_image, is_reference = (each.item() for each in roles_of(head, self._is_siemens))
+        if not (is_image or is_reference):
+            if flagged(head, NOISE).item() and len(self._noise) < MAX_NOISE_READOUTS:
+                self._noise.append(_spooled(head, messages, self._lasting_spool))
+            return
+        *others, number = (each.item() for each in counters_of(head, self._is_siemens).values())
+        frame, self._held = tuple(others), self._held + 1
+        check_limit(self._held, MAX_READOUTS, "readouts of unfinished slices")
+        if frame in self.given.get(number, ()):
+            raise InputError(
+                f"Slice {number} got more readouts after its flags or the encodingLimits called it complete, "
+                "so its image lacks them. Mend those, or save the stream and give the file."
+            )
+        if self._limits.needs_reference and not is_image:
+            self._references[number].append(_spooled(head, messages, self._lasting_spool))
+            return
+        self._waiting[number].append((frame, _spooled(head, messages, self._spool)))
+        if is_image:
+            self._progress[number].add(frame, head)
+            lacks_reference = self._limits.needs_reference and not self._references[number]
+            if not lacks_reference and self._progress[number].is_complete():
+                self._spool = Spool()  # so that the old one goes with the last slice that is in it
+                yield self._give(number, None)
+
+    def rest(self, *, only_finished: bool) -> Iterator[Recording]:
+        for number, progress in list(self._progress.items()):
+            if not only_finished:
+                yield self._give(number, None)
+            elif progress.finished and (self._references[number] or not self._limits.needs_reference):
+                yield self._give(number, progress.finished)
+
+    def _give(self, number: int, frames: set[Frame] | None) -> Recording:
+        del self._progress[number]
+        waiting = [each for each in self._waiting.pop(number) if frames is None or each[0] in frames]
+        if self.given[number]:
+            warnings.warn(_UNDECLARED, ScanWarning, 1)
+        self.given[number].update(frame for frame, _ in waiting)
+        self._held -= len(waiting)
+        return _recording(
+            self._header, [*self._noise, *self._references[number], *(each for _, each in waiting)]
+        )
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Messages]:
+    if path != PIPE:
+        with path.open("rb") as file:
+            yield Messages(file)
+    elif sys.stdin is None or os.isatty(sys.stdin.fileno()):
+        raise InputError("Nothing is piped in. Send an MRD stream to standard input, or name a file.")
+    else:
+        yield Messages(sys.stdin.buffer)
+
+
+def _acquisitions(messages: Messages) -> tuple[Header, Iterator[np.ndarray]]:
+    """The header, and the heads of the readouts after it. Every other message is passed over."""
+    wanted = (each for each in messages if each.kind in (HEADER, ACQUISITION))
+    if (first := next(wanted, None)) is None:
+        raise InputError(_NO_READOUTS)
+    if first.kind != HEADER:
+        raise InputError("The MRD stream has no header before its acquisitions. Send the header first.")
+
+    def heads() -> Iterator[np.ndarray]:
+        for message in wanted:
+            if message.kind == HEADER:
+                raise BrokenStreamError("The MRD stream has a second header. Send one scan at a time.")
+            yield message.head
+
+    return parse_header(first.text), heads()
+
+
+def _spooled(head: np.ndarray, messages: Messages, spool: Spool) -> _Readout:
+    return _Readout(head.tobytes(), spool.read, spool.add(messages.values()))
+
+
+def _read_file(path: Path, offset: int, size: int) -> bytes:
+    with path.open("rb") as file:
+        file.seek(offset)
+        return file.read(size)
+
+
+def _recording(header: Header, readouts: Sequence[_Readout]) -> Recording:
+    heads = np.frombuffer(b"".join(each.head for each in readouts), package().hdf5.acquisition_header_dtype)
+    places = [(each.read, each.offset) for each in readouts]
+    return recording_of(header, heads, partial(_fields, places, heads["trajectory_dimensions"].copy()))
+
+
+def _fields(
+    places: Sequence[tuple[Callable[[int, int], bytes], int]],
+    dimensions: np.ndarray,
+    readouts: np.ndarray,
+    field: str,
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    for readout in readouts:
+        (read, offset), samples = places[readout["address"]], int(readout["samples"])
+        before = 4 * samples * int(dimensions[readout["address"]])  # the trajectory comes first
+        block = (
+            read(offset, before)
+            if field == "traj"
+            else read(offset + before, 8 * samples * int(readout["coils"]))
+        )
+        yield readout, np.frombuffer(block, "<f4")
