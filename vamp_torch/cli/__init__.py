@@ -8,6 +8,7 @@ import click
 
 from vamp_torch._version import __version__
 from vamp_torch.cli.allocator import keep_freed_memory
+from vamp_torch.cli.compare import compare
 from vamp_torch.cli.console import complain
 from vamp_torch.cli.demo import demo
 from vamp_torch.cli.evaluate import evaluate
@@ -20,7 +21,7 @@ from vamp_torch.errors import InputError
 
 
 @click.group(
-    commands=[demo, recon, info, simulate, evaluate, train, tune],
+    commands=[demo, recon, info, compare, simulate, evaluate, train, tune],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     invoke_without_command=True,
 )

@@ -11,6 +11,7 @@ import click
 PATH = click.Path(path_type=Path, readable=False)
 COUNT = click.IntRange(min=1)
 SEED = click.IntRange(0, 2**31 - 1)
+CARTESIAN_PATTERNS = ("variable-density", "random", "equispaced", "lattice", "points", "poisson")
 
 Decorator = Callable[[Any], Any]
 
@@ -110,6 +111,10 @@ reading = together(
     layout,
 )
 
+centre_fraction = click.option(
+    "--centre-fraction", type=float, help="The share of the width that is fully sampled."
+)
+
 exclude = click.option(
     "--exclude", multiple=True, metavar="PATTERN", help="Pass over files or folders that match. Repeatable."
 )
@@ -118,7 +123,7 @@ solver = click.option(
     "--solver",
     default="dd-vamp++",
     help="dd-vamp++ (the default), dd-vamp, d-vamp, pnp-admm, pnp-admm-pr, amp, d-amp, bm3d-amp-mri, vd-amp, "
-    "l1-wavelet or zero-filled.",
+    "l1-wavelet, cg-sense or zero-filled.",
 )
 
 

@@ -33,7 +33,8 @@ def tune(
 ) -> None:
     """Choose solver settings by the paper's protocol, for `recon --settings`.
 
-    PROBLEMS is a single-coil file with its true `image`, as `simulate` writes. The same command resumes.
+    PROBLEMS is a Cartesian scan with its true image, as `simulate` writes. Several coils are scored on
+    magnitudes. The same command resumes.
     """
     from vamp_torch.evaluation import tuning
     from vamp_torch.settings import Settings

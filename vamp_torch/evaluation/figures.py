@@ -10,8 +10,8 @@ from torch import Tensor
 from vamp_torch.atomic import atomic_path
 
 
-def show_image(axes: Axes, image: Tensor, title: str, peak: float) -> None:
-    axes.imshow(image.abs().cpu().numpy(), cmap="gray", vmin=0, vmax=peak)
+def show_image(axes: Axes, image: Tensor, title: str, peak: float, aspect: float = 1) -> None:
+    axes.imshow(image.abs().cpu().numpy(), cmap="gray", vmin=0, vmax=peak, aspect=aspect)
     axes.set_title(title, fontsize=10)
     axes.set_axis_off()
 
@@ -26,6 +26,7 @@ def show_curves(axes: Axes, curves: Mapping[str, Sequence[float]], title: str) -
     axes.legend(fontsize=8)
 
 
-def save_figure(figure: Figure, path: Path) -> None:
+def save_figure(figure: Figure, path: Path, *, software: str | None = None) -> None:
+    """`software` marks the file, so that a command can know its own."""
     with atomic_path(path) as staged:
-        figure.savefig(staged, format="png", dpi=100)
+        figure.savefig(staged, format="png", dpi=100, metadata={"Software": software} if software else None)

@@ -41,9 +41,9 @@ GRIDS: dict[str, Grid] = {
 
 @dataclass(frozen=True)
 class KnownProblems:
-    """Single-coil slices together with their true images."""
+    """Slices together with their true images."""
 
-    kspace: Tensor
+    kspace: Tensor  # (slices, H, W), or (slices, coils, H, W)
     mask: Tensor
     truth: Tensor
 
@@ -51,12 +51,12 @@ class KnownProblems:
     def read(cls, path: Path) -> Self:
         scan = open_scan(path)
         planes, truth = scan.read(0, scan.layout.count), read_truth(path)[0]
-        if scan.coils > 1 or scan.matrix or truth.shape != planes.mask.shape or not truth.any():
+        if scan.matrix or truth.shape != planes.mask.shape or not truth.any():
             raise InputError(
-                "Tuning needs one coil, a grid and a true image of its shape, as `simulate` writes."
+                "Tuning needs Cartesian k-space and a true image of its shape, as `simulate` writes."
             )
-        filled = truth.any((1, 2))
-        return cls(*(torch.tensor(array[filled]) for array in (planes.kspace[:, 0], planes.mask, truth)))
+        filled, kspace = truth.any((1, 2)), planes.kspace if scan.coils > 1 else planes.kspace[:, 0]
+        return cls(*(torch.tensor(array[filled]) for array in (kspace, planes.mask, truth)))
 
     def fingerprint(self) -> str:
         content = b"".join(tensor.contiguous().numpy().tobytes() for tensor in vars(self).values())
@@ -67,14 +67,18 @@ class KnownProblems:
 
 
 def trace(problems: KnownProblems, settings: Settings) -> tuple[Tensor, Tensor]:
-    """Each slice's NMSE in dB after each iteration, (slices, iterations), and the final images."""
+    """Each slice's NMSE in dB after each iteration, (slices, iterations), and the final images.
+
+    Several coils are scored on magnitudes, since their image has the phase of the estimated maps.
+    """
     engine, planes = Engine(settings), Block.of(problems.kspace, problems.mask)
     truth = problems.truth.to(engine.device, torch.complex64)
     curves: list[list[Tensor]] = [[] for _ in truth]
 
     def watch(start: int, indices: list[int], images: Tensor, _state: object) -> None:
         slices = [start + index for index in indices]
-        for index, error in zip(slices, nmse_db(images, truth[slices]), strict=True):
+        pair = (images.abs(), truth[slices].abs()) if planes.coils > 1 else (images, truth[slices])
+        for index, error in zip(slices, nmse_db(*pair), strict=True):
             curves[index].append(error)
 
     size = engine.batch_size(planes)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from vamp_torch.engine.blocks import read_blocks
 from vamp_torch.engine.solve import Engine
@@ -15,6 +16,7 @@ from vamp_torch.io.guards import blaming
 from vamp_torch.io.readers import anatomy_among, find_files, open_files
 from vamp_torch.io.scan import Scan
 from vamp_torch.sampling import sampling_of
+from vamp_torch.sampling.masks import is_fully_sampled
 from vamp_torch.settings import Settings
 
 
@@ -34,6 +36,26 @@ def true_planes(scan: Scan, maps: np.ndarray | None = None) -> Iterator[np.ndarr
         while due in early:
             yield early.pop(due)
             due += 1
+
+
+def measured_region(scan: Scan) -> torch.Tensor:
+    """(H, W): the grid of a fully sampled Cartesian scan, without its zero padding. Any other is refused."""
+    if scan.matrix is not None:
+        raise InputError(
+            "The scan is non-Cartesian, so it holds no true image. Use fully sampled Cartesian scans."
+        )
+    region = torch.zeros(scan.grid, dtype=torch.bool)
+    for _, block in read_blocks(scan, joint=False):
+        mask = block.mask[0]
+        if mask.any() and not is_fully_sampled(mask):
+            raise InputError(
+                f"The scan is not fully sampled: a slice has {mask.float().mean():.1%} of its k-space, so it "
+                "holds no true image. Use fully sampled scans."
+            )
+        region |= mask[0]
+    if not region.any():
+        raise InputError("The scan holds only zeros. Give another.")
+    return region
 
 
 def warn_of_doubts(path: Path, scan: Scan) -> None:

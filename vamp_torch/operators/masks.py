@@ -1,18 +1,21 @@
 """Seeded sampling masks. Line masks are (W,) and select columns; point masks are (H, W)."""
 
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from vamp_torch.errors import InputError
+from vamp_torch.errors import InputError, require
 from vamp_torch.operators.fft import centre_crop, radius
+from vamp_torch.operators.poisson_disc import poisson_disc
 
-LinePattern = Literal["variable-density", "random", "equispaced"]
+LinePattern = Literal["variable-density", "random", "equispaced", "lattice"]
+PointPattern = Literal["variable-density", "poisson"]
 
 # fastMRI's centre fractions, 0.08 at R = 4 and 0.04 at R = 8, spend this share of the lines.
 _CENTRE_SHARE = 0.32
+_CALIBRATION_LINES = 24  # as is usual on scanners
 
 
 def line_mask(
@@ -24,15 +27,34 @@ def line_mask(
     decay: float = 3,
     seed: int = 0,
 ) -> Tensor:
-    """About `width / acceleration` columns, the central `centre_fraction` of the width among them.
+    """A mask of whole phase-encoding lines, with a fully sampled centre.
 
-    Variable-density lines are drawn with a chance that falls as (1 - |k|)^decay. The other two patterns
-    are fastMRI's.
+    Args:
+        width: The number of columns of k-space, W.
+        acceleration: R, 1 or more. A lattice has every R-th column, so R must be whole, and its calibration
+            lines come on top. The other patterns have about W / R columns, the centre among them.
+        pattern: "variable-density" draws lines with a chance that falls as (1 - |k|)^decay. "random" and
+            "equispaced" are fastMRI's (Zbontar et al. 2018). "lattice" is that of parallel imaging on a
+            scanner, and passes through the centre of k-space.
+        centre_fraction: The share of the width that is fully sampled. The default is 0.32 / R. For a
+            lattice it is 24 lines, or a quarter of the width if that is less.
+        decay: The exponent of the variable density.
+        seed: Of the draw. A lattice does not depend on it.
+
+    Returns:
+        (W,) booleans, with the centre of k-space at W // 2.
+
+    Raises:
+        InputError: The pattern is unknown, or the acceleration or the centre does not suit it.
     """
-    _check_acceleration(acceleration)
+    _check_pattern(pattern, get_args(LinePattern))
+    if pattern == "lattice":
+        return lattice_lines(width, acceleration, centre_fraction, 0)
+    check_acceleration(acceleration)
     fraction = _CENTRE_SHARE / acceleration if centre_fraction is None else centre_fraction
+    _check_fraction(fraction)
     budget, centre = max(1, round(width / acceleration)), round(width * fraction)
-    if not 0 <= centre <= budget:
+    if centre > budget:
         raise _centre_too_large(fraction, acceleration)
     mask = np.zeros(width, bool)
     first = (width - centre + 1) // 2
@@ -49,39 +71,77 @@ def line_mask(
 
 def interleaved_lines(width: int, acceleration: float, centre_fraction: float | None, frame: int) -> Tensor:
     """Every R-th column, one further on in each frame, as in TSENSE. A centre comes on top, if asked for."""
-    _check_acceleration(acceleration)
-    if not 0 <= (fraction := centre_fraction or 0) <= 1:
-        raise _centre_too_large(fraction, acceleration)
+    check_acceleration(acceleration)
+    _check_fraction(fraction := centre_fraction or 0)
     offsets, centre = torch.arange(width) - width // 2, round(width * fraction)
     return ((offsets - frame) % acceleration < 1) | ((2 * offsets + 1).abs() < centre + 0.5)
+
+
+def lattice_lines(width: int, acceleration: float, centre_fraction: float | None, frame: int) -> Tensor:
+    """Every R-th column, one further on in each frame, and calibration lines that stay in place."""
+    check_acceleration(acceleration, "lattice")
+    _check_fraction(centre_fraction or 0)
+    centre = (
+        min(_CALIBRATION_LINES, width // 4) if centre_fraction is None else round(width * centre_fraction)
+    )
+    mask = interleaved_lines(width, acceleration, None, frame)
+    centre_crop(mask[None], (1, centre)).fill_(True)
+    return mask
 
 
 def point_mask(
     shape: tuple[int, int],
     acceleration: float = 4,
     *,
+    pattern: PointPattern = "variable-density",
     centre_fraction: float | None = None,
     decay: float = 8,
     seed: int = 0,
 ) -> tuple[Tensor, Tensor]:
-    """A mask and the probabilities it was drawn with: min(1, (1 - radius)^decay + c), and 1 in the centre.
+    """A mask of single samples with a fully sampled centre, as for the two phase-encoding axes of a 3-D scan.
 
-    The radius is 1 in the corners, and c sets the acceleration.
+    The density is min(1, (1 - radius)^decay + c), where the radius is 1 in the corners and c sets the
+    acceleration.
+
+    Args:
+        shape: The rows and columns of k-space, (H, W).
+        acceleration: R, 1 or more. There are about H W / R samples, the centre among them.
+        pattern: "variable-density" draws each sample independently. "poisson" is a Poisson disc of the same
+            density, whose samples keep their distance and so leave neither clusters nor large holes.
+        centre_fraction: The share of each side that is fully sampled. The default is 0.16 / sqrt(R). For a
+            Poisson disc it is 24 samples, or 0.4 / sqrt(R) of the side if that is less.
+        decay: The exponent of the density.
+        seed: Of the draw.
+
+    Returns:
+        The (H, W) boolean mask, with the centre of k-space at (H // 2, W // 2), and the (H, W) probability
+        of each sample. A Poisson disc follows these probabilities only approximately.
+
+    Raises:
+        InputError: The pattern is unknown, the acceleration is below 1, or the centre does not fit it.
     """
-    _check_acceleration(acceleration)
+    _check_pattern(pattern, get_args(PointPattern))
+    check_acceleration(acceleration)
     fraction = _CENTRE_SHARE / 2 / acceleration**0.5 if centre_fraction is None else centre_fraction
-    if fraction < 0 or fraction**2 > 1 / acceleration:
+    _check_fraction(fraction)
+    if fraction**2 > 1 / acceleration:
         raise _centre_too_large(fraction, acceleration)
+    rows, columns = (round(size * fraction) for size in shape)
+    if pattern == "poisson" and centre_fraction is None:
+        rows, columns = (min(_CALIBRATION_LINES, round(size * 0.4 / acceleration**0.5)) for size in shape)
     falling = (1 - radius(shape) / 2**0.5).clamp(min=0) ** decay
     # Past this share the profile alone would use up the samples, and leave the edges no chance.
     falling *= min(1.0, 0.8 / acceleration / float(falling.mean()))
-    centre_crop(falling, (round(shape[0] * fraction), round(shape[1] * fraction))).fill_(1)
+    centre_crop(falling, (rows, columns)).fill_(1)
     low, high = 0.0, 1.0
     for _ in range(24):
         middle = (low + high) / 2
         too_few = (falling + middle).clamp(max=1).mean() < 1 / acceleration or acceleration == 1
         low, high = (middle, high) if too_few else (low, middle)
     probabilities = (falling + high).clamp(max=1)
+    if pattern == "poisson":
+        count = max(1, round(probabilities.numel() / acceleration))
+        return torch.from_numpy(poisson_disc(probabilities.numpy(), count, seed)), probabilities
     draws = torch.rand(shape, generator=torch.Generator().manual_seed(seed), device=probabilities.device)
     return draws < probabilities, probabilities
 
@@ -90,15 +150,27 @@ def _fastmri_mask(width: int, acceleration: float, fraction: float, pattern: str
     from fastmri.data import subsample  # slow to import
 
     kinds = {"random": subsample.RandomMaskFunc, "equispaced": subsample.EquispacedMaskFractionFunc}
-    if pattern not in kinds:
-        raise InputError(f"There is no mask pattern {pattern!r}. Use variable-density, random or equispaced.")
     mask, _ = kinds[pattern]([fraction], [acceleration])((1, width, 1), seed=seed)
     return mask.flatten().bool()
 
 
-def _check_acceleration(acceleration: float) -> None:
+def check_acceleration(acceleration: float, pattern: str = "") -> None:
     if not 1 <= acceleration < float("inf"):
         raise InputError(f"An acceleration of {acceleration} is impossible. Give 1 or more.")
+    if pattern == "lattice" and acceleration % 1:
+        raise InputError(
+            f"A lattice has every R-th line, so its acceleration cannot be {acceleration:g}. "
+            "Give a whole number, or use the pattern equispaced."
+        )
+
+
+def _check_pattern(pattern: str, known: tuple[str, ...]) -> None:
+    if pattern not in known:
+        raise InputError(f"There is no mask pattern {pattern!r}. Use {', '.join(known[:-1])} or {known[-1]}.")
+
+
+def _check_fraction(fraction: float) -> None:
+    require(0 <= fraction <= 1, "The centre fraction", fraction, "a number from 0 to 1")
 
 
 def _centre_too_large(fraction: float, acceleration: float) -> InputError:

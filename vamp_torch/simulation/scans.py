@@ -4,6 +4,7 @@ import io
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -15,13 +16,14 @@ from torch import Tensor
 
 from vamp_torch.atomic import atomic_path
 from vamp_torch.errors import InputError, require
-from vamp_torch.operators import MultiCoil, NonCartesian, Series, SingleCoil, line_mask, point_mask
+from vamp_torch.operators import MultiCoil, NonCartesian, Series, SingleCoil
 from vamp_torch.operators.fft import centre_crop, crop_image, to_image, to_kspace
-from vamp_torch.operators.masks import LinePattern, interleaved_lines
+from vamp_torch.simulation.patterns import CartesianPattern, Undersampling
 from vamp_torch.simulation.synthesis import add_noise, add_weighted_noise, coil_maps, random_phase
 from vamp_torch.simulation.trajectories import turned_by_frame, usual_trajectory
 
 FORMAT_VERSION, SERIES_VERSION = 1, 2  # the second has frames in place of slices, and names its axes
+MEASURED_VERSION = 3  # either of those, with a real image and the variance of the added noise alone
 _MOST_COILS = 128
 _MOST_SAMPLES = 2**27  # a simulation is held in memory, several times over
 
@@ -30,11 +32,12 @@ _MOST_SAMPLES = 2**27  # a simulation is held in memory, several times over
 class SimulatedScan:
     kspace: Tensor  # (slices, H, W), or (slices, coils, H, W)
     mask: Tensor | None  # (W,) or (H, W). A series has (frames, 1, H or 1, W)
-    image: Tensor  # (slices, H, W), complex
+    image: Tensor  # (slices, H, W), complex unless the coils are measured
     noise_variance: Tensor
     probabilities: Tensor | None = None
     trajectory: Tensor | None = None  # in place of a mask; k-space is then (slices, coils, shots, samples)
     is_series: bool = False  # k-space is (frames, coils, H, W), and a trajectory has the frames too
+    has_measured_coils: bool = False
 
     def save(self, path: Path) -> None:
         """As a fastMRI file, with the truth beside the samples."""
@@ -45,7 +48,8 @@ class SimulatedScan:
         )
         # Built in memory, because the HDF5 library does not survive a full disk.
         with h5py.File(buffer := io.BytesIO(), "w") as file:
-            file.attrs["format_version"] = SERIES_VERSION if self.is_series else FORMAT_VERSION
+            version = SERIES_VERSION if self.is_series else FORMAT_VERSION
+            file.attrs["format_version"] = MEASURED_VERSION if self.has_measured_coils else version
             if self.is_series:
                 file.attrs["axes"] = "tchw"
             if self.trajectory is not None:
@@ -61,7 +65,7 @@ def simulate(
     images: Tensor,
     *,
     acceleration: float = 4,
-    pattern: LinePattern | Literal["points", "radial", "spiral"] = "variable-density",
+    pattern: CartesianPattern | Literal["radial", "spiral"] = "variable-density",
     centre_fraction: float | None = None,
     snr: float = 40,
     coils: int = 1,
@@ -75,8 +79,8 @@ def simulate(
     The images of a `series` are frames. They share a phase and a noise level, but not their samples.
     """
     require(1 <= coils <= _MOST_COILS, "The number of coils", coils, f"1 to {_MOST_COILS}")
-    require(not math.isnan(snr) and snr > -100, "The SNR", snr, "a number of dB, or inf")
-    _check_size(coils * images.numel())
+    check_snr(snr)
+    check_samples(coils * images.numel())
     rng, shape = np.random.default_rng(seed), (images.shape[1], images.shape[2])
     if phase == "random":
         stills = images.abs().mean(0, keepdim=True) if series else images.abs()
@@ -84,50 +88,35 @@ def simulate(
         images = torch.polar(images.abs(), torch.stack(angles))
     images = (images.abs() if phase == "none" else images).to(torch.complex64)
     if pattern == "radial" or pattern == "spiral":
-        require(centre_fraction is None, "The centre fraction", centre_fraction, f"none for {pattern} scans")
-        points = usual_trajectory(pattern, shape, acceleration)
-        return _along_trajectory(
-            rng,
-            images,
-            turned_by_frame(points, shape, len(images), pattern) if series else points,
-            coils,
-            snr,
-        )
-    how = (shape, acceleration, pattern, centre_fraction, along_rows)
+        points = trajectory_for(images, pattern, acceleration, centre_fraction, series=series)
+        return _along_trajectory(rng, images, points, coils, snr)
+    draw = partial(Undersampling(pattern, acceleration, centre_fraction, seed).draw, along_rows=along_rows)
     if series:
-        masks = torch.stack(
-            [_mask(*how, seed, frame)[0].reshape(-1, shape[1]) for frame in range(len(images))]
-        )
+        masks = torch.stack([draw(shape, frame)[0].reshape(-1, shape[1]) for frame in range(len(images))])
         operator = Series(MultiCoil(masks, _maps(rng, coils, shape)), len(images))
         clean = operator(images[None])
         kspace, variance = add_noise(rng, clean, operator.measured(clean), snr)
         return SimulatedScan(kspace[0], masks[:, None], images, variance.expand(len(images)), is_series=True)
-    mask, probabilities = _mask(*how, seed)
+    mask, probabilities = draw(shape)
     scanner = SingleCoil(mask) if coils == 1 else MultiCoil(mask, coil_maps(rng, coils, shape))
     clean = scanner(images)
     kspace, variance = add_noise(rng, clean, scanner.measured(clean), snr)
     return SimulatedScan(kspace, mask, images, variance, probabilities)
 
 
-def _mask(
-    shape: tuple[int, int],
+def trajectory_for(
+    images: Tensor,
+    pattern: Literal["radial", "spiral"],
     acceleration: float,
-    pattern: LinePattern | Literal["points"],
     centre_fraction: float | None,
-    along_rows: bool,
-    seed: int,
-    frame: int | None = None,
-) -> tuple[Tensor, Tensor | None]:
-    """With its probabilities, if any. Frames draw masks of their own, or take equispaced lines in turn."""
-    seed = seed if frame is None else int(np.random.default_rng([seed, frame]).integers(2**31))
-    if pattern == "points":
-        return point_mask(shape, acceleration, centre_fraction=centre_fraction, seed=seed)
-    lines = shape[0] if along_rows else shape[1]
-    if pattern == "equispaced" and frame is not None:
-        mask = interleaved_lines(lines, acceleration, centre_fraction, frame)
-    else:
-        mask = line_mask(lines, acceleration, pattern=pattern, centre_fraction=centre_fraction, seed=seed)
-    return mask[:, None].expand(shape) if along_rows else mask, None
+    *,
+    series: bool,
+) -> Tensor:
+    """It has an axis of frames for a series."""
+    require(centre_fraction is None, "The centre fraction", centre_fraction, f"none for {pattern} scans")
+    shape = (images.shape[1], images.shape[2])
+    points = usual_trajectory(pattern, shape, acceleration)
+    return turned_by_frame(points, shape, len(images), pattern) if series else points
 
 
 def _maps(rng: Generator, coils: int, shape: tuple[int, int]) -> Tensor:
@@ -139,14 +128,20 @@ def _along_trajectory(
 ) -> SimulatedScan:
     """`points` has an axis of frames for a series."""
     shape, is_series = (images.shape[1], images.shape[2]), points.ndim == 4
-    _check_size(len(images) * coils * points.shape[-3] * points.shape[-2])
+    check_samples(len(images) * coils * points.shape[-3] * points.shape[-2])
     operator = NonCartesian(points, shape, _maps(rng, coils, shape))
+    clean = operator(images) if is_series else torch.cat([operator(image[None]) for image in images])
+    return noisy_shots(rng, clean, operator, points, images, snr)
+
+
+def noisy_shots(
+    rng: Generator, clean: Tensor, operator: NonCartesian, points: Tensor, images: Tensor, snr: float
+) -> SimulatedScan:
+    """The scan of `clean` samples, (slices or frames, coils, shots, samples)."""
     weights = operator.with_density_weights().weights
-    if not is_series:
-        clean = torch.cat([operator(image[None]) for image in images])
+    if points.ndim == 3:
         kspace, variance = add_weighted_noise(rng, clean, weights, snr)
         return SimulatedScan(kspace, None, images, variance, trajectory=points)
-    clean = operator(images)
     kspace, variance = add_weighted_noise(rng, clean.flatten(0, 1)[None], weights[:1], snr)
     return SimulatedScan(
         kspace.view_as(clean), None, images, variance.expand(len(images)), trajectory=points, is_series=True
@@ -166,7 +161,7 @@ def gather_slices(volumes: Iterable[np.ndarray], *, size: int | None, middle_onl
     for volume in volumes:
         slices = torch.tensor(volume[len(volume) // 2][None] if middle_only else volume)
         stacks.append(slices if size is None else square_at_resolution(slices, size))
-        _check_size(sum(stack.numel() for stack in stacks))
+        check_samples(sum(stack.numel() for stack in stacks))
         if stacks[-1].shape[1:] != stacks[0].shape[1:]:
             raise InputError("The images differ in size. Give --size, or simulate them one by one.")
     if not stacks:
@@ -182,7 +177,11 @@ def square_at_resolution(images: Tensor, size: int) -> Tensor:
     return small if images.is_complex() else small.abs()
 
 
-def _check_size(samples: int) -> None:
+def check_snr(snr: float) -> None:
+    require(not math.isnan(snr) and snr > -100, "The SNR", snr, "a number of dB, or inf")
+
+
+def check_samples(samples: int) -> None:
     if samples > _MOST_SAMPLES:
         raise InputError(
             f"That is over {_MOST_SAMPLES:,} samples. Use --middle-slice, --size or fewer images."

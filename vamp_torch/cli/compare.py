@@ -1,0 +1,153 @@
+"""`vamp-torch compare`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from statistics import fmean
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from vamp_torch.cli import options
+from vamp_torch.cli.console import complain, progress_bar, say
+from vamp_torch.errors import InputError
+
+if TYPE_CHECKING:
+    from vamp_torch.evaluation.comparison import Outcome
+
+_HEADING = "  pattern              R  true R  solver         weight  NMSE (dB)  PSNR (dB)    SSIM  seconds"
+
+
+def _numbers(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> list[float]:
+    try:
+        return [float(part) for text in texts for part in text.split(",")]
+    except ValueError as error:
+        raise click.BadParameter("Give numbers with commas between, such as 2,4,6.") from error
+
+
+@click.command()
+@click.argument("scan", type=options.PATH)
+@click.option("-o", "--output", type=options.PATH, required=True, help="The folder for the two results.")
+@click.option(
+    "--acceleration",
+    "rates",
+    multiple=True,
+    default=["2,4,6"],
+    callback=_numbers,
+    metavar="R,R,...",
+    help="The nominal accelerations. The default is 2,4,6.",
+)
+@click.option(
+    "--pattern",
+    "patterns",
+    multiple=True,
+    type=click.Choice(options.CARTESIAN_PATTERNS),
+    default=["lattice"],
+    help="The default is lattice: every R-th column, and calibration lines on top. Repeatable.",
+)
+@options.centre_fraction
+@click.option("--seed", type=options.SEED, default=0, help="Of the masks.")
+@click.option(
+    "--solver",
+    "solvers",
+    multiple=True,
+    metavar="NAME",
+    help="Any solver of `recon`. The default is zero-filled, cg-sense, l1-wavelet and dd-vamp++. Repeatable.",
+)
+@options.method("quality")
+@click.option("--settings", type=options.PATH, help="A file that `tune` wrote.")
+@options.exclude
+@options.layout
+def compare(
+    scan: Path,
+    output: Path,
+    rates: list[float],
+    patterns: tuple[Any, ...],
+    centre_fraction: float | None,
+    seed: int,
+    solvers: tuple[str, ...],
+    exclude: tuple[str, ...],
+    **choices: Any,
+) -> int:
+    """Undersample fully sampled scans, and compare solvers on them.
+
+    SCAN is a Cartesian scan, or a folder of them. The scores go to scores.csv, and the first scan's images
+    and errors to figure.png. A solver with a weight runs at its best one, unless --set gives the weight.
+    --denoiser, --iterations, --set and --settings go to each solver that takes them.
+    """
+    from vamp_torch.evaluation.comparison import (
+        USUAL_SOLVERS,
+        Picture,
+        compare_scan,
+        find_scans,
+        settings_for,
+    )
+    from vamp_torch.evaluation.comparison_files import FIGURE, TABLE, check_folder, write_comparison
+    from vamp_torch.io.guards import NotKspaceError
+    from vamp_torch.jobs.inputs import InputOptions
+    from vamp_torch.jobs.truths import warn_of_doubts
+    from vamp_torch.operators.masks import check_acceleration
+    from vamp_torch.simulation.patterns import Undersampling
+
+    samplings = list(
+        dict.fromkeys(Undersampling(each, rate, centre_fraction, seed) for each in patterns for rate in rates)
+    )
+    for sampling in samplings:
+        check_acceleration(sampling.acceleration, sampling.pattern)
+    check_folder(output)
+    reading, files = InputOptions.take_from(choices), find_scans(scan, exclude)
+    methods = settings_for(solvers or USUAL_SOLVERS, **choices)
+    each_file = len(samplings) * len(methods)
+    results: dict[str, list[Outcome]] = {}
+    pictures: list[Picture] = []
+    failures = 0
+    with progress_bar("results", total=len(files) * each_file) as bar:
+        for number, (name, path) in enumerate(files.items(), 1):
+            outcomes: list[Outcome] = []
+            try:
+                opened, _ = reading.open(path)
+                warn_of_doubts(path, opened)
+                for outcome, picture in compare_scan(name, opened, samplings, methods, bar.set_postfix_str):
+                    for line in [name, _HEADING] * (not outcomes) + [_line([outcome])]:
+                        say(line)
+                    if not results:
+                        pictures[len(outcomes) :] = [picture]
+                    outcomes.append(outcome)
+                    bar.update()
+                results[name] = outcomes
+            except InputError as error:
+                if path == scan:
+                    raise InputError(f"{path}: {error}") from error
+                if isinstance(error, NotKspaceError):
+                    say(f"passed over {path}: it holds {error.holds}")
+                else:
+                    complain(f"error: {path}: {error}")
+                    failures += 1
+            bar.update(number * each_file - bar.n)
+    if not results:
+        raise InputError(f"No scan in {scan} could be compared. Give fully sampled k-space.")
+    if len(results) > 1:
+        for line in (
+            f"mean of {len(results)} scans",
+            _HEADING,
+            *map(_line, zip(*results.values(), strict=True)),
+        ):
+            say(line)
+    write_comparison(output, results, pictures)
+    say(f"wrote {output / TABLE} and {output / FIGURE}")
+    if failures:
+        complain(f"{failures} of {len(results) + failures} scans failed, and are not in the results.")
+    return int(failures > 0)
+
+
+def _line(outcomes: Sequence["Outcome"]) -> str:
+    """One solver under one sampling, as the mean over scans."""
+    from vamp_torch.evaluation.comparison_files import decibels
+
+    first = outcomes[0]
+    weight = f"{first.weight:.2g}" if first.weight is not None and len(outcomes) == 1 else ""
+    values = ((o.true_acceleration, o.scores.nmse, o.scores.psnr, o.scores.ssim, o.seconds) for o in outcomes)
+    true, nmse, psnr, ssim, seconds = map(fmean, zip(*values, strict=True))
+    return (
+        f"  {first.sampling.pattern:<16} {first.sampling.acceleration:5g}  {true:6.2f}  {first.solver:<12} "
+        f"{weight:>8}  {decibels(nmse):9.2f}  {psnr:9.2f}  {ssim:6.4f}  {seconds:7.2f}"
+    )

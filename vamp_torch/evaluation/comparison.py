@@ -1,0 +1,199 @@
+"""A retrospective study: fully sampled scans are undersampled, solved by several solvers, and scored."""
+
+import inspect
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from vamp_torch.engine.assembly import Assembly
+from vamp_torch.engine.batches import solve_stream
+from vamp_torch.engine.blocks import read_blocks
+from vamp_torch.engine.checks import flag_messages
+from vamp_torch.engine.solve import Engine
+from vamp_torch.errors import InputError, ScanWarning
+from vamp_torch.evaluation.metrics import Scores, score
+from vamp_torch.evaluation.weight_search import LARGEST_WEIGHT, best_weight
+from vamp_torch.flags import planes_by_flag
+from vamp_torch.io.detect import looks_like_scan
+from vamp_torch.io.outputs import is_output
+from vamp_torch.io.paths import files_below, is_excluded
+from vamp_torch.io.scan import Planes, Scan
+from vamp_torch.jobs.truths import measured_region
+from vamp_torch.settings import SOLVERS, Settings
+from vamp_torch.settings.tuned import read_settings_file
+from vamp_torch.simulation.patterns import Undersampling
+
+USUAL_SOLVERS = ("zero-filled", "cg-sense", "l1-wavelet", "dd-vamp++")
+
+Progress = Callable[[str], None]
+"""Is told what is being solved, after each block."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One solver on one scan under one sampling."""
+
+    sampling: Undersampling
+    true_acceleration: float  # measured samples over those that were kept
+    solver: str
+    weight: float | None
+    scores: Scores
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Picture:
+    """One plane of an outcome. The images are magnitudes."""
+
+    image: np.ndarray
+    truth: np.ndarray
+    mask: np.ndarray
+    aspect: float  # a pixel's height over its width
+
+
+@dataclass(frozen=True)
+class _Run:
+    magnitudes: np.ndarray  # (planes, h, w)
+    flags: list[int]
+    seconds: float
+
+
+def find_scans(source: Path, exclude: Sequence[str]) -> dict[str, Path]:
+    """The file itself, or the files below a folder that may be scans, by their names in the table."""
+    if not source.is_dir():
+        return {source.name: source}
+    files = files_below(source, lambda path: looks_like_scan(path) and not is_output(path))
+    names = [name for file in files if not is_excluded(name := file.relative_to(source), exclude)]
+    return {name.as_posix(): source / name for name in names}
+
+
+def settings_for(
+    solvers: Sequence[str],
+    *,
+    denoiser: str | None,
+    options: dict[str, Any],
+    settings: Path | None,
+    **shared: Any,
+) -> list[Settings]:
+    """Each solver's settings. The denoiser, an option and a tuned file go to the solvers that they suit."""
+    tuned = read_settings_file(settings)["solvers"] if settings else {}
+    chosen = []
+    for solver in dict.fromkeys(solvers):
+        plain = Settings(solver=solver, settings=settings if solver in tuned else None, **shared)
+        own = {name: value for name, value in options.items() if name in plain.describe_options()}
+        chosen.append(
+            replace(plain, options=own, denoiser=denoiser if "denoiser" in _keywords(solver) else None)
+        )
+    unused = [f"the option {name!r}" for name in options if all(name not in each.options for each in chosen)]
+    unused += ["a denoiser"] * bool(denoiser and not any(each.denoiser for each in chosen))
+    unused += [f"the settings in {settings}"] * bool(settings and not any(each.settings for each in chosen))
+    if unused:
+        raise InputError(f"None of the solvers takes {unused[0]}. Leave it out, or add a --solver that does.")
+    for each in chosen:
+        Engine(each)  # refuses bad values before any scan is solved
+    return chosen
+
+
+def compare_scan(
+    name: str, scan: Scan, samplings: Sequence[Undersampling], methods: Sequence[Settings], progress: Progress
+) -> Iterator[tuple[Outcome, Picture]]:
+    """Each method under each sampling, against the root sum of squares that `recon` gives the whole scan."""
+    region = measured_region(scan)
+    undersampled = [_undersampled(scan, region, sampling) for sampling in samplings]
+    direct = Settings(solver="zero-filled", device=methods[0].device, batch_size=methods[0].batch_size)
+    truth = _run(scan, direct, "the true image", progress).magnitudes
+    shown = scan.layout.stack[-1] // 2
+    shown = shown if truth[shown].any() else int(truth.sum((1, 2)).argmax())
+    _, height, width = scan.layout.steps()
+    for sampling, (sparse, true_acceleration) in zip(samplings, undersampled, strict=True):
+        mask = sparse.read(shown, shown + 1).mask[0]
+        for method in methods:
+            label = f"{method.solver}, {sampling.pattern} at R = {sampling.acceleration:g}"
+            try:
+                weight, run, scores = _best_run(sparse, truth, method, label, progress)
+            except InputError as error:
+                raise InputError(f"{label}: {error}") from error
+            messages = list(flag_messages(planes_by_flag(run.flags), method.record()))
+            if weight == LARGEST_WEIGHT:
+                messages.append(
+                    "The largest weight that is tried did best, so this solver gains nothing here."
+                )
+            for message in messages:
+                warnings.warn(f"{name}: {label}: {message}", ScanWarning, 2)
+            yield (
+                Outcome(sampling, true_acceleration, method.solver, weight, scores, run.seconds),
+                Picture(run.magnitudes[shown].copy(), truth[shown].copy(), mask, height / width),
+            )
+
+
+def _undersampled(scan: Scan, region: torch.Tensor, sampling: Undersampling) -> tuple[Scan, float]:
+    """With its true acceleration. Slices share their masks, and each frame has its own."""
+    series = scan.layout.series()
+    count = series.shape[1]
+    masks = np.empty((count, *scan.grid), bool)
+    for frame in range(count):
+        mask, probabilities = sampling.draw_within(region, frame if count > 1 else None)
+        masks[frame] = mask.numpy()
+    frame_of = series.ravel().argsort() % count
+    if not 0 < masks.sum() < count * int(region.sum()):
+        raise InputError(
+            f"The pattern {sampling.pattern} at R = {sampling.acceleration:g} keeps all samples or none. "
+            "Change --acceleration or --centre-fraction."
+        )
+
+    def read(start: int, stop: int) -> Planes:
+        planes = scan.read(start, stop)
+        kept = planes.mask & masks[frame_of[start:stop]]
+        # Without the file's reference lines, which the acceleration would not count.
+        return Planes(planes.kspace * kept[:, None], kept)
+
+    sparse = replace(scan, read=read, probabilities=None if probabilities is None else probabilities.numpy())
+    return sparse, count * int(region.sum()) / int(masks.sum())
+
+
+def _best_run(
+    scan: Scan, truth: np.ndarray, method: Settings, label: str, progress: Progress
+) -> tuple[float | None, _Run, Scores]:
+    """At the weight of least NMSE, if the solver has a weight and the user has not chosen it."""
+    given, usual = method.solver_options().get("weight"), _keywords(method.solver).get("weight")
+    if usual is None or given is not None:
+        run = _run(scan, method, label, progress)
+        return given, run, score(run.magnitudes, truth)
+    best: list[tuple[float, _Run, Scores]] = []
+
+    def error_at(weight: float) -> float:
+        weighted = replace(method, options={**method.options, "weight": weight})
+        run = _run(scan, weighted, f"{label}, weight {weight:.2g}", progress)
+        scores = score(run.magnitudes, truth)
+        best[:] = [min([*best, (weight, run, scores)], key=lambda each: each[2].nmse)]
+        return scores.nmse
+
+    best_weight(error_at, usual.default)
+    return best[0]
+
+
+def _run(scan: Scan, settings: Settings, label: str, progress: Progress) -> _Run:
+    """As `recon` solves it. The clock covers reading, calibrating and solving, but not loading a network."""
+    engine, assembly, flags = Engine(settings), Assembly(), list[int]()
+    magnitudes = np.empty((scan.layout.count, *scan.layout.image_shape), np.float32)
+    start, done = time.perf_counter(), 0.0
+    progress(label)
+    for place, images in solve_stream(engine, read_blocks(scan, joint=settings.joins_frames)):
+        if isinstance(images, InputError):
+            raise images
+        for plane in assembly.add(place, images):
+            magnitudes[len(flags)] = plane.arrays["reconstruction"][0].numpy()
+            flags += plane.flags.tolist()
+        done += sum(place.shares)
+        progress(f"{label}: {done / len(magnitudes):.0%}")
+    return _Run(magnitudes, flags, time.perf_counter() - start)
+
+
+def _keywords(solver: str) -> dict[str, inspect.Parameter]:
+    return dict(inspect.signature(SOLVERS[solver]).parameters)
