@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import h5py
 import pytest
@@ -91,3 +92,19 @@ def test_two_runs_on_one_file_keep_both_results(cli, head, tmp_path, monkeypatch
     cli(*command, "--solver", "amp")
     content = json.loads((tmp_path / "tuned.json").read_text())
     assert (sorted(content["solvers"]), len(content["trials"])) == (["amp", "l1-wavelet"], 2)
+
+
+def test_several_coils_are_tuned_on_the_magnitudes_that_recon_gives(cli, head, tmp_path):
+    scan = simulate(head, coils=4, pattern="lattice", phase="random")
+    scan.save(tmp_path / "scan.h5")
+    flags = ["--solver", "cg-sense", "--iterations", 5, "--first-iteration", 5, "--grid", "weight=0.01"]
+    assert cli("tune", tmp_path / "scan.h5", "-o", tmp_path / "tuned.json", *flags).status == 0
+    (trial,) = json.loads((tmp_path / "tuned.json").read_text())["trials"].values()
+    image = reconstruct(scan.kspace, scan.mask, solver="cg-sense", preset="paper", iterations=5).image
+    error = (image.abs() - head).norm() / head.norm()
+    assert trial["nmse_db"] == pytest.approx(20 * error.log10().item(), abs=0.01)
+
+
+def test_a_one_coil_problem_keeps_the_fingerprint_that_tuned_files_hold():
+    path = Path(__file__).parents[1] / "stored" / "1" / "simulated.h5"
+    assert tuning.KnownProblems.read(path).fingerprint() == "d16e6d380c29"

@@ -42,7 +42,7 @@ def _numbers(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> l
     multiple=True,
     type=click.Choice(options.CARTESIAN_PATTERNS),
     default=["lattice"],
-    help="The default is lattice: every R-th column, and calibration lines on top. Repeatable.",
+    help="The default is lattice: every R-th line, and calibration lines on top. Repeatable.",
 )
 @options.centre_fraction
 @click.option("--seed", type=options.SEED, default=0, help="Of the masks.")

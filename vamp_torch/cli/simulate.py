@@ -17,7 +17,7 @@ from vamp_torch.cli.console import say
     "--pattern",
     type=click.Choice([*options.CARTESIAN_PATTERNS, "radial", "spiral"]),
     default="variable-density",
-    help="The first four sample whole columns. A lattice has every R-th one, and calibration lines on top.",
+    help="The first four sample whole lines. A lattice has every R-th one, and calibration lines on top.",
 )
 @options.centre_fraction
 @click.option(
@@ -66,8 +66,8 @@ def simulate(
     how = InputOptions.take_from(scan).scan_options()
     scan = {name: value for name, value in scan.items() if value is not None}
     if "coils" not in scan and (paths := scans_with_coils(images, how, keeps_phase=phase == "keep")):
-        kspace = read_coil_kspace(paths, how, size=size, middle_only=middle_slice)
-        undersample(kspace, **scan).save(output)
+        kspace, along_rows = read_coil_kspace(paths, how, size=size, middle_only=middle_slice)
+        undersample(kspace, along_rows=along_rows, **scan).save(output)
         say(f"wrote {output}, with the {kspace.shape[1]} measured coils")
         return
     volumes = read_images(images, **how) if images else [head_slice().numpy()]

@@ -24,7 +24,7 @@ from vamp_torch.io.detect import looks_like_scan
 from vamp_torch.io.outputs import is_output
 from vamp_torch.io.paths import files_below, is_excluded
 from vamp_torch.io.scan import Planes, Scan
-from vamp_torch.jobs.truths import measured_region
+from vamp_torch.jobs.truths import has_lines_in_rows, measured_region
 from vamp_torch.settings import SOLVERS, Settings
 from vamp_torch.settings.tuned import read_settings_file
 from vamp_torch.simulation.patterns import Undersampling
@@ -138,7 +138,9 @@ def _undersampled(scan: Scan, region: torch.Tensor, sampling: Undersampling) -> 
     count = series.shape[1]
     masks = np.empty((count, *scan.grid), bool)
     for frame in range(count):
-        mask, probabilities = sampling.draw_within(region, frame if count > 1 else None)
+        mask, probabilities = sampling.draw_within(
+            region, frame if count > 1 else None, along_rows=has_lines_in_rows(scan)
+        )
         masks[frame] = mask.numpy()
     frame_of = series.ravel().argsort() % count
     if not 0 < masks.sum() < count * int(region.sum()):
@@ -165,17 +167,16 @@ def _best_run(
     if usual is None or given is not None:
         run = _run(scan, method, label, progress)
         return given, run, score(run.magnitudes, truth)
-    best: list[tuple[float, _Run, Scores]] = []
+    best: list[tuple[_Run, Scores]] = []  # one at a time, since a run holds a whole volume
 
     def error_at(weight: float) -> float:
         weighted = replace(method, options={**method.options, "weight": weight})
         run = _run(scan, weighted, f"{label}, weight {weight:.2g}", progress)
         scores = score(run.magnitudes, truth)
-        best[:] = [min([*best, (weight, run, scores)], key=lambda each: each[2].nmse)]
+        best[:] = [min([*best, (run, scores)], key=lambda each: each[1].nmse)]
         return scores.nmse
 
-    best_weight(error_at, usual.default)
-    return best[0]
+    return best_weight(error_at, usual.default), *best[0]
 
 
 def _run(scan: Scan, settings: Settings, label: str, progress: Progress) -> _Run:

@@ -13,7 +13,7 @@ from vamp_torch.errors import InputError, require
 from vamp_torch.io.guards import blaming
 from vamp_torch.io.readers import anatomy_among, find_files, open_files, open_scan
 from vamp_torch.io.scan import Scan
-from vamp_torch.jobs.truths import measured_region, warn_of_doubts
+from vamp_torch.jobs.truths import has_lines_in_rows, measured_region, warn_of_doubts
 from vamp_torch.operators.fft import centre_crop
 from vamp_torch.simulation.scans import check_samples
 
@@ -55,9 +55,13 @@ def scans_with_coils(sources: Sequence[Path], options: Mapping[str, Any], *, kee
 
 def read_coil_kspace(
     paths: Sequence[Path], options: Mapping[str, Any], *, size: int | None, middle_only: bool
-) -> Tensor:
-    """(slices, coils, H, W), in the field of view that `recon` shows, or its central square at `size`."""
+) -> tuple[Tensor, bool]:
+    """(slices, coils, H, W) k-space, and whether its phase-encoding lines are rows.
+
+    It has the field of view that `recon` shows, or the central square of that at `size` pixels a side.
+    """
     slices: list[Tensor] = []
+    in_rows = set()
     for path in paths:
         with blaming(path):
             scan = open_scan(path, **options)
@@ -69,7 +73,10 @@ def read_coil_kspace(
         warn_of_doubts(path, scan)
         if slices[-1].shape != slices[0].shape:
             raise InputError("The scans differ in size. Give --size, or simulate them one by one.")
-    return torch.cat(slices)
+        in_rows.add(has_lines_in_rows(scan))
+        if len(in_rows) > 1:
+            raise InputError("The scans differ in their phase-encoding axis. Simulate them one by one.")
+    return torch.cat(slices), in_rows.pop()
 
 
 def _in_view(kspace: Tensor, shape: tuple[int, int], size: int | None) -> Tensor:

@@ -12,6 +12,7 @@ from vamp_torch.engine.blocks import read_blocks
 from vamp_torch.engine.solve import Engine
 from vamp_torch.errors import InputError
 from vamp_torch.io.arrays.pictures import check_size
+from vamp_torch.io.detect import Format
 from vamp_torch.io.guards import blaming
 from vamp_torch.io.readers import anatomy_among, find_files, open_files
 from vamp_torch.io.scan import Scan
@@ -56,6 +57,11 @@ def measured_region(scan: Scan) -> torch.Tensor:
     if not region.any():
         raise InputError("The scan holds only zeros. Give another.")
     return region
+
+
+def has_lines_in_rows(scan: Scan) -> bool:
+    """Raw readouts are placed with a phase-encoding line in each row. Arrays have one in each column."""
+    return scan.format in (Format.MRD.value, Format.TWIX.value)
 
 
 def warn_of_doubts(path: Path, scan: Scan) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -23,6 +24,7 @@ def undersample(
     pattern: CartesianPattern | Literal["radial", "spiral"] = "variable-density",
     centre_fraction: float | None = None,
     snr: float = math.inf,
+    along_rows: bool = False,
     seed: int = 0,
     series: bool = False,
 ) -> SimulatedScan:
@@ -38,16 +40,15 @@ def undersample(
         operator = NonCartesian(points, shape, torch.ones(1, *shape) + 0j)
         clean = torch.cat([operator(view) for view in views.unbind(1)], 1)
         return replace(noisy_shots(rng, clean, operator, points, truth, snr), has_measured_coils=True)
-    sampling, measured = Undersampling(pattern, acceleration, centre_fraction, seed), _measured(kspace)
+    sampling = Undersampling(pattern, acceleration, centre_fraction, seed)
+    draw = partial(sampling.draw_within, _measured(kspace), along_rows=along_rows)
     if series:
-        mask = torch.stack([sampling.draw_within(measured, frame)[0] for frame in range(len(kspace))])[
-            :, None
-        ]
+        mask = torch.stack([draw(frame)[0] for frame in range(len(kspace))])[:, None]
         noisy, variance = add_noise(rng, (kspace * mask)[None], mask.expand_as(kspace)[None], snr)
         return SimulatedScan(
             noisy[0], mask, truth, variance.expand(len(truth)), is_series=True, has_measured_coils=True
         )
-    mask, probabilities = sampling.draw_within(measured)
+    mask, probabilities = draw()
     noisy, variance = add_noise(rng, kspace * mask, mask.expand_as(kspace), snr)
     mask = mask[0] if (mask == mask[0]).all() else mask
     return SimulatedScan(noisy, mask, truth, variance, probabilities, has_measured_coils=True)

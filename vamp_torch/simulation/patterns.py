@@ -41,10 +41,12 @@ class Undersampling:
             mask = line_mask(lines, rate, pattern=pattern, centre_fraction=fraction, seed=seed)
         return mask[:, None].expand(shape) if along_rows else mask, None
 
-    def draw_within(self, measured: Tensor, frame: int | None = None) -> tuple[Tensor, Tensor | None]:
+    def draw_within(
+        self, measured: Tensor, frame: int | None = None, *, along_rows: bool
+    ) -> tuple[Tensor, Tensor | None]:
         """An (H, W) mask over the `measured` part of a grid, so that zero padding takes no samples."""
         shape = (_span(measured.any(1)), _span(measured.any(0)))
-        drawn, chances = self.draw(shape, frame)
+        drawn, chances = self.draw(shape, frame, along_rows=along_rows)
         mask, probabilities = torch.zeros_like(measured), torch.ones(measured.shape)
         centre_crop(mask, shape).copy_(drawn)
         if chances is None:
