@@ -79,6 +79,12 @@ def test_a_simulated_scan_and_tuned_settings_still_work(cli, tmp_path):
     assert float(cli("evaluate", tmp_path / "out.h5", scan).out.split()[-1]) < -10
 
 
+def test_a_simulated_scan_with_measured_coils_still_works(cli, tmp_path):
+    scan = VERSION_1.with_name("3") / "simulated.h5"
+    assert cli("recon", scan, "-o", tmp_path / "out.h5", "--solver", "cg-sense").status == 0
+    assert float(cli("evaluate", tmp_path / "out.h5", scan).out.split()[-1]) < -15
+
+
 def test_a_training_state_still_resumes(cli, tmp_path):
     shutil.copytree(VERSION_1, tmp_path, dirs_exist_ok=True)
     flags = ["--depth", 2, "--width", 2, "--bins", "0,500", "--batch-size", 1, "--steps", 4]

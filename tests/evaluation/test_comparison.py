@@ -135,6 +135,7 @@ def test_a_folder_names_what_it_leaves_out_and_no_name_is_a_formula(compared, tm
     [
         (["--acceleration", "2,x"], "commas"),
         (["--acceleration", "2.5"], "whole number"),
+        (["--acceleration", "40"], "number of lines, 32"),
         (["--acceleration", "1"], "keeps all samples"),
         (["--set", "sigma=0.1"], "None of the solvers"),
         (["--denoiser", "unet"], "None of the solvers"),

@@ -80,6 +80,7 @@ def interleaved_lines(width: int, acceleration: float, centre_fraction: float | 
 def lattice_lines(width: int, acceleration: float, centre_fraction: float | None, frame: int) -> Tensor:
     """Every R-th column, one further on in each frame, and calibration lines that stay in place."""
     check_acceleration(acceleration, "lattice")
+    require(acceleration <= width, "The acceleration", acceleration, f"at most the number of lines, {width}")
     _check_fraction(centre_fraction or 0)
     centre = (
         min(_CALIBRATION_LINES, width // 4) if centre_fraction is None else round(width * centre_fraction)
