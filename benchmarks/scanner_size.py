@@ -4,7 +4,6 @@ BART has its best weight and its faster thread count. The methods take turns, so
 drifts treats them alike, and each time is the least of four. Start-up and a busy machine come last.
 """
 
-import shutil
 import statistics
 import subprocess
 import sys
@@ -17,13 +16,22 @@ import h5py
 import torch
 from bart import bart, best_weight, pics
 from matplotlib.figure import Figure
-from support import METHODS, RESULTS, Case, cached, header, parser_with_data, recon, row, runner
-from torch.nn import functional
+from support import (
+    METHODS,
+    RESULTS,
+    Case,
+    cached,
+    eight_coil_case,
+    header,
+    one_coil_case,
+    parser_with_data,
+    recon,
+    row,
+    runner,
+)
 
-from vamp_torch.evaluation.demo import head_slice
 from vamp_torch.evaluation.figures import save_figure
 from vamp_torch.jobs.describe import describe_machine
-from vamp_torch.simulation.scans import simulate
 
 PROBLEMS = {
     "brain_8coil": 1,
@@ -48,10 +56,8 @@ def least_seconds(timers: dict[str, Timer]) -> dict[str, float]:
     return {name: min(times[name] for times in rounds) for name in timers}
 
 
-def fifteen_coils() -> Case:
-    image = functional.interpolate(head_slice()[None], (320, 368), mode="bicubic")[0]
-    scan = simulate(image, coils=15, pattern="equispaced", phase="random", snr=30)
-    return Case(scan.kspace, scan.mask.expand(scan.image.shape), scan.image.abs())
+def multi_coil_cases(data: Path | None) -> dict[str, Case]:
+    return {name: Case.read(data, name) for name in PROBLEMS} if data else dict([eight_coil_case(None)])
 
 
 def bart_timer(kspace: torch.Tensor, sets: int, weight: float, iterations: int) -> Timer:
@@ -81,14 +87,14 @@ def bart_at_its_quickest(name: str, case: Case, sets: int) -> tuple[float, int, 
     return cached(["BART's quickest", name], search)
 
 
-def real_scans(data: Path) -> None:
+def multi_coil(cases: dict[str, Case]) -> None:
     columns = (f"`{method}`, {what}" for method in METHODS for what in ("dB", "s"))
     header("Scan", "BART, dB", "Iterations", "Seconds", *columns)
     ratios: dict[str, list[float]] = {method: [] for method in METHODS}
     figure = Figure(figsize=(7.5, 4.2), layout="constrained")
     axes = figure.subplots()
-    for name, sets in PROBLEMS.items():
-        case = Case.read(data, name)
+    for name, case in cases.items():
+        sets = PROBLEMS.get(name, 1)
         weight, count, error = bart_at_its_quickest(name, case, sets)
         runs = {method: runner(case, **settings, device="cpu") for method, settings in METHODS.items()}
         peer = {"BART": bart_timer(case.kspace[0], sets, weight, count)}
@@ -101,9 +107,9 @@ def real_scans(data: Path) -> None:
         axes.plot(*zip(*points, strict=True), color="0.8", zorder=0)
         axes.annotate(name, points[0], (6, 3), textcoords="offset points", fontsize=8)
         for point, label, colour in zip(points, ("BART", *METHODS), ("C0", "C3", "C1", "C2"), strict=True):
-            axes.plot(*point, "o", color=colour, label=label if name == next(iter(PROBLEMS)) else None)
+            axes.plot(*point, "o", color=colour, label=label if name == next(iter(cases)) else None)
     axes.set(xlim=0, xlabel="seconds per slice on a CPU, with calibration", ylabel="NMSE (dB)")
-    axes.set_title("Real multi-coil scans. Lower left is better.", fontsize=10)
+    axes.set_title("Multi-coil scans. Lower left is better.", fontsize=10)
     axes.legend()
     axes.grid(alpha=0.3)
     save_figure(figure, RESULTS / "real_scans.png")
@@ -113,7 +119,7 @@ def real_scans(data: Path) -> None:
 
 
 def scanner_size() -> None:
-    case = fifteen_coils()
+    case = Case.simulated((320, 368), coils=15, pattern="equispaced", phase="random", snr=30)
     choices = METHODS | {
         f"{each} --error-map": {"preset": each, "error_map": True} for each in ("fast", "quality")
     }
@@ -126,24 +132,22 @@ def scanner_size() -> None:
         row(name, f"{time:.2f}", f"{time / times['BART']:.2f}", error)
 
 
-def knees(data: Path) -> None:
-    case = Case.read(data, "knee_real")
-
+def one_coil(problem: str, case: Case) -> None:
     def peer(threads: int) -> float:
         times = (pics(kspace, None, 0.004, real=True, threads=threads)[1] for kspace in case.kspace[:5])
         return len(case) * statistics.median(times)
 
     ours = {name: timer(runner(case, **each, real=True, device="cpu")) for name, each in METHODS.items()}
     times = least_seconds({"BART": lambda: min(map(peer, THREADS))} | ours)
-    header("Knees", "Seconds for a slice", "Over BART with 100 iterations")
+    header(problem, "Seconds for a slice", "Over BART with 100 iterations")
     for name, time in times.items():
         row(name, f"{time / len(case):.3f}", f"{time / times['BART']:.2f}")
 
 
-def start_up(data: Path) -> float:
+def start_up(case: Case) -> float:
     with tempfile.TemporaryDirectory() as folder:
         with h5py.File(scan := Path(folder, "scan.h5"), "w") as file:
-            file["kspace"] = Case.read(data, "knee_real").kspace[0].numpy()
+            file["kspace"] = case.kspace[0].numpy()
 
         def python(*arguments: object) -> Timer:
             return timer(
@@ -155,8 +159,8 @@ def start_up(data: Path) -> float:
     return times["ours"] / times["bare"]
 
 
-def busy_machine(data: Path) -> float:
-    """`recon` of the real scans, twice over, without start-up. Another process spins on half of the cores."""
+def busy_machine(cases: dict[str, Case]) -> float:
+    """`recon` of the scans, twice over, without start-up. Another process spins on half of the cores."""
 
     def folder_run(rivals: int) -> float:
         spinning = [subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(rivals)]
@@ -171,23 +175,25 @@ def busy_machine(data: Path) -> float:
                 process.wait()
 
     with tempfile.TemporaryDirectory() as folder:
-        for index, name in enumerate([*PROBLEMS] * 2):
-            shutil.copyfile(data / "problems" / f"{name}.h5", Path(folder, f"{index}.h5"))
+        for index, case in enumerate([*cases.values()] * 2):
+            with h5py.File(Path(folder, f"{index}.h5"), "w") as file:
+                file["kspace"], file["mask"] = case.kspace.numpy(), case.mask[0].numpy()
         times = least_seconds({"quiet": lambda: folder_run(0), "busy": lambda: folder_run(max(THREADS) // 2)})
     return times["busy"] / times["quiet"]
 
 
 def main() -> None:
-    data = parser_with_data(__doc__).parse_args().data
+    data = parser_with_data(__doc__, optional=True).parse_args().data
+    cases, (problem, slices) = multi_coil_cases(data), one_coil_case(data)
     print("The network runs in", describe_machine()["precision"])
     scanner_size()
-    real_scans(data)
-    knees(data)
+    multi_coil(cases)
+    one_coil(problem, slices)
     header("Check", "Ratio")
-    row('`recon` of one small slice over `python -c "import torch"`', f"{start_up(data):.2f}")
+    row('`recon` of one small slice over `python -c "import torch"`', f"{start_up(slices):.2f}")
     row(
         "`recon` of a folder while half of the cores are taken, over the quiet time",
-        f"{busy_machine(data):.2f}",
+        f"{busy_machine(cases):.2f}",
     )
 
 

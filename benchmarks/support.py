@@ -16,16 +16,19 @@ from typing import Any
 import h5py
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from vamp_torch.atomic import atomic_path
 from vamp_torch.cli import run
 from vamp_torch.cli.allocator import keep_freed_memory
 from vamp_torch.engine.solve import Engine
 from vamp_torch.engine.workers import side_by_side
+from vamp_torch.evaluation.demo import head_slice
 from vamp_torch.evaluation.metrics import nmse_db
 from vamp_torch.evaluation.tuning import KnownProblems, trace
 from vamp_torch.sampling.block import Block
 from vamp_torch.settings import Settings
+from vamp_torch.simulation.scans import simulate
 
 RESULTS = Path("results")
 METHODS = {
@@ -36,9 +39,21 @@ METHODS = {
 keep_freed_memory()  # as the command line does
 
 
-def parser_with_data(description: str | None) -> argparse.ArgumentParser:
+def data_folder(text: str) -> Path:
+    if not Path(text, "problems").is_dir():
+        raise argparse.ArgumentTypeError(f"{text} has no folder problems/. See benchmarks/README.md.")
+    return Path(text)
+
+
+def parser_with_data(description: str | None, *, optional: bool = False) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("data", type=Path, help="the data folder, which holds problems/, train/ and toolbox/")
+    parser.add_argument(
+        "data",
+        type=data_folder,
+        nargs="?" if optional else None,
+        help="the folder that benchmarks/README.md describes"
+        + "; without it, scans are simulated" * optional,
+    )
     return parser
 
 
@@ -57,6 +72,14 @@ class Case:
             kspace, mask, truth = (torch.from_numpy(file[name][()]) for name in names)
         return cls(kspace if kspace.ndim == 4 else kspace[:, None], mask.bool().expand(truth.shape), truth)
 
+    @classmethod
+    def simulated(cls, shape: tuple[int, int], slices: int = 1, **scan: Any) -> "Case":
+        """Copies of the demo's head, each with its own noise. Several coils are scored on magnitudes."""
+        image = functional.interpolate(head_slice()[None], shape, mode="bicubic")[0]
+        made = simulate(image.expand(slices, -1, -1), **scan)
+        truth = made.image.abs() if made.kspace.ndim == 4 else made.image
+        return cls(made.kspace.view(slices, -1, *shape), made.mask.expand(truth.shape), truth)
+
     def __len__(self) -> int:
         return len(self.kspace)
 
@@ -66,6 +89,22 @@ class Case:
     def median_nmse(self, images: Tensor) -> float:
         images = images.to(self.truth) if self.truth.is_complex() else images.abs()
         return statistics.median(nmse_db(images, self.truth).tolist())
+
+
+def one_coil_case(data: Path | None) -> tuple[str, Case]:
+    """The knees, or without data real-valued slices of their size and sampling."""
+    if data:
+        return "knee_real", Case.read(data, "knee_real")
+    return "simulated_1coil", Case.simulated((128, 128), slices=8)
+
+
+def eight_coil_case(data: Path | None) -> tuple[str, Case]:
+    """The head, or without data a scan of its size and sampling."""
+    if data:
+        return "brain_8coil", Case.read(data, "brain_8coil")
+    return "simulated_8coil", Case.simulated(
+        (230, 180), coils=8, pattern="equispaced", phase="random", snr=30
+    )
 
 
 def runner(case: Case, **settings: Any) -> Callable[[], Tensor]:
