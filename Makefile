@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench-install
+.PHONY: demo test lint docs bench-install
 
 demo: .venv/installed
 	$(BIN)/vamp-torch demo
@@ -14,6 +14,10 @@ lint: .venv/installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+# The manual and the API reference, in build/site. A broken link or docstring fails the build.
+docs: .venv/installed
+	$(BIN)/mkdocs build
+
 # The peers that benchmarks/ compares with. BART comes from Debian or Ubuntu.
 bench-install: .venv/installed
 	$(BIN)/pip install -e '.[bench]'
@@ -21,5 +25,5 @@ bench-install: .venv/installed
 
 .venv/installed: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install -e '.[dev]'
+	$(BIN)/pip install -e '.[dev,docs]'
 	touch $@
