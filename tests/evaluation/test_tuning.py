@@ -108,3 +108,11 @@ def test_several_coils_are_tuned_on_the_magnitudes_that_recon_gives(cli, head, t
 def test_a_one_coil_problem_keeps_the_fingerprint_that_tuned_files_hold():
     path = Path(__file__).parents[1] / "stored" / "1" / "simulated.h5"
     assert tuning.KnownProblems.read(path).fingerprint() == "d16e6d380c29"
+
+
+def test_an_option_that_is_set_stays_fixed(cli, head, tmp_path):
+    simulate(head).save(tmp_path / "scan.h5")
+    flags = ["--solver", "pnp-admm", "--iterations", 1, "--set", "sigma=0.123"]
+    assert cli("tune", tmp_path / "scan.h5", "-o", tmp_path / "tuned.json", *flags).status == 0
+    (trial,) = json.loads((tmp_path / "tuned.json").read_text())["trials"].values()
+    assert trial["options"]["sigma"] == 0.123

@@ -122,7 +122,7 @@ def test_a_poisson_disc_follows_its_density_without_clusters_or_holes():
         (lambda: line_mask(64, 2, centre_fraction=float("nan")), "0 to 1"),
         (lambda: line_mask(64, 2, pattern="poisson"), "or lattice"),
         (lambda: point_mask((32, 32), pattern="lattice"), "or poisson"),
-        (lambda: point_mask((32, 32), pattern="poisson", centre_fraction=0.6), "does not fit"),
+        (lambda: point_mask((32, 32), pattern="poisson", centre_fraction=0.6), "needs more samples"),
     ],
 )
 def test_what_does_not_suit_a_pattern_is_refused(draw, message):

@@ -21,12 +21,14 @@ def _numbers(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> l
     try:
         return [float(part) for text in texts for part in text.split(",")]
     except ValueError as error:
-        raise click.BadParameter("Give numbers with commas between, such as 2,4,6.") from error
+        raise click.BadParameter("Give numbers separated by commas, such as 2,4,6.") from error
 
 
 @click.command()
 @click.argument("scan", type=options.PATH)
-@click.option("-o", "--output", type=options.PATH, required=True, help="The folder for the two results.")
+@click.option(
+    "-o", "--output", type=options.PATH, required=True, help="The folder for scores.csv and figure.png."
+)
 @click.option(
     "--acceleration",
     "rates",
@@ -34,7 +36,7 @@ def _numbers(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> l
     default=["2,4,6"],
     callback=_numbers,
     metavar="R,R,...",
-    help="The nominal accelerations. The default is 2,4,6.",
+    help="The nominal acceleration factors. The default is 2,4,6.",
 )
 @click.option(
     "--pattern",
@@ -42,19 +44,21 @@ def _numbers(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> l
     multiple=True,
     type=click.Choice(options.CARTESIAN_PATTERNS),
     default=["lattice"],
-    help="The default is lattice: every R-th line, and calibration lines on top. Repeatable.",
+    help="The sampling pattern. You may repeat this. The default, lattice, takes every R-th phase-encoding"
+    " line plus calibration lines.",
 )
 @options.centre_fraction
-@click.option("--seed", type=options.SEED, default=0, help="Of the masks.")
+@click.option("--seed", type=options.SEED, default=0, help="The random seed of the masks.")
 @click.option(
     "--solver",
     "solvers",
     multiple=True,
     metavar="NAME",
-    help="Any solver of `recon`. The default is zero-filled, cg-sense, l1-wavelet and dd-vamp++. Repeatable.",
+    help="A solver, named as in `recon`. You may repeat this. The default is zero-filled, cg-sense, "
+    "l1-wavelet and dd-vamp++.",
 )
 @options.method("quality")
-@click.option("--settings", type=options.PATH, help="A file that `tune` wrote.")
+@click.option("--settings", type=options.PATH, help="A file of solver options that `tune` wrote.")
 @options.exclude
 @options.layout
 def compare(
@@ -71,7 +75,8 @@ def compare(
     """Undersample fully sampled scans, and compare solvers on them.
 
     SCAN is a Cartesian scan, or a folder of them. The scores go to scores.csv, and the first scan's images
-    and errors to figure.png. A solver with a weight runs at its best one, unless --set gives the weight.
+    and errors to figure.png. A solver with a regularisation weight runs at the weight of least error,
+    unless you give --set weight=W.
     --denoiser, --iterations, --set and --settings go to each solver that takes them.
     """
     from vamp_torch.evaluation.comparison import (

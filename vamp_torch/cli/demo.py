@@ -10,7 +10,9 @@ from vamp_torch.cli.console import progress_bar, say
 
 
 @click.command()
-@click.option("-o", "--output", type=options.PATH, default="demo.png", show_default=True, help="The picture.")
+@click.option(
+    "-o", "--output", type=options.PATH, default="demo.png", show_default=True, help="The PNG file to write."
+)
 @options.solver
 @options.method("quality")
 def demo(output: Path, **choices: Any) -> None:

@@ -57,26 +57,41 @@ def _solver_options(_: click.Context, __: click.Parameter, assignments: tuple[st
 output = click.option("-o", "--output", type=PATH, required=True, help="Where to write the result.")
 
 machine = together(
-    click.option("--device", default="auto", help="auto (the default), cpu, cuda, cuda:1, ..."),
-    click.option("--batch-size", type=COUNT, help="Slices at a time. The default suits the device."),
+    click.option(
+        "--device",
+        default="auto",
+        help="Where to compute: cpu, cuda, cuda:1 and so on. The default, auto, uses a GPU if there is one.",
+    ),
+    click.option(
+        "--batch-size",
+        type=COUNT,
+        help="The number of slices solved at a time. The default suits the device.",
+    ),
     click.option(
         "--precision",
         type=click.Choice(["auto", "fp32", "bf16", "fp16"]),
         default="auto",
-        help="Of the network. auto is int8 for a U-Net on an x86 CPU, or else bf16 where that is fast.",
+        help="The precision of the denoiser's convolutions. The default, auto, is int8 for a U-Net on an x86 "
+        "CPU, and otherwise bf16 where that is fast.",
     ),
 )
 
 layout = together(
     click.option(
         "--axes",
-        help="A bare array's axes, such as hwcst: s slices, c coils, h, w, t frames, e echoes, d a "
-        "3-D readout.",
+        help="The order of the array's axes, such as hwcst. The letters are s for slices, c for coils, h for "
+        "rows, w for columns, t for frames, e for echoes, and d for the readout of a 3-D scan.",
     ),
-    click.option("--variable", help="The array or MRD group to read, in a file with several."),
-    click.option("--corner-origin", is_flag=True, help="The array's image has its origin in the corner."),
+    click.option("--variable", help="The name of the array or MRD group to read, if the file has several."),
     click.option(
-        "--partial-fourier", is_flag=True, help="The array is partial Fourier, stored without padding."
+        "--corner-origin",
+        is_flag=True,
+        help="The image is ifft2(ifftshift(kspace)), with no fftshift afterwards.",
+    ),
+    click.option(
+        "--partial-fourier",
+        is_flag=True,
+        help="The k-space is partial Fourier, and was stored without its zero padding.",
     ),
 )
 
@@ -85,45 +100,59 @@ reading = together(
         "--mask",
         type=PATH,
         metavar="FILE[:NAME]",
-        help="A mask that replaces the file's own. Without any, zeros are unsampled.",
+        help="A sampling mask to use in place of the file's own. With no mask, zeros count as unsampled.",
     ),
     click.option(
         "--maps",
         type=PATH,
         metavar="FILE[:NAME]",
-        help="Coil maps, in one set or two, instead of estimating them.",
+        help="Sensitivity maps to use in place of estimated ones. There may be several sets, as in ESPIRiT.",
     ),
     click.option(
         "--reference",
         type=PATH,
         metavar="FILE[:NAME]",
-        help="A separate calibration scan to estimate the maps from.",
+        help="A separate calibration scan, from which the sensitivity maps are estimated.",
     ),
-    click.option("--trajectory", type=PATH, metavar="FILE[:NAME]", help="Of a radial or spiral scan."),
     click.option(
-        "--matrix", callback=whole_numbers, metavar="H[,W]", help="The image's size, with a trajectory."
+        "--trajectory",
+        type=PATH,
+        metavar="FILE[:NAME]",
+        help="The k-space trajectory of a non-Cartesian scan.",
+    ),
+    click.option(
+        "--matrix",
+        callback=whole_numbers,
+        metavar="H[,W]",
+        help="The image size of a non-Cartesian scan, in pixels.",
     ),
     click.option(
         "--trajectory-units",
         type=click.Choice(["fov", "pixel", "radians"]),
-        help="Cycles per field of view, cycles per pixel or radians per pixel. They are inferred by default.",
+        help="The trajectory is in cycles per field of view, cycles per pixel or radians per pixel. "
+        "By default the units are inferred.",
     ),
     layout,
 )
 
 centre_fraction = click.option(
-    "--centre-fraction", type=float, help="The share of the width that is fully sampled."
+    "--centre-fraction",
+    type=float,
+    help="The fraction of the width of k-space that is fully sampled. The default depends on the pattern.",
 )
 
 exclude = click.option(
-    "--exclude", multiple=True, metavar="PATTERN", help="Pass over files or folders that match. Repeatable."
+    "--exclude",
+    multiple=True,
+    metavar="PATTERN",
+    help="Skip the files and folders that match. You may repeat this.",
 )
 
 solver = click.option(
     "--solver",
     default="dd-vamp++",
-    help="dd-vamp++ (the default), dd-vamp, d-vamp, pnp-admm, pnp-admm-pr, amp, d-amp, bm3d-amp-mri, vd-amp, "
-    "l1-wavelet, cg-sense or zero-filled.",
+    help="The algorithm: dd-vamp++ (the default), dd-vamp, d-vamp, pnp-admm, pnp-admm-pr, amp, d-amp, "
+    "bm3d-amp-mri, vd-amp, l1-wavelet, cg-sense or zero-filled.",
 )
 
 
@@ -134,20 +163,28 @@ def method(preset: str) -> Decorator:
             type=click.Choice(["quality", "fast", "paper"]),
             default=preset,
             show_default=True,
-            help="Any other flag overrides its preset.",
+            help="A choice of denoiser and solver options. Other flags override it.",
         ),
         click.option(
-            "--denoiser", help="unet, small-unet, dncnn, bm3d, a checkpoint, or the D-AMP toolbox's folder."
+            "--denoiser",
+            help="The denoiser: unet, small-unet, dncnn, bm3d, a checkpoint file, or the folder "
+            "of the D-AMP toolbox's networks.",
         ),
-        click.option("--iterations", type=COUNT, help="The number of solver steps."),
-        click.option("--real", is_flag=True, help="The image is known to be real-valued."),
+        click.option(
+            "--iterations", type=COUNT, help="The number of iterations. The default depends on the preset."
+        ),
+        click.option(
+            "--real",
+            is_flag=True,
+            help="The image is known to be real-valued. This is wrong for scanner data.",
+        ),
         click.option(
             "--set",
             "options",
             multiple=True,
             metavar="NAME=VALUE",
             callback=_solver_options,
-            help="An option of the solver, such as zeta=0.3 or sigma=25/255. Repeatable.",
+            help="Set an option of the solver, such as zeta=0.3 or sigma=25/255. You may repeat this.",
         ),
         machine,
     )

@@ -9,19 +9,24 @@ from vamp_torch.cli import options
 from vamp_torch.cli.console import say
 
 
-@click.command(context_settings={"show_default": True})
+@click.command(
+    short_help="Make an undersampled scan whose true image is known.", context_settings={"show_default": True}
+)
 @click.argument("images", nargs=-1, type=options.PATH)
 @options.output
-@click.option("--acceleration", type=float, default=4, help="Pixels per sample, R.")
+@click.option("--acceleration", type=float, default=4, help="The acceleration factor, R.")
 @click.option(
     "--pattern",
     type=click.Choice([*options.CARTESIAN_PATTERNS, "radial", "spiral"]),
     default="variable-density",
-    help="The first four sample whole lines. A lattice has every R-th one, and calibration lines on top.",
+    help="The sampling pattern. The first four sample whole phase-encoding lines, and lattice takes every "
+    "R-th line plus calibration lines. points and poisson undersample both axes.",
 )
 @options.centre_fraction
 @click.option(
-    "--snr", type=float, help="Of the added noise, in dB. The default is 40, or none for measured coils."
+    "--snr",
+    type=float,
+    help="Add noise at this SNR, in dB. The default is 40, but measured coils get no added noise.",
 )
 @click.option(
     "--coils",
@@ -29,12 +34,23 @@ from vamp_torch.cli.console import say
     help="The number of simulated coils. By default a scan keeps its measured coils, and an image gets one.",
 )
 @click.option(
-    "--phase", type=click.Choice(["keep", "none", "random"]), default="keep", help="Of the true image."
+    "--phase",
+    type=click.Choice(["keep", "none", "random"]),
+    default="keep",
+    help="Keep the image's phase, remove it, or replace it with a random one.",
 )
-@click.option("--size", type=options.COUNT, help="Take the central square, at this many pixels a side.")
-@click.option("--middle-slice", is_flag=True, help="Take one slice from each volume.")
-@click.option("--series", is_flag=True, help="The slices are frames of one slice, each with other samples.")
-@click.option("--seed", type=options.SEED, default=0, help="Of the mask and the noise.")
+@click.option(
+    "--size",
+    type=options.COUNT,
+    help="Crop to the central square, and lower its resolution to this many pixels a side.",
+)
+@click.option("--middle-slice", is_flag=True, help="Take only the middle slice of each volume.")
+@click.option(
+    "--series",
+    is_flag=True,
+    help="Treat the slices as the frames of a series, and sample each one differently.",
+)
+@click.option("--seed", type=options.SEED, default=0, help="The random seed of the mask and the noise.")
 @options.layout
 def simulate(
     images: tuple[Path, ...],
@@ -44,10 +60,10 @@ def simulate(
     phase: Literal["keep", "none", "random"],
     **scan: Any,
 ) -> None:
-    """Make an undersampled HDF5 scan, with its truth, from images.
+    """Make an undersampled scan, and write it to an HDF5 file together with its true image.
 
-    IMAGES are files of images or of fully sampled k-space, or folders. The default is the demo's head.
-    A scan with several coils keeps them, unless --coils or --phase asks for simulated ones.
+    IMAGES are image files, fully sampled scans, or folders of them. The default is the demo's head.
+    A multi-coil scan keeps its measured coils, unless you give --coils or change --phase.
     """
     from vamp_torch.evaluation.demo import head_slice
     from vamp_torch.io.paths import refuse_replacing
@@ -60,7 +76,9 @@ def simulate(
     from vamp_torch.simulation.measured import undersample
 
     if output.suffix.lower() not in (".h5", ".hdf5"):
-        raise click.BadParameter(f"{output} must end in .h5.", param_hint="--output")
+        raise click.BadParameter(
+            f"The output is an HDF5 file, so {output} must end in .h5.", param_hint="--output"
+        )
     refuse_replacing([output], [path for source in images for path in find_files(source)])
     check_replaceable(output, simulation.is_simulated)
     how = InputOptions.take_from(scan).scan_options()

@@ -10,17 +10,26 @@ from vamp_torch.cli.console import progress_bar, say
 from vamp_torch.errors import InputError
 
 
-@click.command()
+@click.command(short_help="Find the best solver options for scans like yours.")
 @click.argument("problems", type=options.PATH)
 @options.output
-@click.option("--solver", "solvers", multiple=True, help="Repeatable. The default is the paper's four.")
 @click.option(
-    "--grid", multiple=True, metavar="NAME=A,B,...", help="Values to try instead of the usual. Repeatable."
+    "--solver",
+    "solvers",
+    multiple=True,
+    help="A solver to tune. You may repeat this. The default is pnp-admm, pnp-admm-pr, dd-vamp and "
+    "dd-vamp++, as in the paper.",
+)
+@click.option(
+    "--grid",
+    multiple=True,
+    metavar="NAME=A,B,...",
+    help="The values to try for one option, in place of the default ones. You may repeat this.",
 )
 @click.option(
     "--first-iteration",
     type=options.COUNT,
-    help="Of those that are averaged. The default is 35 in 150, in proportion.",
+    help="The error is averaged from this iteration on. The default is 35 of 150, or in proportion.",
 )
 @options.method("paper")
 def tune(
@@ -31,10 +40,11 @@ def tune(
     first_iteration: int | None,
     **choices: Any,
 ) -> None:
-    """Choose solver settings by the paper's protocol, for `recon --settings`.
+    """Search a grid of solver options, and write the best ones to a file for `recon --settings`.
 
-    PROBLEMS is a Cartesian scan with its true image, as `simulate` writes. Several coils are scored on
-    magnitudes. The same command resumes.
+    PROBLEMS is a Cartesian scan with its true image, as `simulate` writes. As in the paper, the score is the
+    median over slices of the NMSE of the later iterations. Multi-coil scans are scored on magnitudes.
+    An option given with --set is held fixed. Repeat the command to resume an interrupted search.
     """
     from vamp_torch.evaluation import tuning
     from vamp_torch.settings import Settings
@@ -43,11 +53,12 @@ def tune(
         name: [options.parse_value(value) for value in values.split(",")]
         for name, values in options.parse_assignments(grid).items()
     }
-    grids = {solver: {**tuning.GRIDS.get(solver, {}), **given} for solver in solvers or tuning.GRIDS}
-    if "zeta" in choices["options"] and "zeta" not in given:
-        grids = {solver: {k: v for k, v in values.items() if k != "zeta"} for solver, values in grids.items()}
-    if empty := [solver for solver, values in grids.items() if not values]:
-        raise InputError(f"There is no usual grid for {empty[0]!r}. Give one with --grid.")
+    grids = {}
+    for solver in solvers or tuning.GRIDS:
+        if solver not in tuning.GRIDS and not given:
+            raise InputError(f"There is no default grid for {solver!r}. Give one with --grid NAME=A,B,...")
+        usual = tuning.GRIDS.get(solver, {}).items()
+        grids[solver] = {name: values for name, values in usual if name not in choices["options"]} | given
     try:
         known = tuning.KnownProblems.read(problems)
     except InputError as error:

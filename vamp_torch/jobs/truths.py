@@ -55,7 +55,7 @@ def measured_region(scan: Scan) -> torch.Tensor:
             )
         region |= mask[0]
     if not region.any():
-        raise InputError("The scan holds only zeros. Give another.")
+        raise InputError("The scan holds only zeros. Check the file.")
     return region
 
 

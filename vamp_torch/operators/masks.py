@@ -176,6 +176,6 @@ def _check_fraction(fraction: float) -> None:
 
 def _centre_too_large(fraction: float, acceleration: float) -> InputError:
     return InputError(
-        f"A centre fraction of {fraction:g} does not fit the samples that acceleration {acceleration:g} "
+        f"A centre fraction of {fraction:g} needs more samples than an acceleration of {acceleration:g} "
         "allows. Lower one of them."
     )

@@ -33,7 +33,7 @@ def undersample(
     rng, views = np.random.default_rng(seed), to_image(kspace)
     truth, shape = torch.linalg.vector_norm(views, dim=1), (kspace.shape[2], kspace.shape[3])
     if not truth.any():
-        raise InputError("The scan holds only zeros. Give another.")
+        raise InputError("The scan holds only zeros. Check the file.")
     if pattern == "radial" or pattern == "spiral":
         points = trajectory_for(truth, pattern, acceleration, centre_fraction, series=series)
         check_samples(kspace.shape[0] * kspace.shape[1] * points.shape[-3] * points.shape[-2])

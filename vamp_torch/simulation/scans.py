@@ -165,7 +165,7 @@ def gather_slices(volumes: Iterable[np.ndarray], *, size: int | None, middle_onl
         if stacks[-1].shape[1:] != stacks[0].shape[1:]:
             raise InputError("The images differ in size. Give --size, or simulate them one by one.")
     if not stacks:
-        raise InputError("No file holds images. Check the path.")
+        raise InputError("None of the inputs holds images. Check the path.")
     return torch.cat(stacks)
 
 
@@ -184,5 +184,5 @@ def check_snr(snr: float) -> None:
 def check_samples(samples: int) -> None:
     if samples > _MOST_SAMPLES:
         raise InputError(
-            f"That is over {_MOST_SAMPLES:,} samples. Use --middle-slice, --size or fewer images."
+            f"The scan would have over {_MOST_SAMPLES:,} samples. Use --middle-slice, --size or fewer images."
         )
