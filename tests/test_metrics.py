@@ -30,7 +30,7 @@ def test_phase_counts_only_when_asked_for():
 @pytest.mark.parametrize(
     ("estimate", "truth", "message"),
     [
-        (ESTIMATE[0], TRUTH, "Check the pair"),
+        (ESTIMATE[0], TRUTH, "one shape"),
         (ESTIMATE, 0 * TRUTH, "all zero"),
         (ESTIMATE[:, :5], TRUTH[:, :5], "7 pixels"),
         (object(), TRUTH, "give its `image`"),

@@ -70,7 +70,9 @@ def ssim(estimate: Any, truth: Any) -> float:
 
     estimate, truth = _volumes(estimate, truth)
     if min(truth.shape[1:]) < SSIM_WINDOW:
-        raise InputError(f"The images are {truth.shape[1:]}. SSIM needs {SSIM_WINDOW} pixels a side or more.")
+        raise InputError(
+            f"The images have shape {truth.shape[1:]}. SSIM needs at least {SSIM_WINDOW} pixels a side."
+        )
     return float(evaluate.ssim(truth, estimate).item())
 
 
@@ -78,9 +80,11 @@ def _volumes(estimate: Any, truth: Any, with_phase: bool = False) -> tuple[np.nd
     """Both as (slices, H, W), in double precision."""
     estimate, truth = _as_array(estimate), _as_array(truth)
     if estimate.shape[-2:] != truth.shape[-2:] or estimate.squeeze().shape != truth.squeeze().shape:
-        raise InputError(f"The estimate is {estimate.shape} but the truth is {truth.shape}. Check the pair.")
+        raise InputError(
+            f"The estimate has shape {estimate.shape}, but the truth has {truth.shape}. Give them one shape."
+        )
     if not truth.any():
-        raise InputError("The truth is all zero. Give another.")
+        raise InputError("The truth is all zero. Give another reference image.")
     estimate, truth = (each.reshape(-1, *truth.shape[-2:]) for each in (estimate, truth))
     return (estimate, truth) if with_phase else (abs(estimate), abs(truth))
 
@@ -91,5 +95,5 @@ def _as_array(images: Any) -> np.ndarray:
         images = (images.cdouble() if images.is_complex() else images.double()).numpy(force=True)
     array = np.asarray(images)
     if array.dtype.kind not in "biufc" or array.ndim < 2:
-        raise InputError("A metric takes arrays of (H, W) or (..., H, W). Of a `Result`, give its `image`.")
+        raise InputError("A metric takes arrays of (H, W) or (..., H, W). For a `Result`, give its `image`.")
     return array.astype(complex if array.dtype.kind == "c" else float)

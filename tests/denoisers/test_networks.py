@@ -101,14 +101,14 @@ def test_a_pickle_is_refused_and_never_run(tmp_path):
             return (tmp_path / "ran").touch, ()
 
     (tmp_path / "trap.pt").write_bytes(pickle.dumps(Trap()))
-    with pytest.raises(InputError, match="not a whole vamp-torch checkpoint"):
+    with pytest.raises(InputError, match="not a vamp-torch checkpoint"):
         load_denoiser(tmp_path / "trap.pt")
     assert not (tmp_path / "ran").exists()
 
 
 @pytest.mark.parametrize(
     ("version", "changes", "message"),
-    [(2, {}, "newer"), (1, {"depth": 10**9}, "not a whole"), (1, {"widths": [10**6]}, "not a whole")],
+    [(2, {}, "newer"), (1, {"depth": 10**9}, "is damaged"), (1, {"widths": [10**6]}, "is damaged")],
 )
 def test_bad_metadata_is_refused(tmp_path, version, changes, message):
     network = UNet((4,))

@@ -58,5 +58,5 @@ def test_the_median_sees_phase_and_skips_empty_slices():
 
 
 def test_a_mismatched_pair_is_refused():
-    with pytest.raises(InputError, match="Check the pair"):
+    with pytest.raises(InputError, match="same scan"):
         score(np.ones((2, 8, 8)), np.ones((3, 8, 8)))

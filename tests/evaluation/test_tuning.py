@@ -62,7 +62,7 @@ def test_a_version_1_settings_file_keeps_working(head, tmp_path):
     [
         ('{"format_version": 2}', "newer"),
         ("[1]", "not a settings file"),
-        ('{"format_version": 1, "solvers": {}}', "nothing for"),
+        ('{"format_version": 1, "solvers": {}}', "no options for"),
     ],
 )
 def test_bad_settings_files_are_refused(cli, head, tmp_path, text, message):

@@ -112,7 +112,7 @@ def test_no_solver_minds_the_operators_norm(head, solver):
     ("call", "message"),
     [
         (lambda: NonCartesian(torch.zeros(9, 2), (8, 8)), "shots, samples, 2"),
-        (lambda: NonCartesian(torch.zeros(2, 9, 2), (8, 8), gaussian(2, 8, 9)), "Maps"),
+        (lambda: NonCartesian(torch.zeros(2, 9, 2), (8, 8), gaussian(2, 8, 9)), "maps of shape"),
         (lambda: NonCartesian(torch.zeros(2, 9, 2), (8, 8)).adjoint(gaussian(1, 9, 2)), "does not fit"),
         (lambda: NonCartesian(torch.zeros(2, 9, 2), (8, 8))(gaussian(1, 9, 8)), "do not fit"),
     ],

@@ -39,8 +39,8 @@ def test_the_held_out_subject_is_named_with_a_path():
 
 
 @pytest.mark.parametrize("name", ["sub-01/anat/sub-01_run-{}.nii", "patient3/series{}/1.dcm", "anna_t{}.nii"])
-def test_a_lone_subject_is_said_to_flatter(name):
-    assert "flatters" in held_out_slices([Path(name.format(n)) for n in (1, 2)])[1]
+def test_a_lone_subject_is_said_to_give_an_optimistic_score(name):
+    assert "optimistic" in held_out_slices([Path(name.format(n)) for n in (1, 2)])[1]
 
 
 @pytest.mark.parametrize("pattern", ["b", "b/x.npy", "*set/b*", "{}/b", "*b*"])

@@ -55,7 +55,9 @@ def as_inputs(
         refuse_apple_gpu(kspace.device, "Give `kspace.cpu()`.")
     if isinstance(kspace, Contents):
         if mask is not None or trajectory is not None or how != Conventions():
-            raise InputError("What `read` gives has its own mask, trajectory and axes. Give those to `read`.")
+            raise InputError(
+                "A scan from `read` has its own mask, trajectory and axes. Give those to `read`, not here."
+            )
         scan, has_slices = kspace._as_scan(), True
     else:
         scan = array_scan(kspace, mask, trajectory, how)

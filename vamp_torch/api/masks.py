@@ -1,4 +1,4 @@
-"""Masks for a scan that is already read: its planes under a further mask, on or off the grid."""
+"""Masks for a scan that is already read: its planes under a further mask, Cartesian or not."""
 
 from dataclasses import replace
 
@@ -14,7 +14,7 @@ from vamp_torch.io.scan import Planes, Scan
 
 
 def given_mask(mask: object, scan: Scan) -> np.ndarray:
-    """As (planes, H, W) booleans. Off the grid, H and W count shots and samples."""
+    """As (planes, H, W) booleans. For a non-Cartesian scan, H and W count shots and samples."""
     sizes = {SLICE: scan.layout.count, ROW: scan.grid[0], COLUMN: scan.grid[1]}
     values = mask_values(mask_readings(in_memory(on_host(mask)), sizes, PLANE_AXES)[0], {})
     if not values.any():

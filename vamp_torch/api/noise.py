@@ -29,7 +29,7 @@ def for_each_plane(variances: np.ndarray, stack: tuple[int, ...]) -> Tensor:
     """`stack` is the shape of the result's `noise_variance`."""
     if variances.shape not in (stack, stack[-1:]):
         raise InputError(
-            f"The noise variance has shape {variances.shape}, and the slices {stack}. "
+            f"The noise variance has shape {variances.shape}, but the slices have shape {stack}. "
             "Give one value, or one for each slice."
         )
     return torch.tensor(np.broadcast_to(variances, stack).flatten())

@@ -36,11 +36,13 @@ _Owner = tuple[Place, Tensor | None]  # of a block: its place, and any units tha
 
 
 class Reconstructor:
-    """Holds a solver on its device. The keywords are `recon`'s flags, with `options` for `--set`.
+    """Keeps a solver on its device, to reconstruct many scans with the same settings.
 
-    `noise_variance` is one value, or one for each slice. With `strict`, a flagged slice raises `InputError`
-    instead of a warning. `frames` is "joint" to solve a slice's frames and echoes together, or "alone".
-    `noise_reduction` runs from 0, which keeps the measured samples, to 1, the solver's own image.
+    It takes the keywords of `reconstruct` that describe the method, from `solver` to `noise_reduction`. Each
+    call takes those that describe the scan, and the `callback`.
+
+    Raises:
+        InputError: If a keyword is invalid, or the denoiser or the settings file cannot be read.
     """
 
     def __init__(
@@ -99,7 +101,7 @@ class Reconstructor:
         partial_fourier: bool = False,
         callback: Callback | None = None,
     ) -> Result[Any]:
-        """As `reconstruct`."""
+        """Reconstruct one scan. The arguments, the result and the errors are those of `reconstruct`."""
         require(callback is None or callable(callback), "The callback", callback, "a function of one `Step`")
         inputs = as_inputs(
             kspace,
@@ -215,13 +217,66 @@ def reconstruct(
     noise_reduction: float = 0,
     callback: Callback | None = None,
 ) -> Result[Any]:
-    """Reconstruct centred k-space of (H, W), (slices, H, W) or (slices, coils, H, W), or what `read` gave.
+    """Reconstruct images from undersampled k-space, as `vamp-torch recon` does.
 
-    `mask` is (W,), (H, W) or (slices, H, W); without it, zeros are unsampled. `axes` names another order,
-    such as "chw". Coil `maps` are estimated unless given, from `reference` if there is a separate
-    calibration scan. With a `trajectory` of (shots, samples, 2), k-space is (coils, shots, samples) or
-    (slices, coils, shots, samples), and a mask is (shots, samples) or (slices, shots, samples). The other
-    keywords are those of `Reconstructor`.
+    The scale, the noise level and the sensitivity maps are estimated from the data. Nothing is
+    differentiated; for gradients, call a `Solver` directly.
+
+    Args:
+        kspace: Centred k-space in any units, as a NumPy array or a tensor. Its shape is (H, W), (slices, H,
+            W) or (slices, coils, H, W), unless `axes` says otherwise. It is complex, or real with a last axis
+            of 2. With a `trajectory`, H and W count shots and samples. It may also be the `Contents` that
+            `read` returns, which brings its own mask, trajectory, axes and geometry.
+        mask: 1 where a sample was measured and 0 elsewhere, as (W,), (H, W) or (slices, H, W). By default, a
+            sample that is zero in every coil counts as not measured.
+        maps: Sensitivity maps on the grid of the k-space, or on a trajectory's `matrix`. They are (coils, H,
+            W), (slices, coils, H, W) or (slices, sets, coils, H, W), with up to four sets.
+        reference: Central k-space of a separate calibration scan, from which the maps are estimated. It has
+            the same coils, slices and field of view, and any size.
+        trajectory: The sample positions of a non-Cartesian scan, as (shots, samples, 2), or with a first axis
+            of slices. The first coordinate goes with H.
+        matrix: The image size of a non-Cartesian scan, as one number or (H, W). By default it is inferred.
+        trajectory_units: "fov" for cycles per field of view, "pixel" for cycles per pixel, or "radians" for
+            radians per pixel. By default they are inferred.
+        axes: One letter for each axis of `kspace`: `s` slices, `c` coils, `h` rows, `w` columns, `t` frames,
+            `e` echoes, and `d` for the readout of a 3-D scan. A multi-coil cine is "tchw".
+        corner_origin: The array's image is `ifft2(ifftshift(kspace))`, with no shift afterwards.
+        partial_fourier: The array lacks the zero padding of partial Fourier, so pad it until its peak is in
+            the middle.
+        solver: A name, such as "dd-vamp++", "pnp-admm", "l1-wavelet", "cg-sense" or "zero-filled", or a
+            `Solver` that you have built. A `Solver` is used as it is, so `denoiser`, `iterations`,
+            `settings`, `options` and `precision` must then be left out.
+        preset: "quality", "fast", or "paper" for the paper's algorithm. It chooses the denoiser, the solver's
+            options and the effort of the linear stage and of coil compression.
+        denoiser: A name or path that `load_denoiser` takes, or a callable `(noisy, sigma)`. The default is
+            the preset's.
+        iterations: The number of iterations, in place of the preset's.
+        real: Constrain the image to be real. This suits simulations from magnitudes, but not scanner data.
+        noise_variance: The variance of one complex sample, in the units of `kspace` squared. Give one value,
+            or one for each slice. The default is an estimate from the outermost samples.
+        settings: The path of a file of options that `vamp-torch tune` wrote. It overrides the preset.
+        options: Keywords of the solver's class, such as `{"sigma": 10 / 255}`. They override `settings`.
+        device: Where to solve. "auto" takes the GPU that a tensor is on, or else any GPU, or else the CPU.
+        batch_size: The number of slices to solve at a time. The default suits the device.
+        precision: The type of the network's convolutions: "auto", "fp32", "bf16" or "fp16".
+        error_map: Also predict each pixel's error, as `Result.error`.
+        strict: Raise `InputError` for a flagged slice, instead of warning.
+        frames: "joint" solves the frames and echoes of a slice together, and "alone" one by one.
+        noise_reduction: From 0, which keeps the measured samples, to 1, which gives the solver's own image.
+        callback: A function that is given a `Step` after every iteration. The slices are then solved one at a
+            time, whatever the `batch_size`.
+
+    Returns:
+        The complex images in the units of `kspace`, with their flags and the settings. The arrays are NumPy
+        arrays if `kspace` was one, and otherwise tensors on its device.
+
+    Raises:
+        InputError: If an argument is invalid or the arrays do not fit each other. The message names the
+            remedy.
+
+    Warns:
+        DivergenceWarning: If the solver diverged on a slice, which is then left zero-filled.
+        ScanWarning: If a slice has any other `Flag`, or the k-space seems to be misread.
     """
     is_on_gpu = isinstance(kspace, torch.Tensor) and kspace.is_cuda
     reconstructor = Reconstructor(

@@ -57,7 +57,9 @@ def coil_maps(maps: Tensor, scan: Scan) -> Tensor:
     names = fitting_reading(map_readings(stored(maps).joined()), scan).names
     maps = _arranged(_complex(maps), names, MAP_AXES).to(torch.complex64)
     if not bool(maps.isfinite().all() & maps.any()):
-        raise InputError("The maps are zero everywhere, or hold NaN. Estimate them again, or give none.")
+        raise InputError(
+            "The sensitivity maps are zero everywhere, or hold NaN. Estimate them again, or leave them out."
+        )
     return maps
 
 
@@ -81,7 +83,7 @@ def _measured(kspace: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
     finite, whole = torch.stack([samples.isfinite().all(), (values == values.round().abs()).all()]).tolist()
     if not finite:
         raise InputError(
-            "Some samples are NaN, infinite or past 3e38. Repair them, or leave them out with a mask."
+            "Some samples are NaN, infinite or above 3e38. Repair them, or leave them out with a mask."
         )
     if not whole:
         raise InputError("The mask holds fractions, negative values or NaN. Give a mask of 0 and 1.")

@@ -25,49 +25,70 @@ def _a_number(_: click.Context, __: click.Parameter, value: float | None) -> flo
 @click.option(
     "--network",
     type=click.Choice(["dncnn", "unet", "recurrent"]),
-    help="The default is a binned DnCNN. The shipped unet is a recurrent one.",
+    help="The kind of new network. The default is a binned DnCNN. The shipped unet is of the kind recurrent.",
 )
 @click.option("--start-from", metavar="NAME|PATH", help="Fine-tune unet, small-unet, dncnn or a checkpoint.")
-@click.option("--depth", type=options.COUNT, help="A DnCNN's layers (8), or a U-Net's blocks per stage (1).")
+@click.option(
+    "--depth",
+    type=options.COUNT,
+    help="The number of layers of a DnCNN (default 8), or of blocks in each stage of a U-Net (default 1).",
+)
 @click.option(
     "--width",
     callback=options.whole_numbers,
-    help="A DnCNN's channels (48), or a U-Net's (64,96; if recurrent 64,96,160).",
+    help="The number of channels of a DnCNN (default 48), or of each scale of a U-Net "
+    "(default 64,96, or 64,96,160 if it is recurrent).",
 )
 @click.option(
-    "--bins", callback=options.whole_numbers, help="A DnCNN's bin edges, sigma times 255 (0,10,20,40,80,500)."
+    "--bins",
+    callback=options.whole_numbers,
+    help="The edges of a DnCNN's bins of noise levels, as sigma times 255 (default 0,10,20,40,80,500).",
 )
-@click.option("--full-resolution", is_flag=True, help="The classic DnCNN, at four times the cost.")
+@click.option(
+    "--full-resolution",
+    is_flag=True,
+    help="Run a DnCNN at full resolution, as the paper does, at four times the cost.",
+)
 @click.option(
     "--on",
     "stage",
     type=click.Choice(["noise", "iterates", "fast-iterates", "samples"]),
-    help="White noise (a DnCNN's default), the solver's own iterates (a U-Net's), mostly those of "
-    "the fast preset, or held-out samples (the default where most scans are undersampled).",
+    help="What to learn from: white noise (the default for a DnCNN), the solver's iterates (for a U-Net), "
+    "mostly the iterates of the fast preset, or held-out k-space samples (if most scans are undersampled).",
 )
 @click.option(
-    "--steps", type=options.COUNT, help="Optimiser steps in all: 5000, or fewer on a few slices' samples."
+    "--steps",
+    type=options.COUNT,
+    help="The total number of optimiser steps. The default is 5000, or with --on samples "
+    "at most 150 for each slice.",
 )
 @click.option(
     "--learning-rate",
     type=click.FloatRange(0, 1, min_open=True),
     callback=_a_number,
-    help="2e-3, 3e-4 to fine-tune, or 1e-4 on samples.",
+    help="The default is 2e-3 for a new network, 3e-4 for fine-tuning, and 1e-4 with --on samples.",
 )
 @click.option(
     "--hold-out",
     multiple=True,
     metavar="PATTERN",
-    help="Score on the files or folders that match. Repeatable.",
+    help="Validate on the files or folders that match, and do not train on them. It may be repeated.",
 )
 @options.exclude
-@click.option("--save-every", type=options.COUNT, default=200, help="Steps between saves.")
-@click.option("--workers", type=click.IntRange(min=0), default=0, help="Processes that prepare patches.")
-@click.option("--seed", type=options.SEED, default=0)
+@click.option("--save-every", type=options.COUNT, default=200, help="The number of steps between saves.")
+@click.option(
+    "--workers",
+    type=click.IntRange(min=0),
+    default=0,
+    help="The number of extra processes that prepare batches.",
+)
+@click.option(
+    "--seed", type=options.SEED, default=0, help="The seed of the first weights and of the batches."
+)
 @options.machine
 @options.reading
 def train(output: Path, **flags: Any) -> int:
-    """Train a denoiser, for `recon --denoiser OUTPUT`. The same command resumes.
+    """Train a denoiser, for `recon --denoiser OUTPUT`. Repeat the command to resume it.
 
     INPUTS are files of images or of k-space, or folders of them.
     """

@@ -23,11 +23,12 @@ _ACCELERATOR_BATCH = 16
 
 
 class BM3D(nn.Module):
-    """Block matching and 3-D filtering: hard thresholding, then a Wiener filter guided by its result.
+    """Block matching and 3-D filtering (Dabov et al. 2007), as a denoiser with no weights and no gradient.
 
-    Every group holds 16 blocks, however unlike they are, so no shape depends on the data. Complex blocks
-    are matched on both parts together, and each group is turned to zero mean phase before its two parts
-    are filtered: where the phase is smooth, that leaves only noise in the imaginary part.
+    A hard-thresholding stage is followed by a Wiener filter that its result guides. Every group holds 16
+    blocks, however unlike they are, so no shape depends on the data. Complex blocks are matched on both parts
+    together. Each group is rotated to zero mean phase before its two parts are filtered, which leaves only
+    noise in the imaginary part where the phase is smooth.
     """
 
     def __init__(self) -> None:

@@ -84,7 +84,7 @@ def load_network(path: Path) -> Network:
         raise
     except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(
-            f"{path} is not a whole vamp-torch checkpoint. "
+            f"{path} is damaged, or is not a vamp-torch checkpoint. "
             "Give a file from `vamp-torch train` or `save_denoiser`."
         ) from error
     return network.float()

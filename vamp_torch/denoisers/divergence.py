@@ -9,7 +9,11 @@ from vamp_torch.batch import energy, inner, per_item
 from vamp_torch.errors import InputError
 
 Denoiser = Callable[[Tensor, Tensor], Tensor]
-"""`denoiser(noisy, sigma)`: (batch, H, W) images, complex or real, and each one's deviation per real part."""
+"""Any callable `denoiser(noisy, sigma)` that returns a tensor of the shape of `noisy`.
+
+`noisy` is a real or complex (batch, H, W), scaled so that the images peak near 1. `sigma` is (batch,), and
+holds the standard deviation of the noise in each real part. The result must not depend on earlier calls.
+"""
 
 # A much smaller step drowns in bfloat16's rounding.
 _STEP_IN_SIGMAS = 0.1
@@ -20,7 +24,8 @@ def checked(denoiser: Denoiser, noisy: Tensor, sigma: Tensor) -> Tensor:
     if not isinstance(denoised, Tensor) or denoised.shape != noisy.shape:
         got = tuple(denoised.shape) if isinstance(denoised, Tensor) else "no tensor"
         raise InputError(
-            f"Given {tuple(noisy.shape)}, the denoiser returned {got}. Return a tensor of that shape."
+            f"The denoiser returned {got} for images of shape {tuple(noisy.shape)}. "
+            "It must return a tensor of that shape."
         )
     return denoised
 

@@ -110,10 +110,20 @@ def _bears_int8(network: Network) -> bool:
 
 
 def load_denoiser(name: str | Path = "unet", *, precision: str = "auto") -> nn.Module:
-    """A denoiser `(noisy, sigma)`: "unet", "small-unet", "dncnn", "bm3d", a checkpoint or a toolbox folder.
+    """Load a denoiser, ready for inference.
 
-    "series-unet" also takes (batch, frames, H, W), and denoises the frames together. `precision` is
-    "auto", "fp32", "bf16" or "fp16", and applies to a network's convolutions.
+    Args:
+        name: "unet" (the default network), "small-unet", "dncnn", "bm3d", the path of a checkpoint, or a
+            folder of the D-AMP toolbox's networks. "series-unet" also takes (batch, frames, H, W), and
+            denoises the frames together.
+        precision: The type of a network's convolutions: "fp32", "bf16", "fp16", or "auto" for the fastest
+            type that suits the device.
+
+    Returns:
+        A `Denoiser` as a module on the CPU. Its weights are frozen until you call `requires_grad_()`.
+
+    Raises:
+        InputError: If there is no such denoiser, or its file is damaged or from a later release.
     """
     require(isinstance(name, str | Path), "The denoiser", name, "a name or a path")
     require(isinstance(precision, str), "The precision", precision, "auto, fp32, bf16 or fp16")

@@ -16,10 +16,14 @@ _ROUNDS = 6
 
 
 class SeriesPrior(nn.Module):
-    """Denoises (batch, frames, H, W) series, each with one sigma, as the mean of two estimates.
+    """Makes a denoiser of (batch, frames, H, W) series from any denoiser of single images.
 
-    One is a local low-rank filter across the frames. The other is `denoiser` on the series' temporal
-    principal components, which it sees as (batch, H, W). That transform is unitary, so it keeps noise white.
+    The result is the mean of two estimates. One is a locally low-rank filter across the frames. The other
+    applies `denoiser` to the temporal principal components. That transform is unitary, so it keeps the noise
+    white.
+
+    Args:
+        denoiser: A callable `(noisy, sigma)` on (batch, H, W).
     """
 
     takes_hints = takes_frames = True
@@ -29,6 +33,7 @@ class SeriesPrior(nn.Module):
         self.denoiser = denoiser
 
     def forward(self, noisy: Tensor, sigma: Tensor | float, hints: Hints | None = None) -> Any:
+        """Denoise (batch, frames, H, W), with one `sigma` for each series. Only solvers give `hints`."""
         sigma = sigma_per_image(sigma, noisy)
         if hints is None:
             return self.forward(noisy, sigma, no_hints(noisy, sigma))[0]

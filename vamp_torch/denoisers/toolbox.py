@@ -20,7 +20,7 @@ def toolbox_files(folder: Path) -> dict[tuple[int, int], Path]:
     files = {(int(match[1]), int(match[2])): path for match, path in matches if match and path.name[0] != "."}
     if not files:
         raise InputError(
-            f"{folder} holds no toolbox networks. Give the folder of DnCNN_*_sigma*to*.mat files."
+            f"{folder} holds no D-AMP toolbox networks. Give the folder of DnCNN_*_sigma*to*.mat files."
         )
     return dict(sorted(files.items()))
 
@@ -56,7 +56,7 @@ def _read_network(path: Path) -> DnCNN:
         RuntimeError,
     ) as error:
         raise InputError(
-            f"{path} is not a whole MatConvNet DnCNN. Fetch the toolbox's file again."
+            f"{path} is damaged, or is not a MatConvNet DnCNN. Download the toolbox's file again."
         ) from error
     return network
 

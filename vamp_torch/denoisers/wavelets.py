@@ -124,13 +124,24 @@ def sure_threshold(values: Tensor, variance: Tensor) -> Tensor:
 
 
 class SoftThreshold(nn.Module):
-    """A denoiser that soft-thresholds each subband at its SURE threshold; with `levels=0`, the pixels."""
+    """A denoiser that soft-thresholds each wavelet subband.
+
+    Each threshold minimises Stein's unbiased risk estimate (SURE) at the given noise level.
+
+    Args:
+        wavelet: The name of an orthogonal wavelet in PyWavelets, such as "haar" or "db2".
+        levels: The number of wavelet scales. With 0, the pixels themselves are thresholded.
+
+    Raises:
+        InputError: If the wavelet is not orthogonal, or `levels` is negative.
+    """
 
     def __init__(self, wavelet: str = "haar", levels: int = 4) -> None:
         super().__init__()
         self.wavelets = Wavelets(wavelet, levels)
 
     def forward(self, noisy: Tensor, sigma: Tensor) -> Tensor:
+        """Denoise (batch, H, W) images. `sigma`, (batch,), is the standard deviation of each real part."""
         coefficients = self.wavelets.forward(noisy)
         return self._shrink(coefficients, self._thresholds(coefficients, sigma))
 

@@ -83,13 +83,18 @@ class Engine:
             try:
                 return self.reconstruct(block, watcher)
             except torch.linalg.LinAlgError as error:
-                raise InputError("The coils cannot be calibrated. Check the data, or give --maps.") from error
+                raise InputError(
+                    "The coils cannot be calibrated from these samples. "
+                    "Check the data, or give sensitivity maps with --maps."
+                ) from error
             except (RuntimeError, MemoryError) as error:
                 if not is_out_of_memory(error):
                     raise
                 if len(block) == 1:
-                    remedy = "Use more memory" + ", or --frames alone" * (block.frames > 1)
-                    raise InputError(f"One slice does not fit on {self.device}. {remedy}.") from error
+                    remedy = "Use a device with more memory" + ", or add --frames alone" * (block.frames > 1)
+                    raise InputError(
+                        f"One slice does not fit in the memory of {self.device}. {remedy}."
+                    ) from error
                 self._most_that_fit = (len(block) + 1) // 2
         if self.device.type == "cuda":
             torch.cuda.empty_cache()  # cuFFT and cuBLAS cannot use what torch's pool holds

@@ -34,9 +34,14 @@ def score(estimate: np.ndarray, truth: np.ndarray, magnitudes: np.ndarray | None
     target = np.abs(truth) if magnitudes is None else magnitudes
     rows, columns = target.shape[1:]
     if len(estimate) != len(target) or estimate.shape[1] < rows or estimate.shape[2] < columns:
-        raise InputError(f"The result is {estimate.shape} but the truth is {target.shape}. Check the pair.")
+        raise InputError(
+            f"The result has shape {estimate.shape}, but the truth has {target.shape}. "
+            "Check that they show the same scan."
+        )
     if not target.any() or min(rows, columns) < SSIM_WINDOW:
-        raise InputError(f"The truth is all zero, or under {SSIM_WINDOW} pixels a side. Give another.")
+        raise InputError(
+            f"The truth is all zero, or under {SSIM_WINDOW} pixels a side. Give another reference image."
+        )
     square = (min(rows, columns), columns)
     shown, wanted = (crop_image(volume, square) for volume in (np.abs(estimate), target))
     if not (np.iscomplexobj(estimate) and np.iscomplexobj(truth) and truth.shape == target.shape):

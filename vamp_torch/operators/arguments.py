@@ -18,7 +18,7 @@ def as_mask(mask: Tensor) -> Tensor:
     if has_values and not (mask == mask.real.double().round().abs()).all():
         raise InputError(
             "The mask holds fractions, negative values or NaN. "
-            "Give a mask of 0 and 1, or weigh the samples in an `Operator` of your own."
+            "Give a mask of 0 and 1, or weight the samples in an `Operator` of your own."
         )
     return mask != 0
 

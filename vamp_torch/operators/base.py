@@ -15,25 +15,37 @@ _MOST_PROBES, _AMPLE_PROBED_PIXELS = 32, 2**16
 
 
 class Spectrum(NamedTuple):
-    """Eigenvalues of A^H A and the share of the pixels that each stands for, both (batch or 1, count)."""
+    """The eigenvalues of `A^H A`, from which VAMP predicts the error of its linear stage.
+
+    Attributes:
+        values: The eigenvalues, as (batch or 1, count).
+        shares: The share of the pixels that each one stands for, in the same shape. A row sums to 1.
+    """
 
     values: Tensor
     shares: Tensor
 
     def mean(self) -> Tensor:
-        """|A|_F^2 / N."""
+        """The mean eigenvalue, `|A|_F^2 / N`, as (batch or 1,)."""
         return (self.shares * self.values).sum(-1)
 
     def mean_derivative(self, weight: Tensor) -> Tensor:
-        """The linear stage's alpha2 = tr(weight (A^H A + weight)^-1) / N."""
+        """The linear stage's `alpha2 = tr(weight (A^H A + weight)^-1) / N`, for a `weight` of (batch,)."""
         return (self.shares * weight[:, None] / (self.values + weight[:, None])).sum(-1)
 
 
 class Operator(nn.Module):
-    """A linear map A from (batch, H, W) images to measurements.
+    """The base of forward models: a linear map `A` from (batch, H, W) images to measurements.
 
-    A subclass defines `forward` and `adjoint`; the rest has iterative defaults that it may replace with
-    closed forms. An operator on real images returns a real tensor from `adjoint`. Its norm may be anything.
+    A subclass defines `forward` and `adjoint`. The other methods have iterative defaults, which it may
+    replace with closed forms. The operator may have any norm.
+
+    Args:
+        cg_steps: The most conjugate-gradient steps in one linear stage.
+        cg_tolerance: The relative residual at which those steps stop.
+
+    Attributes:
+        lanczos_steps: The number of Lanczos steps that estimate the spectrum.
     """
 
     lanczos_steps = 20
@@ -43,29 +55,34 @@ class Operator(nn.Module):
         self.cg_steps, self.cg_tolerance = cg_steps, cg_tolerance
 
     def forward(self, image: Tensor) -> Tensor:
+        """`A x`: the measurements of (batch, H, W) images, in any shape that starts with the batch."""
         raise NotImplementedError
 
     def adjoint(self, data: Tensor) -> Tensor:
+        """`A^H y`, as (batch, H, W). An operator on real images returns a real tensor."""
         raise NotImplementedError
 
     def normal(self, image: Tensor) -> Tensor:
-        """A^H A x."""
+        """`A^H A x`, in the shape of `image`."""
         return self.adjoint(self(image))
 
     def measured(self, data: Tensor) -> Tensor:
-        """Which entries of `data` are measurements."""
+        """Booleans in the shape of `data`, which are true for its measured entries. By default all are."""
         return torch.ones_like(data, dtype=torch.bool)
 
     def sample_distances(self, data: Tensor) -> Tensor | None:
-        """How far from the centre of k-space each entry of `data` lies, if known. The edge is at 1."""
+        """Each entry's distance from the centre of k-space, whose edge is at 1, or None if it has none.
+
+        The distances broadcast against `data`. Without them, a solver cannot estimate the noise level.
+        """
         return None
 
     def density_weighted(self, data: Tensor) -> tuple["Operator", Tensor | None]:
-        """The operator W^1/2 A that solvers should use in place of this one, and the weights W, if any."""
+        """The operator `W^1/2 A` that solvers use in place of this one, and the weights `W`, if any."""
         return self, None
 
     def normal_gain(self, backprojection: Tensor) -> Tensor:
-        """The factor by which A^H A brightens each item's image."""
+        """The factor by which `A^H A` brightens each image of `backprojection`, as (batch,)."""
         with torch.no_grad():
             unit = times(
                 safe_ratio(backprojection.real.new_ones(()), backprojection.abs().flatten(1).amax(1)),
@@ -77,9 +94,16 @@ class Operator(nn.Module):
     def linear_stage(
         self, r: Tensor, weight: Tensor, backprojection: Tensor, guess: Tensor | None = None
     ) -> Tensor:
-        """g(r) = argmin |y - A x|^2 + weight |x - r|^2, given backprojection = A^H y.
+        """Solve `argmin |y - A x|^2 + weight |x - r|^2` for `x`, by default with conjugate gradients.
 
-        `weight` is gamma / gamma_w, one per item. An iterative solve starts from `guess`.
+        Args:
+            r: The (batch, H, W) images that the solution is drawn towards.
+            weight: `gamma / gamma_w`, as (batch,).
+            backprojection: `A^H y`, in the shape of `r`.
+            guess: Where an iterative method starts. The default is `r`.
+
+        Returns:
+            The images `x`, in the shape of `r`.
         """
         start = r if guess is None else guess
         return conjugate_gradients(
@@ -91,7 +115,7 @@ class Operator(nn.Module):
         )
 
     def spectrum(self, like: Tensor) -> Spectrum:
-        """The spectrum on images such as `like`. It does not depend on gamma, so one run serves a solve."""
+        """The spectrum of `A^H A` on images shaped as `like`, by default from one Lanczos run."""
         with torch.no_grad():
             normal, like = self._probed_part(like)
             probe = random_signs(1, like)[0].expand_as(like)
@@ -102,7 +126,7 @@ class Operator(nn.Module):
         return self.normal, like
 
     def mean_eigenvalue(self, like: Tensor) -> Tensor:
-        """|A|_F^2 / N. AMP needs it closer than the one probe of an estimated spectrum gives it."""
+        """`|A|_F^2 / N`. AMP needs it more exactly than the one probe of an estimated spectrum gives it."""
         if type(self).spectrum is not Operator.spectrum:
             return self.spectrum(like).mean()
         probes = random_signs(min(_MOST_PROBES, 1 + _AMPLE_PROBED_PIXELS // like[0].numel()), like)
@@ -121,7 +145,7 @@ class CartesianOperator(Operator):
         super().__init__(cg_steps=cg_steps, cg_tolerance=cg_tolerance)
         mask = as_mask(mask)
         if not 1 <= mask.ndim <= 3:
-            raise InputError(f"The mask is {tuple(mask.shape)}. Give (W,), (H, W) or (batch, H, W).")
+            raise InputError(f"The mask has shape {tuple(mask.shape)}. Give (W,), (H, W) or (batch, H, W).")
         self.real = real
         self.register_buffer("mask", mask[(None,) * (3 - mask.ndim)].clone())
         # F^H M F is a convolution, which commutes with shifts: only the mask needs the FFT's order.
@@ -129,11 +153,13 @@ class CartesianOperator(Operator):
 
     def _mask_for(self, data: Tensor) -> Tensor:
         if data.ndim not in (3, 4):
-            raise InputError(f"K-space is {tuple(data.shape)}. Give (batch, H, W) or (batch, coils, H, W).")
+            raise InputError(
+                f"The k-space has shape {tuple(data.shape)}. Give (batch, H, W) or (batch, coils, H, W)."
+            )
         plane = (len(data), *data.shape[-2:])
         if any(have not in (1, want) for have, want in zip(self.mask.shape, plane, strict=True)):
             raise InputError(
-                f"A mask of {tuple(self.mask.shape)} does not fit data of {tuple(data.shape)}. "
+                f"A mask of shape {tuple(self.mask.shape)} does not fit data of shape {tuple(data.shape)}. "
                 "Give (W,), (H, W) or (batch, H, W)."
             )
         return self.mask[:, None] if data.ndim == 4 else self.mask

@@ -12,7 +12,18 @@ from vamp_torch.operators.base import Operator, Spectrum
 
 
 class DenseMatrix(Operator):
-    """An (M, N) matrix shared by the batch, on images of `image_shape`. A real matrix takes real images."""
+    """An operator that is a matrix, for experiments in which AMP and VAMP follow their state evolution.
+
+    Measurements are (batch, M). The linear stage is exact, from the singular value decomposition.
+
+    Args:
+        matrix: (M, H * W), shared by the batch. A real matrix takes real images. An `nn.Parameter` becomes a
+            parameter of the operator.
+        image_shape: (H, W).
+
+    Raises:
+        InputError: If the matrix does not have one column for each pixel.
+    """
 
     matrix: Tensor
     singular_values: Tensor | None
@@ -22,7 +33,7 @@ class DenseMatrix(Operator):
         super().__init__()
         if matrix.ndim != 2 or matrix.shape[1] != math.prod(image_shape):
             raise InputError(
-                f"A matrix of {tuple(matrix.shape)} cannot act on {image_shape} images. "
+                f"A matrix of shape {tuple(matrix.shape)} cannot act on images of shape {image_shape}. "
                 "Give one column per pixel."
             )
         self.image_shape = image_shape

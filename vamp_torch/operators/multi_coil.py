@@ -16,11 +16,22 @@ _AMPLE_PIXELS = 2**14  # to estimate a spectrum from
 
 
 class MultiCoil(CartesianOperator):
-    """The masked Fourier transform of each coil's view, for `maps` of (coils, H, W) or (batch, coils, H, W).
+    """Cartesian sampling with several coils (SENSE): `A = M F S`.
 
-    Maps should have a root sum of squares of one, or zero outside the object. Where anatomy folds, give
-    several sets as (batch, sets, coils, H, W): images are then (batch, sets, H, W), and a coil sees their
-    sum. The linear stage takes at most `cg_steps` conjugate-gradient steps from a warm start.
+    Images are (batch, H, W), and k-space is (batch, coils, H, W). With several sets of maps, images are
+    (batch, sets, H, W), and each coil sees the sum over the sets.
+
+    Args:
+        mask: 1 where a sample is measured and 0 elsewhere, as (W,), (H, W) or (batch, H, W).
+        maps: Sensitivity maps of (coils, H, W), (batch, coils, H, W) or, for wrap-around, (batch, sets,
+            coils, H, W). Their root sum of squares should be 1, or 0 outside the object. An `nn.Parameter`
+            becomes a parameter of the operator.
+        real: Whether images are real tensors.
+        cg_steps: The most conjugate-gradient steps in one linear stage.
+        cg_tolerance: The relative residual at which those steps stop.
+
+    Raises:
+        InputError: If a shape is wrong, or the mask holds fractions or requires a gradient.
     """
 
     maps: Tensor
@@ -43,8 +54,8 @@ class MultiCoil(CartesianOperator):
     def adjoint(self, data: Tensor) -> Tensor:
         if data.shape[1:] != self.maps.shape[-3:]:
             raise InputError(
-                f"Maps of {tuple(self.maps.shape)} do not fit k-space of {tuple(data.shape)}. "
-                "Give both as (batch, coils, H, W)."
+                f"Sensitivity maps of shape {tuple(self.maps.shape)} do not fit k-space of shape "
+                f"{tuple(data.shape)}. Give both as (batch, coils, H, W)."
             )
         return self._to_domain(combine_views(self.maps, to_image(self._sample(data))))
 
@@ -86,7 +97,7 @@ def as_maps(maps: Tensor) -> Tensor:
     maps = as_tensor(maps)
     if maps.ndim not in (3, 4, 5):
         raise InputError(
-            f"The maps are {tuple(maps.shape)}. "
+            f"The sensitivity maps have shape {tuple(maps.shape)}. "
             "Give (coils, H, W), (batch, coils, H, W) or (batch, sets, coils, H, W)."
         )
     if is_learnt(maps):  # an optimiser would not reach a copy

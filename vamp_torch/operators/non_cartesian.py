@@ -15,11 +15,27 @@ from vamp_torch.operators.multi_coil import as_maps, coil_views, combine_views, 
 
 
 class NonCartesian(Operator):
-    """y = sum over r of S(r) x(r) exp(-2 pi i (k0 r0 / H + k1 r1 / W)) / sqrt(H W), with r from the centre.
+    """Non-Cartesian sampling, by Kaiser-Bessel gridding with twofold oversampling.
 
-    `trajectory` is (shots, samples, 2) or (batch, shots, samples, 2), in cycles per field of view, and
-    `matrix` is (H, W). Data is (batch, coils, shots, samples) with `maps`, which are as `MultiCoil`'s, and
-    has no axis of coils without. `mask` marks the measured samples. Solvers weigh them by their density.
+    With the pixel position `r` counted from the centre of the image,
+
+        y(k) = sum over r of S(r) x(r) exp(-2 pi i (k0 r0 / H + k1 r1 / W)) / sqrt(H W)
+
+    The samples are (batch, coils, shots, samples) with `maps`, and (batch, shots, samples) without. Solvers
+    apply density compensation themselves, so give them the samples as measured.
+
+    Args:
+        trajectory: The positions `k` in cycles per field of view, as (shots, samples, 2) or (batch, shots,
+            samples, 2). An `nn.Parameter` becomes a parameter of the operator.
+        matrix: The image size, (H, W).
+        maps: Sensitivity maps, as for `MultiCoil`.
+        mask: 1 for the measured samples, as (shots, samples) or (batch, shots, samples).
+        real: Whether images are real tensors.
+        cg_steps: The most conjugate-gradient steps in one linear stage.
+        cg_tolerance: The relative residual at which those steps stop.
+
+    Raises:
+        InputError: If the shapes do not fit each other, or the mask holds fractions.
     """
 
     trajectory: Tensor
@@ -42,15 +58,16 @@ class NonCartesian(Operator):
         points = as_tensor(trajectory)
         if points.ndim not in (3, 4) or points.shape[-1] != 2 or points.is_complex():
             raise InputError(
-                f"The trajectory is {tuple(points.shape)}. "
-                "Give real (shots, samples, 2) or (batch, shots, samples, 2)."
+                f"The trajectory has shape {tuple(points.shape)} and type {points.dtype}. "
+                "Give a real array of (shots, samples, 2) or (batch, shots, samples, 2)."
             )
         self.matrix, self.real, self.is_weighted = (int(matrix[0]), int(matrix[1])), real, False
         hold(self, "trajectory", points if is_learnt(points) else _as_batch(points))
         hold(self, "maps", None if maps is None else as_maps(maps))
         if self.maps is not None and self.maps.shape[-2:] != self.matrix:
             raise InputError(
-                f"Maps of {tuple(self.maps.shape)} do not fit a matrix of {self.matrix}. Give its size."
+                f"Sensitivity maps of shape {tuple(self.maps.shape)} do not fit a matrix of {self.matrix}. "
+                "Give maps of that size."
             )
         ones = torch.ones_like(_as_batch(points)[..., 0])
         self.register_buffer("weights", ones if mask is None else ones * as_mask(mask).to(ones))
@@ -152,7 +169,8 @@ class NonCartesian(Operator):
     def _views(self, image: Tensor) -> Tensor:
         if image.shape[-2:] != self.matrix:
             raise InputError(
-                f"Images of {tuple(image.shape)} do not fit a matrix of {self.matrix}. Give its size."
+                f"Images of shape {tuple(image.shape)} do not fit a matrix of {self.matrix}. "
+                "Give images of that size."
             )
         return image[:, None] + 0j if self.maps is None else coil_views(self.maps, image)
 
@@ -167,7 +185,8 @@ class NonCartesian(Operator):
         shape = (*(() if self.maps is None else self.maps.shape[-3:-2]), *self.weights.shape[1:])
         if data.shape[1:] != shape or len(self.weights) not in (1, len(data)):
             raise InputError(
-                f"Data of {tuple(data.shape)} does not fit the trajectory and maps. Give a batch of {shape}."
+                f"K-space of shape {tuple(data.shape)} does not fit the trajectory and maps. "
+                f"Give a batch of items of shape {shape}."
             )
 
 

@@ -15,11 +15,18 @@ _SHARING_RIDGE = 0.03  # of a line that one frame samples
 
 
 class Series(Operator):
-    """y_t = A_t x_t, for images and data of (batch, frames, ...).
+    """A dynamic or multi-echo scan, `y_t = A_t x_t`, on images and samples of (batch, frames, ...).
 
-    `operator` takes all frames as one batch, series after series. So its mask or trajectory is
-    (batch * frames, ...) or the same for all, and so are its maps. A series is one item to a solver: it has
-    one scale and one noise level, and a `SeriesPrior` denoises its frames together.
+    A solver treats each series as one item, with one scale and one noise level. "series-unet" and
+    `SeriesPrior` denoise its frames together. Any other denoiser sees each frame alone.
+
+    Args:
+        operator: An operator that takes all frames as one batch, series after series. Its mask, trajectory
+            and maps therefore have a first axis of batch * frames, or are the same for all.
+        frames: The number of frames in each series.
+
+    Raises:
+        InputError: If `operator` is not an `Operator`, or the data have another number of frames.
     """
 
     def __init__(self, operator: Operator, frames: int) -> None:
@@ -111,7 +118,8 @@ class Series(Operator):
     def _frames(self, series: Tensor) -> Tensor:
         if series.ndim < 3 or series.shape[1] != self.frames:
             raise InputError(
-                f"Got {tuple(series.shape)} for {self.frames} frames. Give (batch, frames, ...)."
+                f"An array of shape {tuple(series.shape)} does not hold {self.frames} frames. "
+                "Give (batch, frames, ...)."
             )
         return series.flatten(0, 1)
 

@@ -10,10 +10,17 @@ from vamp_torch.operators.fft import mirror, to_image, to_kspace
 
 
 class SingleCoil(CartesianOperator):
-    """The masked Fourier transform, whose linear stage has a closed form.
+    """Cartesian sampling with one coil: `A = M F`, where `F` is the centred, unitary Fourier transform.
 
-    With `real`, images are real tensors. A sample then also fixes its mirror image, so the eigenvalues
-    of A^H A are (M(k) + M(-k)) / 2.
+    Images and k-space are both (batch, H, W). The linear stage and the spectrum have closed forms.
+
+    Args:
+        mask: 1 where a sample is measured and 0 elsewhere, as (W,), (H, W) or (batch, H, W).
+        real: Whether images are real tensors. A sample then also fixes its mirror image, so the eigenvalues
+            of `A^H A` are `(M(k) + M(-k)) / 2`.
+
+    Raises:
+        InputError: If the mask has another shape, holds fractions or requires a gradient.
     """
 
     def __init__(self, mask: Tensor, *, real: bool = False) -> None:
@@ -26,7 +33,9 @@ class SingleCoil(CartesianOperator):
 
     def adjoint(self, data: Tensor) -> Tensor:
         if data.ndim != 3:
-            raise InputError(f"K-space is {tuple(data.shape)}. Give (batch, H, W), or use MultiCoil.")
+            raise InputError(
+                f"The k-space has shape {tuple(data.shape)}. Give (batch, H, W), or use MultiCoil."
+            )
         return self._to_domain(to_image(self._sample(data)))
 
     def normal_gain(self, backprojection: Tensor) -> Tensor:

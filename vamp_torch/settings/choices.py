@@ -86,7 +86,7 @@ class Settings:
             is_path,
             "settings",
             self.settings,
-            "the path of a file that `tune` wrote; a dictionary goes in `options`",
+            "the path of a file that `tune` wrote, or put a dictionary in `options`",
         )
         require(
             isinstance(self.options, Mapping), "options", self.options, "a dictionary of the solver's options"
@@ -101,7 +101,7 @@ class Settings:
             tuned = read_settings_file(Path(self.settings))["solvers"]
             if self.solver not in tuned:
                 raise InputError(
-                    f"{self.settings} has nothing for {self.solver}, only for "
+                    f"{self.settings} has no options for {self.solver}, only for "
                     f"{quoted(tuned) or 'no solver'}. "
                     "Tune that solver first, or choose one of those with --solver."
                 )
@@ -111,7 +111,7 @@ class Settings:
         if self.iterations is not None and "iterations" in known:
             options["iterations"] = self.iterations
         if unknown := [name for name in options if name not in known]:
-            remedy = f"It has {', '.join(known)}." if known else "It has none."
+            remedy = f"Its options are {', '.join(known)}." if known else "It has no options."
             raise InputError(f"{self.solver} has no option {unknown[0]!r}. {remedy}")
         for name, value in options.items():
             annotation = self._parameters()[name].annotation
@@ -208,7 +208,10 @@ class Settings:
     def _warn_of_slips(self, options: dict[str, Any]) -> None:
         for name, value in options.items():
             if name.endswith("sigma") and value is not None and value > _LARGEST_SIGMA:
-                message = f"{name} is {value:g}, for an image that peaks near 1. Did you mean {value:g}/255?"
+                message = (
+                    f"{name} is {value:g}, which is far too much noise for an image that peaks near 1. "
+                    f"Did you mean {value:g}/255?"
+                )
                 warnings.warn(message, stacklevel=3)
         if self.settings is not None:
             tuned_with = read_settings_file(Path(self.settings)).get("denoisers", {}).get(self.solver)

@@ -28,7 +28,7 @@ def read_settings_file(path: Path) -> dict[str, Any]:
     except json.JSONDecodeError as error:
         raise InputError(
             f"{path} is not a settings file: its JSON is broken on line {error.lineno}, column {error.colno} "
-            f"({error.msg.lower()}). Mend it there."
+            f"({error.msg.lower()}). Correct the file there."
         ) from error
     except (ValueError, RecursionError):
         content = None
@@ -47,7 +47,7 @@ def read_settings_file(path: Path) -> dict[str, Any]:
 
 def _fault(content: Any) -> str | None:
     if not isinstance(content, dict):
-        return "it holds no named values"
+        return "it is not a JSON object"
     if not isinstance(content.get("format_version"), int | float) or "solvers" not in content:
         return f"it needs a number `format_version` and `solvers`, and has {quoted(content) or 'no keys'}"
     tables = {name: content.get(name, {}) for name in _TABLES}

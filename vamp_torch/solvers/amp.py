@@ -26,10 +26,22 @@ class AMPState(State):
 
 
 class DAMP(Solver[AMPState]):
-    """v = beta (y - A x) + v alpha N / M, tau = |v|^2 / (beta M), x = f(x + A^H v), from x = v = 0.
+    """Denoising approximate message passing (Metzler et al. 2016).
 
-    alpha is the denoiser's mean derivative, from `probes` Hutchinson probes. `beta` defaults to
-    N / |A|_F^2, which is right for a Gaussian matrix and usually diverges on k-space.
+    With `N` pixels, `M` samples and the divergence `alpha` of the denoiser `f`, from `x = v = 0`:
+
+        v = beta (y - A x) + v alpha N / M    tau = |v|^2 / (beta M)    x = f(x + A^H v; tau)
+
+    Args:
+        denoiser: A callable `(noisy, sigma)`, such as one from `load_denoiser`.
+        iterations: The number of iterations.
+        beta: The step length. The default, `N / |A|_F^2`, is right for a Gaussian matrix, and usually
+            diverges on k-space.
+        probes: The number of random probes that estimate the denoiser's divergence. Each costs one call.
+        tolerance: An item stops once an iteration changes it by less than this share of its norm.
+
+    Raises:
+        InputError: If an option is out of range.
     """
 
     def __init__(
@@ -69,7 +81,18 @@ class DAMP(Solver[AMPState]):
 
 
 class AMP(DAMP):
-    """`DAMP` whose denoiser defaults to the soft threshold of Haar coefficients."""
+    """Approximate message passing (Donoho et al. 2009): `DAMP` with soft thresholding of Haar wavelets.
+
+    Args:
+        denoiser: A callable `(noisy, sigma)`. The default is `SoftThreshold()`.
+        iterations: The number of iterations.
+        beta: The step length. The default is `N / |A|_F^2`.
+        probes: The number of random probes that estimate the denoiser's divergence. Each costs one call.
+        tolerance: An item stops once an iteration changes it by less than this share of its norm.
+
+    Raises:
+        InputError: If an option is out of range.
+    """
 
     def __init__(
         self,
@@ -85,7 +108,17 @@ class AMP(DAMP):
 
 
 class BM3DAMPMRI(DAMP):
-    """`DAMP` with beta = 1, for an operator of unit gain, and, by default, BM3D (Eksioglu and Tanc 2018)."""
+    """BM3D-AMP-MRI (Eksioglu and Tanc 2018): `DAMP` with `beta = 1` for an operator of unit gain.
+
+    Args:
+        denoiser: A callable `(noisy, sigma)`. The default is `BM3D()`.
+        iterations: The number of iterations.
+        probes: The number of random probes that estimate the denoiser's divergence. Each costs one call.
+        tolerance: An item stops once an iteration changes it by less than this share of its norm.
+
+    Raises:
+        InputError: If an option is out of range.
+    """
 
     def __init__(
         self,

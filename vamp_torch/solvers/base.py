@@ -20,7 +20,15 @@ _RUNAWAY = 3.0
 
 @dataclass(frozen=True, kw_only=True)
 class State:
-    """A solver's variables after `iteration` steps. Every tensor has the batch as its first axis."""
+    """A solver's variables after some iterations. A solver may subclass this frozen dataclass to add its own.
+
+    Every tensor has the batch as its first axis.
+
+    Attributes:
+        image: The estimate, as (batch, H, W), in the units of the data.
+        iteration: The number of iterations so far. The loop sets it.
+        diverged: Booleans of (batch,), true where the solver has failed. The loop sets them.
+    """
 
     image: Tensor
     iteration: int = 0
@@ -40,10 +48,22 @@ StateT = TypeVar("StateT", bound=State)
 
 
 class Solver(nn.Module, Generic[StateT]):
-    """An iteration on batches. A subclass defines `start` and `step`.
+    """The base of solvers. A subclass defines `start` and `step`, and this class runs the loop.
 
-    An item stops early once a step changes its image by less than `tolerance`, relative to its norm.
-    An item that diverges gets its zero-filled image, and a `DivergenceWarning` names it.
+    An item is one entry of the batch: an image, or a series. Each item stops and fails on its own. One that
+    diverges gets its zero-filled image.
+
+    Args:
+        iterations: The number of iterations.
+        tolerance: An item stops once an iteration changes it by less than this share of its norm.
+
+    Attributes:
+        fills_gaps: Whether the solver predicts the samples that were not measured. If not, `reconstruct`
+            estimates no sensitivity maps for it.
+        joins_frames: Whether `reconstruct` gives it the frames of a slice as one item.
+
+    Raises:
+        InputError: If an option is out of range.
     """
 
     fills_gaps: ClassVar[bool] = True  # whether it predicts the samples that were not taken
@@ -56,6 +76,7 @@ class Solver(nn.Module, Generic[StateT]):
         self.iterations, self.tolerance = iterations, tolerance
 
     def start(self, problem: Problem) -> StateT:
+        """The state before the first iteration."""
         raise NotImplementedError
 
     def step(self, problem: Problem, state: StateT) -> StateT:
@@ -69,7 +90,25 @@ class Solver(nn.Module, Generic[StateT]):
     def forward(
         self, kspace: Tensor, operator: Operator, *, noise_variance: Level = None, scale: Level = None
     ) -> Tensor:
-        """The final images. The noise variance and scale, one value or one per item, default to estimates."""
+        """Solve `y = A x + w` for a batch, with gradients.
+
+        Args:
+            kspace: The measurements `y`, in the shape that `operator` returns.
+            operator: The forward model `A`. It is copied to the device of `kspace` if it is elsewhere.
+            noise_variance: The variance of one complex sample, or twice that of a real one. Give one value,
+                or one for each item. The default is an estimate, which only MRI operators allow.
+            scale: The image value that the denoiser sees as 1, as one value or one for each item. By default
+                the zero-filled image peaks at 0.6 times the scale.
+
+        Returns:
+            The images, as (batch, H, W) or in the operator's own shape, in the units of the data.
+
+        Raises:
+            InputError: If the shapes do not fit, or the noise variance is needed and cannot be estimated.
+
+        Warns:
+            DivergenceWarning: If an item diverged, and is left zero-filled.
+        """
         last = _last(self.iterate(kspace, operator, noise_variance=noise_variance, scale=scale))
         if torch.compiler.is_compiling() or last.diverged is None:  # a graph cannot warn
             return last.image
@@ -86,9 +125,9 @@ class Solver(nn.Module, Generic[StateT]):
         scale: Level = None,
         probabilities: Tensor | None = None,
     ) -> Problem:
-        """All that comes before the first step: the noise level, the scale, the spectrum and the probes.
+        """Compute all that comes before the first iteration: the noise level, scale, spectrum and probes.
 
-        `probabilities` are those that the mask was drawn with.
+        The arguments are those of `Problem`. Give the result to `run` or `iterate_on`.
         """
         problem = Problem(
             kspace, operator, noise_variance=noise_variance, scale=scale, probabilities=probabilities
@@ -100,7 +139,7 @@ class Solver(nn.Module, Generic[StateT]):
         """Asks for what the steps will use of the things that a problem makes on first use."""
 
     def run(self, problem: Problem) -> StateT:
-        """The last state. This is tensor operations alone, so it does not warn: read `diverged`."""
+        """Return the last state. It compiles as one graph and so cannot warn: check its `diverged`."""
         return _last(self.iterate_on(problem))
 
     def iterate(
@@ -112,13 +151,13 @@ class Solver(nn.Module, Generic[StateT]):
         scale: Level = None,
         probabilities: Tensor | None = None,
     ) -> Iterator[StateT]:
-        """Yield the state after each step. The arguments are those of `prepare`."""
+        """Yield the state after each iteration. The arguments are those of `Problem`."""
         levels = {"noise_variance": noise_variance, "scale": scale}
         # Not `self.prepare`: a user's subclass may have had a method of that name before this class did.
         return self.iterate_on(Solver.prepare(self, kspace, operator, **levels, probabilities=probabilities))
 
     def iterate_on(self, problem: Problem, state: StateT | None = None) -> Iterator[StateT]:
-        """Yield the state after each step, from the start or from a `state` that an earlier call gave."""
+        """Yield the state after each iteration, from the start or from a `state` of an earlier call."""
         state = self.start(problem) if state is None else state
         empty = energy(problem.y) == 0
         diverged = torch.zeros_like(empty) if state.diverged is None else state.diverged
@@ -149,7 +188,7 @@ class Solver(nn.Module, Generic[StateT]):
         return state
 
     def has_diverged(self, problem: Problem, state: StateT) -> Tensor:
-        """Which items have gone wrong."""
+        """Booleans of (batch,): true for an image that has blown up, or that ends far from the data."""
         image = state.image.detach()
         sane = energy(image) <= image[0].numel() * (_RUNAWAY * problem.scale).square()  # false for NaN
         if state.iteration == self.iterations:

@@ -21,14 +21,31 @@ _MOST_STRETCH = 1.25
 
 
 class DDVAMP(Solver[VAMPState]):
-    """VAMP from r2 = 0 and gamma2 = 1 / (2 sigma^2), with alpha1 damped by `theta` and r2 by `zeta`.
+    """Damped denoising VAMP (Sarkar, Ahmad and Schniter 2021, Algorithm 1), starting from `r2 = 0`.
 
-    `zeta` is a number, "auto" for the paper's rule 2 min(alpha1, 1 - alpha1), or "stable" for three
-    quarters of the largest step that cannot oscillate. alpha1 comes from `probes` Hutchinson probes at
-    every `probe_interval`-th step. `keep_dual`, which the paper lacks, rescales r2 when gamma2 changes.
-    `least_sigma` bounds the denoiser's level, which with many coils would sink far below the true error.
-    With `learn_noise`, a noise level that was not given is refined at each step.
-    With `cycle_views`, each step denoises the image flipped or transposed in another way.
+    Each iteration runs the linear stage and the denoiser, each followed by its Onsager correction, and
+    predicts the noise level of the next input. Sigmas are standard deviations of a real part, relative to the
+    scale.
+
+    Args:
+        denoiser: A callable `(noisy, sigma)`, such as one from `load_denoiser`.
+        iterations: The number of iterations.
+        sigma: The noise level that sets the first `gamma2 = 1 / (2 sigma^2)`.
+        theta: The damping of `alpha1`, above 0 and at most 1. There is none at 1.
+        zeta: The damping of `r2` and `gamma2`, in the same range. "auto" is the paper's rule, `2 min(alpha1,
+            1 - alpha1)`. "stable" is three quarters of the largest step that cannot oscillate.
+        keep_dual: Rescale `r2` when `gamma2` changes, as ADMM rescales its dual. The paper does not.
+        least_sigma: A floor on the denoiser's noise level. With many coils, the predicted level would fall
+            far below the true error.
+        probes: The number of random probes that estimate the denoiser's divergence. Each costs one call.
+        probe_interval: The number of iterations from one such estimate to the next.
+        learn_noise: Refine an estimated noise variance in each iteration, by expectation maximisation.
+        cycle_views: Flip or transpose the image in a different way for each call of the denoiser. It has no
+            effect on the recurrent networks, such as "unet", which rotate the image themselves.
+        tolerance: An item stops once an iteration changes it by less than this share of its norm.
+
+    Raises:
+        InputError: If an option is out of range.
     """
 
     def __init__(
@@ -130,7 +147,18 @@ class DDVAMP(Solver[VAMPState]):
 
 
 class DVAMP(DDVAMP):
-    """Denoising VAMP (Schniter et al. 2017), with no damping. It often diverges on line masks."""
+    """Denoising VAMP (Schniter et al. 2017): `DDVAMP` with no damping. It often diverges on line masks.
+
+    Args:
+        denoiser: A callable `(noisy, sigma)`, such as one from `load_denoiser`.
+        iterations: The number of iterations.
+        sigma: The noise level, relative to the scale, that sets the first `gamma2 = 1 / (2 sigma^2)`.
+        probes: The number of random probes that estimate the denoiser's divergence. Each costs one call.
+        tolerance: An item stops once an iteration changes it by less than this share of its norm.
+
+    Raises:
+        InputError: If an option is out of range.
+    """
 
     def __init__(
         self,

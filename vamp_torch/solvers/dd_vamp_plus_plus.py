@@ -19,11 +19,37 @@ _DENOISING_GAIN = 8  # about how much more precise the image is than r1
 
 
 class DDVAMPPlusPlus(Solver[VAMPState]):
-    """`switch` steps of `PnPADMMPR`, by default three quarters of all, and then `DDVAMP`.
+    """DD-VAMP++ (Sarkar, Ahmad and Schniter 2021): a warm-up with `PnPADMMPR`, and then `DDVAMP`.
 
-    With `handover`, the denoiser sees no change at the switch; without, the gammas are simply released,
-    as in the paper. The image is the mean of the last `average` steps of the last phase, and `final_fit`
-    passes it through the linear stage once more. The other options belong to the two phases.
+    The defaults are those of no preset; `load_solver` builds a preset's. Sigmas are standard deviations of a
+    real part, relative to the scale.
+
+    Args:
+        denoiser: A callable `(noisy, sigma)`, such as one from `load_denoiser`.
+        iterations: The number of iterations of both phases together.
+        switch: How many of them are the warm-up. The default is three quarters. If it is `iterations` or
+            more, the whole solve is the warm-up.
+        sigma: The noise level at the end of the warm-up.
+        first_sigma: The noise level at its start, or None to hold `sigma` throughout.
+        relaxation: The warm-up's step length, as in `PnPADMMPR`.
+        from_zero: Start from zero, as the paper does, instead of the zero-filled image.
+        handover: Keep the denoiser's input and noise level unchanged at the switch. Without it, DD-VAMP takes
+            over the warm-up's variables as they are, as in the paper.
+        theta: The damping of `alpha1`, as in `DDVAMP`.
+        zeta: The damping of `r2` and `gamma2`: a number, "auto" or "stable", as in `DDVAMP`.
+        keep_dual: Rescale `r2` when `gamma2` changes.
+        least_sigma: A floor on the denoiser's noise level in DD-VAMP.
+        probes: The number of random probes that estimate the denoiser's divergence. Each costs one call.
+        probe_interval: DD-VAMP probes when the number of finished iterations is a multiple of this.
+        learn_noise: Refine an estimated noise variance in each iteration.
+        cycle_views: Flip or transpose the image for each call of a denoiser that is not recurrent.
+        average: The image is the mean over this many last iterations, within the last phase.
+        final_fit: Pass that image through the linear stage once more, to restore measured detail.
+        tolerance: An item stops once a DD-VAMP iteration changes it by less than this share of its norm. It
+            then gets the final fit, but no averaging.
+
+    Raises:
+        InputError: If an option is out of range.
     """
 
     joins_frames = True

@@ -18,10 +18,21 @@ class FISTAState(State):
 
 
 class L1Wavelet(Solver[FISTAState]):
-    """Minimise |y - A x|^2 / 2 + weight scale |W x|_1, where the scale is that of A^H y unless given.
+    """Compressed sensing with an l1 penalty on wavelet coefficients, by FISTA (Beck and Teboulle 2009).
 
-    Each step shifts the wavelet grid, which removes its blocks from the image. The shifts are seeded and
+    It minimises `|y - A x|^2 / 2 + weight scale |W x|_1`, where the scale is that of `A^H y` unless it is
+    given. Each iteration shifts the wavelet grid, which prevents block artefacts. The shifts are fixed, and
     the same for every item.
+
+    Args:
+        iterations: The number of iterations.
+        weight: The weight of the penalty, which has no units. Raise it for noisy scans.
+        wavelet: The name of an orthogonal wavelet in PyWavelets, such as "haar" or "db2".
+        levels: The number of wavelet scales.
+        tolerance: An item stops once an iteration changes it by less than this share of its norm.
+
+    Raises:
+        InputError: If an option is out of range.
     """
 
     def __init__(

@@ -22,9 +22,20 @@ class ADMMState(State):
 
 
 class PnPADMM(Solver[ADMMState]):
-    """x = g(v - u), v = f(x + u), u += x - v, from v = u = 0.
+    """Plug-and-play ADMM (Venkatakrishnan et al. 2013).
 
-    `sigma`, relative to the image's scale, sets both the denoiser's level and gamma = 1 / (2 sigma^2).
+    With the linear stage `g` and the denoiser `f`, from `v = u = 0`:
+
+        x = g(v - u)    v = f(x + u)    u += x - v
+
+    Args:
+        denoiser: A callable `(noisy, sigma)`, such as one from `load_denoiser`.
+        iterations: The number of iterations.
+        sigma: The denoiser's noise level, relative to the scale. It also sets `gamma = 1 / (2 sigma^2)`.
+        tolerance: An item stops once an iteration changes it by less than this share of its norm.
+
+    Raises:
+        InputError: If an option is out of range.
     """
 
     def __init__(

@@ -14,12 +14,28 @@ from vamp_torch.solvers.vamp_state import VAMPState
 
 
 class PnPADMMPR(Solver[VAMPState]):
-    """x2 = g(r2), r1 = 2 x2 - r2, x1 = f(r1), r2 += relaxation (2 x1 - r1 - r2).
+    """Plug-and-play ADMM in its Peaceman-Rachford form, which is VAMP with `gamma1 = gamma2` prescribed.
 
-    The level falls geometrically from `first_sigma`, if given, to `sigma` at the last step. The paper has
-    `relaxation=1` and `from_zero=True`, which oscillates when gamma is far below gamma_w. With
-    `learn_noise`, a noise level that was not given is refined at each step.
-    With `cycle_views`, each step denoises the image flipped or transposed in another way.
+    With the linear stage `g` and the denoiser `f`:
+
+        x2 = g(r2)    r1 = 2 x2 - r2    x1 = f(r1)    r2 += relaxation (2 x1 - r1 - r2)
+
+    Args:
+        denoiser: A callable `(noisy, sigma)`, such as one from `load_denoiser`.
+        iterations: The number of iterations.
+        sigma: The noise level in the last iteration, relative to the scale.
+        first_sigma: The noise level in the first iteration, from which it falls geometrically. None holds
+            `sigma` throughout.
+        relaxation: The step length, above 0 and at most 1. The paper has 1.
+        from_zero: Start from zero, as the paper does, instead of the zero-filled image. With `relaxation=1`,
+            that oscillates when `gamma` is far below `gamma_w`.
+        learn_noise: Refine an estimated noise variance in each iteration, by expectation maximisation.
+        cycle_views: Flip or transpose the image for each call of a denoiser that is not recurrent.
+        tolerance: An item stops once an iteration changes it by less than this share of its norm. It applies
+            only while the noise level is constant.
+
+    Raises:
+        InputError: If an option is out of range.
     """
 
     joins_frames = True

@@ -47,10 +47,35 @@ def _mean(values: Tensor, chosen: Tensor) -> Tensor:
 
 
 class Problem:
-    """Everything is in the units of the data; only a denoiser sees images divided by `scale`.
+    """A batch of inverse problems `y = A x + w`, as a solver's `start` and `step` see them.
 
-    1 / gamma is the variance of a complex pixel, so a real part has sigma^2 = 1 / (2 gamma).
-    `first_guess` is the zero-filled image, or for a series the image that its frames share.
+    Everything is in the units of the data, and only a denoiser sees images divided by `scale`. A gamma is a
+    precision of shape (batch,): `1 / gamma` is the variance of a complex pixel, so each real part has
+    `sigma^2 = 1 / (2 gamma)`.
+
+    Args:
+        kspace: The measurements, in the shape that `operator` returns.
+        operator: The forward model `A`.
+        noise_variance: The variance of one complex sample, or twice that of a real one. Give one value, or
+            one for each item. The default is an estimate from the outermost samples.
+        scale: The image value that a denoiser sees as 1, as one value or one for each item. By default the
+            zero-filled image peaks at 0.6 times the scale.
+        probabilities: The (H, W) or (batch, H, W) probabilities that the mask was drawn with, for `VDAMP`.
+
+    Attributes:
+        y: The measurements, times the square root of any density compensation.
+        operator: The forward model, with the same compensation.
+        backprojection: `A^H y`.
+        gain: The factor by which `A^H A` brightens each image.
+        zero_filled: `A^H y / gain`, which is about as bright as the true image.
+        first_guess: The zero-filled image or, for a `Series`, the image that its frames share.
+        scale: The scale of each item.
+        gamma_w: The precision of the measurement noise.
+        samples: The number of complex measurements in each item. A real one counts as half.
+        unknowns: The number of complex pixels in an item, counted likewise.
+
+    Raises:
+        InputError: If the arguments do not fit each other, or the noise variance cannot be estimated.
     """
 
     def __init__(
@@ -94,7 +119,7 @@ class Problem:
             estimate = estimate_series_noise if isinstance(self.operator, Series) else estimate_noise_variance
             variance = estimate(self.y, measured, distances)
         else:
-            raise InputError("The noise level is only estimated from k-space. Give noise_variance.")
+            raise InputError("The noise level can only be estimated for MRI operators. Give noise_variance.")
         self.noise_variance, self.gamma_w = variance / usual, self._precision(variance)
         self._spectrum: Spectrum | None = None
         self._mean_eigenvalue: Tensor | None = None
@@ -102,7 +127,7 @@ class Problem:
 
     @property
     def spectrum(self) -> Spectrum:
-        """Made on first use, as are the next two. `Solver.prepare` makes those that its steps need."""
+        """The spectrum of `A^H A`. It is made on first use, or by `Solver.prepare` if the steps need it."""
         if self._spectrum is None:
             self._spectrum = self.operator.spectrum(self.backprojection)
         return self._spectrum
@@ -113,11 +138,13 @@ class Problem:
 
     @property
     def mean_eigenvalue(self) -> Tensor:
+        """`|A|_F^2 / N`, which is also made on first use."""
         if self._mean_eigenvalue is None:
             self._mean_eigenvalue = self.operator.mean_eigenvalue(self.backprojection)
         return self._mean_eigenvalue
 
     def probes(self, count: int) -> Tensor:
+        """`count` images of fixed random signs, which all items share."""
         if count not in self._probes:
             like = self.backprojection  # a series gets other signs in each frame
             self._probes[count] = random_signs(
@@ -130,18 +157,31 @@ class Problem:
         return 0.5 / (sigma * self.scale).square()
 
     def clamp_gamma(self, gamma: Tensor) -> Tensor:
+        """`gamma`, kept within the range that single precision can compute with."""
         unit = self.scale.square()
         return (gamma * unit).clamp(1 / _GAMMA_LIMIT, _GAMMA_LIMIT) / unit
 
     def g(self, r: Tensor, gamma: Tensor, gamma_w: Tensor, last_correction: Tensor) -> Tensor:
-        """The linear stage. Its last move, g(r) - r, warm-starts it and adds nothing in A's null space."""
+        """The linear stage, `argmin gamma_w |y - A x|^2 + gamma |x - r|^2`.
+
+        Args:
+            r: The images that the solution is drawn towards.
+            gamma: Their precision.
+            gamma_w: The precision of the measurement noise.
+            last_correction: `g(r) - r` of the previous iteration, or zeros. Conjugate gradients start from
+                `r` plus this, which adds nothing in the null space of `A`.
+
+        Returns:
+            The images `x`, in the shape of `r`.
+        """
         return self.operator.linear_stage(r, gamma / gamma_w, self.backprojection, r + last_correction)
 
     def alpha2(self, gamma: Tensor, gamma_w: Tensor) -> Tensor:
+        """The divergence of `g`, which is its mean derivative with respect to `r`."""
         return clamp_alpha(self.spectrum.mean_derivative(gamma / gamma_w))
 
     def f(self, denoiser: Denoiser, r: Tensor, gamma: Tensor) -> Tensor:
-        """The denoising stage."""
+        """The denoising stage: `denoiser` applied to images `r`, whose noise has the precision `gamma`."""
         with calling(denoiser):
             x = checked(denoiser, *self._normalise(denoiser, r, gamma))
         return self._restore(x, r)
@@ -149,6 +189,7 @@ class Problem:
     def f_with_divergence(
         self, denoiser: Denoiser, r: Tensor, gamma: Tensor, probes: int
     ) -> tuple[Tensor, Tensor]:
+        """The result of `f`, and its divergence as (batch,), estimated with that many random `probes`."""
         (noisy, sigma), signs = self._normalise(denoiser, r, gamma), self.probes(probes)
         with calling(denoiser):
             x, alpha = denoise_with_divergence(
@@ -165,7 +206,7 @@ class Problem:
         )
 
     def misfit(self, x: Tensor) -> Tensor:
-        """|y - A x|^2."""
+        """`|y - A x|^2` of each item."""
         return energy(self.y - self.operator(x))
 
     def learn_gamma_w(self, x2: Tensor, gamma2: Tensor, gamma_w: Tensor) -> Tensor:
@@ -197,5 +238,8 @@ class Problem:
     def _per_item(self, level: Tensor | float) -> Tensor:
         values = torch.as_tensor(level, dtype=self.y.real.dtype, device=self.y.device).flatten()
         if len(values) not in (1, len(self.y)):
-            raise InputError(f"Got {len(values)} levels for {len(self.y)} items. Give one, or one per item.")
+            raise InputError(
+                f"There are {len(values)} noise variances or scales for a batch of {len(self.y)}. "
+                "Give one value, or one per item."
+            )
         return values.expand(len(self.y))

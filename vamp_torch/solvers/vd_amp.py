@@ -43,10 +43,23 @@ class VDAMPState(State):
 
 
 class VDAMP(Solver[VDAMPState]):
-    """Density-compensated steps, and soft thresholds that SURE tunes to each subband's predicted error.
+    """Variable-density AMP (Millard et al., arXiv:2003.02701), for one coil and a random point mask.
 
-    It is for one coil and a point mask drawn with `probabilities`, centred (H, W) or (batch, H, W), which
-    default to an estimate from the mask. `self.wavelets.subbands(state.r)` matches the columns of `tau`.
+    It takes density-compensated gradient steps, predicts the error in each wavelet subband, and chooses that
+    subband's soft threshold by SURE. The columns of `state.tau` hold those errors, in the order of
+    `solver.wavelets.subbands(state.r)`.
+
+    Args:
+        probabilities: The probability with which each sample was drawn, as centred (H, W) or (batch, H, W).
+            The default is an estimate from the mask.
+        iterations: The number of iterations.
+        wavelet: The name of an orthogonal wavelet in PyWavelets, such as "haar" or "db2".
+        levels: The number of wavelet scales.
+        tolerance: An item stops once an iteration changes it by less than this share of its norm.
+
+    Raises:
+        InputError: If an option is out of range. In a solve, if the operator is not a `SingleCoil` or the
+            probabilities do not fit its mask.
     """
 
     probabilities: Tensor | None
@@ -116,15 +129,18 @@ class VDAMP(Solver[VDAMPState]):
         """The solver's only transfers to the host, before its first step."""
         if given is not None and given.shape not in (mask.shape, mask.shape[1:], (1, *mask.shape[1:])):
             raise InputError(
-                f"Probabilities of {tuple(given.shape)} do not fit k-space of {tuple(mask.shape)}. "
-                "Give (H, W) or (batch, H, W)."
+                f"Probabilities of shape {tuple(given.shape)} do not fit k-space of shape "
+                f"{tuple(mask.shape)}. Give (H, W) or (batch, H, W)."
             )
         if mask.is_meta or torch.compiler.is_compiling():
             return
         if given is not None and (given.is_complex() or not ((given >= 0) & (given <= 1)).all()):
             raise InputError("Some probabilities are not numbers in [0, 1]. Correct them, or give none.")
         if given is not None and (mask & (given.to(mask.device) == 0)).any():
-            raise InputError("The mask has samples of probability 0. Give its own probabilities, or none.")
+            raise InputError(
+                "The mask has samples of probability 0. "
+                "Give the probabilities that it was drawn with, or leave them out."
+            )
         lines = (mask == (mask.any(1, keepdim=True) & mask.any(2, keepdim=True))).all(_PLANE)
         if (lines & mask.any(_PLANE) & ~mask.all(_PLANE)).any():
             message = "VD-AMP is made for point masks, and diverges on a line mask like this. Use dd-vamp++."

@@ -8,7 +8,7 @@ from vamp_torch.solvers.problem import Problem
 
 
 class ZeroFilled(Solver[State]):
-    """A^H y, in one step. Off the grid, that is gridding."""
+    """The baseline `A^H y`, in one iteration. For non-Cartesian data, it is density-compensated gridding."""
 
     fills_gaps = False
 

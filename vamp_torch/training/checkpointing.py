@@ -105,7 +105,7 @@ class Checkpointer(Callback):
         images = self._identity["images"]
         if saved["recipe"] not in recipes or saved.get("images", images) != images:
             raise InputError(
-                f"{self.state} belongs to another network, stage or set of images. Repeat its command, "
+                f"{self.state} belongs to another network, --on or set of images. Repeat its command, "
                 "with --exclude for any files added since, or choose another output."
             )
         start = self._identity["start"]
@@ -122,7 +122,7 @@ class Checkpointer(Callback):
         if self._scores_are_stale:
             warnings.warn(
                 "The held-out slices may differ from those of the saved run, so its weights are scored anew. "
-                "If it has trained on them, the score flatters.",
+                "If it has trained on them, the validation score is optimistic.",
                 stacklevel=2,
             )
 

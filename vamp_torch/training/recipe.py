@@ -42,7 +42,9 @@ def build_network(
         return model
     if network in ("unet", "recurrent"):
         if bins or full_resolution:
-            raise InputError("A U-Net has no bins, and starts at half resolution. Use --network dncnn.")
+            raise InputError(
+                "--bins and --full-resolution apply only to a DnCNN. Leave them out, or use --network dncnn."
+            )
         if network == "recurrent" and width:
             return RecurrentUNet(width, depth or 1, memory_for(width[0]))
         kind = UNet if network == "unet" else RecurrentUNet

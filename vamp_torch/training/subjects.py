@@ -23,7 +23,7 @@ _KIND_OF_SCAN = re.compile(
     r"|ax|axial|tra|cor|coronal|sag|sagittal",
     re.IGNORECASE,
 )
-_FLATTERS = "one subject's own, so the score flatters"
+_ONE_SUBJECT = "a part of the only subject, so the validation score is optimistic"
 
 
 def matching_slices(
@@ -55,11 +55,11 @@ def held_out_slices(files: Sequence[Path]) -> tuple[list[int], str]:
         if chosen := _choose(Counter(groups[file] for file in files)):
             indices = [index for index, file in enumerate(files) if groups[file] in chosen]
             listed = ", ".join(name or "unnamed" for name in chosen[:5]) + ", ..." * (len(chosen) > 5)
-            which = f"subject{'s' * (len(chosen) > 1)} {listed}" if groups is subjects else _FLATTERS
+            which = f"subject{'s' * (len(chosen) > 1)} {listed}" if groups is subjects else _ONE_SUBJECT
             return indices, f"{which} (as in {files[indices[0]]})"
     count = max(1, round(2 * _LEAST_SHARE * len(files)))
     first = (len(files) - count) // 2
-    return list(range(first, first + count)), _FLATTERS
+    return list(range(first, first + count)), _ONE_SUBJECT
 
 
 def below_common_folder(files: Collection[Path]) -> tuple[str, dict[Path, str]]:
