@@ -18,6 +18,7 @@ nav:
       - docs/comparing.md
       - docs/python.md
       - docs/training.md
+      - docs/examples.md
   - Reference:
       - docs/solvers.md
       - docs/formats.md
