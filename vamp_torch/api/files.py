@@ -37,22 +37,39 @@ class _Origin(NamedTuple):
 
 @dataclass(kw_only=True)
 class Contents:
-    """What `read` gives: a file's k-space or else its images, with planes on the first axis.
+    """The arrays that `read` returns: a file's k-space, or else its images.
 
-    `reconstruct` takes it whole. To undersample it, set samples to zero or change the mask.
+    The first axis counts planes. A plane is one frame or echo of one slice. Pass the whole object to
+    `reconstruct` to keep the file's crop, geometry and noise scan. To undersample it first, change the mask
+    or set samples to zero. Whatever the file lacks is None.
+
+    Attributes:
+        kspace: Complex samples, (planes, coils, H, W), centred on (H // 2, W // 2). A non-Cartesian scan has
+            (planes, coils, shots, samples).
+        mask: Booleans that mark the measured samples, shaped as `kspace` without the coil axis.
+        reference: The calibration lines, shaped as `kspace` and zero where not measured.
+        trajectory: K-space coordinates, (planes, shots, samples, 2), in cycles per field of view.
+        matrix: The rows and columns of a non-Cartesian scan's image, before any crop.
+        image: Real or complex images, (planes, H, W), for a file that holds no k-space.
+        stack: The names and sizes of the axes that the planes run over, in C order, such as
+            `{"contrast": 3, "slice": 20}`.
+        spacing: The millimetres between slices, rows and columns.
+        affine: A 4 x 4 matrix from (slice, row, column, 1) to LPS patient coordinates in millimetres.
+        error: The predicted error of an output that has an error map, shaped as `image`.
+        flags: For an output, each plane's bit mask of the warnings in `Flag`, (planes,).
     """
 
-    kspace: np.ndarray | None = None  # (planes, coils, H, W), or (planes, coils, shots, samples)
-    mask: np.ndarray | None = None  # as `kspace`, without the coils
-    reference: np.ndarray | None = None  # as `kspace`: the file's calibration lines
-    trajectory: np.ndarray | None = None  # (planes, shots, samples, 2), in cycles per field of view
-    matrix: tuple[int, int] | None = None  # of a trajectory
-    image: np.ndarray | None = None  # (planes, H, W), for a file that holds no k-space
-    stack: dict[str, int] = field(default_factory=dict)  # the axes that the planes run over
-    spacing: tuple[float, float, float] | None = None  # millimetres between slices, rows and columns
-    affine: np.ndarray | None = None  # from (slice, row, column, 1) to LPS millimetres
-    error: np.ndarray | None = None  # as `image`, for an output that has an error map
-    flags: np.ndarray | None = None  # (planes,), for an output: the bits of `Flag`
+    kspace: np.ndarray | None = None
+    mask: np.ndarray | None = None
+    reference: np.ndarray | None = None
+    trajectory: np.ndarray | None = None
+    matrix: tuple[int, int] | None = None
+    image: np.ndarray | None = None
+    stack: dict[str, int] = field(default_factory=dict)
+    spacing: tuple[float, float, float] | None = None
+    affine: np.ndarray | None = None
+    error: np.ndarray | None = None
+    flags: np.ndarray | None = None
     _origin: _Origin | None = field(default=None, repr=False)
 
     def _as_scan(self) -> Scan:
@@ -63,7 +80,7 @@ class Contents:
             raise InputError("This `Contents` did not come from `read`. Give its arrays to `reconstruct`.")
         scan, first_mask, zeros = self._origin
         if not np.array_equal(on_host(self.matrix), on_host(scan.matrix)):
-            raise InputError("The matrix has changed. Give the new one to `read`.")
+            raise InputError("`matrix` has changed since the file was read. Give the new one to `read`.")
         if (self.trajectory is None) != (scan.matrix is None):
             raise InputError("A trajectory was added or removed. Give the arrays to `reconstruct`.")
         shape = (scan.layout.count, scan.coils, *scan.grid)
@@ -73,7 +90,9 @@ class Contents:
             None if scan.matrix is None else _fitting("trajectory", self.trajectory, (*zeros.shape, 2), "f")
         )
         if points is not None and not np.isfinite(points).all():
-            raise InputError("The trajectory holds NaN or infinite values. Repair it.")
+            raise InputError(
+                "The trajectory holds NaN or infinite values. Replace them with finite coordinates."
+            )
         mask = np.ones_like(zeros) if self.mask is None else given_mask(self.mask, scan).copy()
         for marked, samples, known in zip(mask, kspace, zeros, strict=True):
             filled = samples.any(0)
@@ -122,7 +141,34 @@ def read(
     corner_origin: bool = False,
     partial_fourier: bool = False,
 ) -> Contents:
-    """Read a file of k-space or of images, or a DICOM folder. The keywords are `recon`'s flags."""
+    """Read a file of k-space or of images into memory. The format is recognised from the content.
+
+    Args:
+        path: A scan in any format that `vamp-torch recon` reads, one of its outputs, an image file, or a
+            DICOM folder.
+        axes: One letter for each axis of a bare array, such as "chw": s for slices, c coils, h rows or shots,
+            w columns or samples, t frames, e echoes, and d the readout of a 3-D scan or a stack's partitions.
+        variable: The array or MRD group to read, in a file with several.
+        mask: A file with a sampling mask that replaces the scan's own. Here and for the next two,
+            "FILE:NAME" picks one of several arrays.
+        reference: A file with a separate calibration scan, from which to estimate the sensitivity maps.
+        trajectory: A file with the k-space coordinates of a non-Cartesian scan.
+        matrix: The image size of a non-Cartesian scan in pixels, as N or (H, W). By default it is inferred.
+        trajectory_units: "fov" for cycles per field of view, "pixel" for cycles per pixel, or "radians" for
+            radians per pixel. By default they are inferred.
+        corner_origin: Whether the array's image is `ifft2(ifftshift(kspace))`, with no shift afterwards.
+        partial_fourier: Whether the array is partial Fourier data that was stored without its zero padding.
+
+    Returns:
+        The k-space with its mask and geometry, or the images if the file holds no k-space.
+
+    Raises:
+        InputError: The file is missing, damaged, unsupported or too large for the memory, or its axes or its
+            array must be named.
+
+    Warns:
+        ScanWarning: The samples suggest that the file is being misread, or an MRD output is incomplete.
+    """
     for name, value in {"path": path, "mask": mask, "reference": reference, "trajectory": trajectory}.items():
         require(
             isinstance(value, str | Path) or (value is None and name != "path"), name, value, "a file's path"
@@ -147,7 +193,7 @@ def read(
             return _of_scan(reading.open(path)[0])
     volumes = list(read_images([path], **reading.scan_options()))
     if len({volume.shape[1:] for volume in volumes}) != 1:
-        raise InputError(f"{path} holds no images of one size. Give one file or series.")
+        raise InputError(f"{path} holds no images, or images of different sizes. Give one file or series.")
     image = np.concatenate(volumes)
     return Contents(image=image, stack={"slice": len(image)})
 
@@ -158,7 +204,8 @@ def _of_output(path: Path) -> Contents:
     with blaming(path):
         if math.prod(record["stack"]) != count:
             raise InputError(
-                f"It holds {count} planes, but was written with {record['stack']}. Write it again."
+                f"The output holds {count} planes, but was written with {record['stack']}. "
+                "Reconstruct the scan again."
             )
         return Contents(
             image=magnitudes if image is None else image,

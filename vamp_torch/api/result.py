@@ -24,41 +24,73 @@ Array = TypeVar("Array", np.ndarray, Tensor)
 
 @dataclass(frozen=True)
 class Result(Generic[Array]):
-    """NumPy arrays for NumPy input; otherwise tensors on the input's device."""
+    """The images that `reconstruct` returns, with their warnings and settings.
 
-    image: Array  # complex, in the input's units: (slices, H, W), or (H, W) for input with no slice axis
-    diverged: Array  # per slice: whether the solver diverged, which leaves the zero-filled image
-    record: dict[str, Any]  # the settings that decided the image
-    flags: Array | None = None  # per slice: the bits of `Flag`
-    noise_variance: Array | None = None  # per slice: of one complex sample, as given or estimated
-    error: Array | None = None  # with `error_map`: each magnitude's predicted root mean square error
+    The arrays are NumPy arrays for NumPy input, and otherwise tensors on the input's device. Below, `...`
+    stands for the input's slice, frame and echo axes, and is absent for an input with none.
+
+    Attributes:
+        image: The complex image, (..., H, W), in the units of the k-space under an orthonormal FFT. With
+            several coils, its magnitude is their root sum of squares, and its phase is relative to the maps.
+        diverged: Booleans, (...). They are true where the solver failed and left the zero-filled image.
+        record: The settings that determined the image, as JSON values.
+        flags: Integers, (...). Each is a bit mask of the warnings in `Flag`.
+        noise_variance: The noise variance of one complex k-space sample, (...), as given or estimated.
+        error: With `error_map=True`, the predicted root mean square error of each magnitude, (..., H, W), in
+            the image's units. Otherwise it is None.
+    """
+
+    image: Array
+    diverged: Array
+    record: dict[str, Any]
+    flags: Array | None = None
+    noise_variance: Array | None = None
+    error: Array | None = None
     _find_maps: Callable[[], Array | None] = field(default=lambda: None, repr=False, compare=False)
     _layout: Layout | None = field(default=None, repr=False, compare=False)
 
     @property
     def reconstruction(self) -> Array:
-        """The magnitudes."""
+        """The magnitude of `image`, (..., H, W), under the name that fastMRI gives it."""
         return abs(self.image)
 
     @cached_property
     def maps(self) -> Array | None:
-        """The estimated coil maps, if any, uncropped: (slices, coils, H, W), or (slices, 2, coils, H, W)."""
+        """The estimated coil sensitivity maps, or None if none were estimated.
+
+        They are complex and uncropped, (..., coils, H, W). Where anatomy wraps around there are two sets,
+        (..., 2, coils, H, W). They are computed on first use, and `reconstruct` accepts them as `maps`.
+        """
         return self._find_maps()
 
     def save(self, path: str | Path, *, phase: bool = False) -> None:
-        """Write the image as `recon` does, in the format that the suffix names, with any error map.
+        """Write the image and any error map to a file, as `vamp-torch recon` does.
 
-        With `phase`, NIfTI, DICOM and MRD also get the phase, in radians. A scan that came from `read` keeps
-        its geometry. A file that may hold a scan is never replaced.
+        A scan that came from `read` keeps its geometry. The output appears complete or not at all.
+
+        Args:
+            path: The output, whose suffix sets the format: .h5, .nii, .nii.gz, .dcm (a folder), .mrd, .cfl,
+                .npy or .png.
+            phase: Whether NIfTI, DICOM and MRD also get the phase, in radians. HDF5, cfl and NumPy outputs
+                are always complex.
+
+        Raises:
+            InputError: The suffix is unknown, the phase is asked of a PNG, or the path cannot be written.
+                A file that may hold a scan is never replaced.
         """
         require(isinstance(path, str | Path), "The path", path, "a file's name, such as out.nii.gz")
         if self._layout is None or self.flags is None:
-            raise InputError("This `Result` did not come from `reconstruct`, so it has no layout to save.")
+            raise InputError(
+                "This `Result` did not come from `reconstruct`, so it has no layout to save. "
+                "Save its arrays yourself."
+            )
         layout = replace(self._layout, identity=uuid.uuid4())
         given = {"image": self.image, "reconstruction": self.reconstruction, "error": self.error}
         arrays = {name: on_host(array) for name, array in given.items() if array is not None}
         if any(each.size != layout.count * math.prod(layout.image_shape) for each in arrays.values()):
-            raise InputError("The image no longer has the scan's shape. Save the result as it came.")
+            raise InputError(
+                "The image no longer has the scan's shape. Save the result without reshaping or cropping it."
+            )
         planes = {name: array.reshape(-1, *layout.image_shape) for name, array in arrays.items()}
         settings = self.record | phase_setting(Path(path), phase=phase)
         with open_writer(Path(path), layout, settings, with_error=self.error is not None) as writer:
