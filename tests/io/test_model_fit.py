@@ -44,8 +44,8 @@ WRONG = {
     "five spokes alone": (SPOKES[None, :, :5], None, None, "--trajectory"),
     "a spiral alone": (SPIRAL[None], None, None, "--trajectory"),
     "FIDs": (FIDS, None, None, "FIDs"),
-    "spokes taken to start at the centre": (SPOKES, (POINTS - POINTS[:, :1]) / 2, None, "peak 12 cycles"),
-    "a spiral the other way round": (SPIRAL, ARMS[:, ::-1], None, "peak 24 cycles"),
+    "spokes taken to start at the centre": (SPOKES, (POINTS - POINTS[:, :1]) / 2, None, "peaks 12 cycles"),
+    "a spiral the other way round": (SPIRAL, ARMS[:, ::-1], None, "peaks 24 cycles"),
     "angles in another order": (SPOKES, spokes(34, 48, angle=np.pi / 34), None, "order of the trajectory"),
     "density weights": (SPOKES * RADII, POINTS, None, "weights"),
     "weights that lift the noise": (

@@ -99,7 +99,7 @@ def test_a_volume_becomes_planes_along_its_readout():
         (random_complex(4, 6), None, "chw", "names 3 axes"),
         (random_complex(2, 4, 6), None, "xhw", "not valid"),
         (random_complex(0, 4, 6), None, None, "empty"),
-        (random_complex(6), None, None, "no rows and columns"),
+        (random_complex(6), None, None, "fewer than two axes"),
         (np.ones((4, 6)), None, None, "image"),
         (ellipse(), None, None, "complex image"),
         (np.fft.fft2(ellipse()), None, None, "fftshift"),

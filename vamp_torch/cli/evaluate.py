@@ -16,11 +16,11 @@ from vamp_torch.errors import InputError
 @click.option("--csv", "-o", "table", type=options.PATH, help="Also write the scores to this CSV file.")
 @options.layout
 def evaluate(result: Path, truth: Path, table: Path | None, **how: Any) -> int:
-    """Score a reconstruction against the truth, or a folder against a folder.
+    """Score a reconstruction against the ground truth, or a folder against a folder.
 
-    NMSE, PSNR and SSIM are per volume and on magnitudes, as fastMRI computes them. The last column is the
-    paper's: the median over slices, on complex images where both files have them. The flags for arrays
-    describe the truth.
+    NMSE, PSNR and SSIM are computed per volume on magnitudes, as fastMRI does. The last column is the median
+    NMSE over slices, as in the DD-VAMP paper. It uses complex images if both files have them. Options such as
+    --axes and --variable apply to TRUTH.
     """
     from vamp_torch.evaluation.scoring import mean_scores, pair_files, score_files, write_csv
     from vamp_torch.io.paths import refuse_replacing

@@ -13,12 +13,12 @@ from vamp_torch.errors import InputError
 
 @click.command()
 @click.argument("file", required=False, type=options.PATH)
-@click.option("--solver", help="List this solver's options, as the default preset sets them.")
+@click.option("--solver", help="List this solver's options, with their values in the default preset.")
 @options.reading
 def info(file: Path | None, solver: str | None, **how: Any) -> None:
-    """Say what a file holds, and what recon would do with it.
+    """Describe what a file holds, and what recon would do with it.
 
-    With no file, say what this machine would use, and list the solver's options.
+    With no file, show the device and precision that recon would use, and list the solver's options.
     """
     from vamp_torch.jobs.describe import describe_file, describe_machine
     from vamp_torch.jobs.inputs import InputOptions

@@ -19,7 +19,7 @@ from vamp_torch.errors import InputError
     "--format",
     "suffix",
     type=click.Choice(["h5", "nii", "nii.gz", "dcm", "mrd", "cfl", "npy", "png"]),
-    help="Of the outputs in a folder. The default is h5.",
+    help="The format of the outputs in a folder. The default is h5.",
 )
 @options.solver
 @options.method("quality")
@@ -27,22 +27,37 @@ from vamp_torch.errors import InputError
     "--frames",
     type=click.Choice(["joint", "alone"]),
     default="joint",
-    help="joint, the default, solves a slice's frames and echoes together.",
+    help="joint, the default, solves the frames and echoes of a slice together. alone solves each by itself.",
 )
 @click.option(
     "--noise-reduction",
     type=float,
     default=0,
     metavar="S",
-    help="From 0, the default, which keeps the measured samples, to 1, which gives the solver's own image.",
+    help="The strength of noise reduction, from 0 to 1. "
+    "The default, 0, keeps the measured samples, and 1 gives the solver's own image.",
 )
-@click.option("--settings", type=options.PATH, help="A file that `tune` wrote.")
-@click.option("--noise-variance", type=float, help="Of one complex sample. It is estimated by default.")
-@click.option("--error-map", is_flag=True, help="Also predict each pixel's error.")
-@click.option("--phase", is_flag=True, help="NIfTI, DICOM and MRD also get the phase, in radians.")
-@click.option("--strict", is_flag=True, help="A flagged slice fails the exit status.")
 @click.option(
-    "--patient-details", is_flag=True, help="Carry the header's patient and study fields into DICOM and MRD."
+    "--settings",
+    type=options.PATH,
+    help="Read the solver's options from a file that `vamp-torch tune` wrote.",
+)
+@click.option(
+    "--noise-variance",
+    type=float,
+    help="The noise variance of one complex k-space sample. By default it is estimated.",
+)
+@click.option("--error-map", is_flag=True, help="Also write a map of each pixel's predicted error.")
+@click.option(
+    "--phase",
+    is_flag=True,
+    help="Also write the phase, in radians, to NIfTI, DICOM or MRD. HDF5, cfl and NumPy always have it.",
+)
+@click.option("--strict", is_flag=True, help="Exit with a failing status if any slice gets a warning flag.")
+@click.option(
+    "--patient-details",
+    is_flag=True,
+    help="Copy the patient and study fields of the scan's header into DICOM and MRD outputs.",
 )
 @options.exclude
 @options.reading
@@ -58,8 +73,9 @@ def recon(
     """Reconstruct k-space files, or folders of them.
 
     For one file, the output's suffix sets its format: .h5, .nii, .nii.gz, .dcm, .mrd, .cfl, .npy or .png. For
-    several, the output is a folder, and what is already finished there is skipped. As the input or the
-    output, - is an MRD stream on standard input or output.
+    several files the output is a folder, and outputs that are already finished there are skipped.
+
+    Give - as the input or the output to read or write an ISMRMRD (MRD) stream through a pipe.
     """
     from vamp_torch.cli.report import Report, show_summary
     from vamp_torch.io.formats.mrd_stream.messages import PIPE
@@ -86,7 +102,9 @@ def recon(
         if is_folder and (rows := gathered(report.rows)) is not None:
             show_summary(rows, output, every_job)
     if report.others == len(every_job):
-        raise InputError("No file holds k-space. Check the path.")
+        raise InputError("None of the files holds k-space. Check the path.")
     if report.failures and len(jobs) > 1:
-        complain(f"{report.failures} of {len(jobs)} files failed. The same command retries only those.")
+        complain(
+            f"{report.failures} of {len(jobs)} files failed. Run the same command again to retry only those."
+        )
     return int(report.failures > 0 or (strict and any(row.flags for row in report.rows)))

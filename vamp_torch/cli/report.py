@@ -84,4 +84,7 @@ def show_summary(rows: Sequence[Sequence[Any]], folder: Path, jobs: Sequence[Job
     if is_written:
         say(f"These {len(chosen)} slices are listed in {table}")
     else:
-        complain(f"warning: {table} is not our table, so it is left alone. Move it, and run this again.")
+        complain(
+            f"warning: {table} was not written by vamp-torch, so it is left alone. "
+            "Move it, and run this again to get the report."
+        )

@@ -43,14 +43,16 @@ def pair_files(results: Path, truths: Path) -> dict[str, tuple[Path, Path]]:
         ]
         pairs[name.as_posix()] = (next((path for path in candidates if path.exists()), candidates[0]), truth)
     if not pairs:
-        raise InputError(f"{truths} holds no true images. Check the path.")
+        raise InputError(f"{truths} holds no ground-truth images. Check the path.")
     return pairs
 
 
 def score_files(result: Path, truth: Path, **how: Any) -> Scores:
     for path in (result, truth):
         if stored_record(path).get("holds") == PHASE:
-            raise InputError(f"{path} is a phase image. Give the magnitudes beside it, which bring it along.")
+            raise InputError(
+                f"{path} is a phase image. Give the magnitude image beside it, and both will be read."
+            )
     image, magnitudes = read_reconstruction(result)
     return score(magnitudes if image is None else image, *read_truth(truth, **how))
 
@@ -67,7 +69,7 @@ def read_truth(path: Path, **how: Any) -> tuple[np.ndarray, np.ndarray]:
     if not (volumes := volumes or [np.concatenate(list(read_images([path], **how)) or [np.empty(0)])])[
         0
     ].size:
-        raise InputError(f"{path} holds no true images. Check the path.")
+        raise InputError(f"{path} holds no ground-truth images. Check the path.")
     return volumes[0], np.abs(volumes[-1])
 
 

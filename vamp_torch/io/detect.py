@@ -52,7 +52,10 @@ def detect(path: Path) -> Format:
         return Format.MRD_STREAM
     with parsing():
         if path.is_fifo():
-            raise InputError("This is not a regular file but a pipe. Send it to standard input, and give -.")
+            raise InputError(
+                "This is not a regular file but a pipe. "
+                "Send an MRD stream to standard input, and give - as the input."
+            )
         if _is_cfl(path):
             return Format.CFL
         if not path.is_file():
@@ -154,11 +157,12 @@ def _image_kind(path: Path, head: bytes) -> str | None:
 def _unknown(image_kind: str | None, head: bytes) -> InputError:
     if image_kind:
         return InputError(
-            f"This is a {image_kind} image, not k-space. Give the raw data, or a PNG to `simulate`."
+            f"This is a {image_kind} image, not k-space. "
+            "Give the raw data, or convert the image to PNG for `vamp-torch simulate`."
         )
     if head.startswith((b"\x80\2", b"\x80\3", b"\x80\4", b"\x80\5")):
         return InputError("This is a pickle, and pickles are never loaded. Save the array with numpy.save.")
     return InputError(
-        f"The file is {'truncated, or of no format that we read' if head else 'empty'}. "
+        f"The file is {'truncated, or not in a supported format' if head else 'empty'}. "
         "Give HDF5, MRD, Siemens twix, BART cfl, MATLAB (v5 to v7.3) or NumPy data."
     )

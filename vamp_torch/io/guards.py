@@ -38,7 +38,7 @@ def check_off_grid_size(planes: int, coils: int, samples: int) -> None:
 def check_limit(count: int, limit: int, what: str) -> None:
     if count > limit:
         raise InputError(
-            f"Too large: {count:,} {what} are declared, and the limit is {limit:,}. "
+            f"Too large: the file or array declares {count:,} {what}, and the limit is {limit:,}. "
             "Check the header and the order of the axes, or split the scan."
         )
 

@@ -36,7 +36,9 @@ def suffix_of(path: Path) -> str:
     for suffix in SUFFIXES:
         if path.name.lower().endswith(suffix):
             return path.name[-len(suffix) :]
-    raise InputError(f"Cannot tell the format of {path}. End its name with one of {', '.join(SUFFIXES)}.")
+    raise InputError(
+        f"The output format of {path} is unknown. End its name with one of {', '.join(SUFFIXES)}."
+    )
 
 
 def format_of(path: Path) -> OutputFormat:
@@ -56,7 +58,9 @@ def side_paths(path: Path, *, error: bool = True, phase: bool = True) -> dict[st
 def phase_setting(path: Path, *, phase: bool) -> dict[str, bool]:
     """What asking for the phase adds to an output's settings. A complex image has it anyway."""
     if phase and format_of(path) is png:
-        raise InputError("A PNG is only a preview, with no phase. Write NIfTI, DICOM or MRD instead.")
+        raise InputError(
+            "A PNG is only a preview, and cannot hold the phase. Write NIfTI, DICOM or MRD instead."
+        )
     return {PHASE: True} if phase and format_of(path) not in _COMPLEX else {}
 
 

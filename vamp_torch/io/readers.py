@@ -90,7 +90,7 @@ def find_files(path: Path) -> list[Path]:
             detect(path)
         return [path]
     if not (found := files_below(path, looks_like_data)):
-        raise InputError(f"No images or scans in {path}. Check the path.")
+        raise InputError(f"There are no images or scans in {path}. Check the path.")
     return found
 
 
@@ -104,13 +104,15 @@ def anatomy_among(
         record = stored_record(path)
         if side := SIDE_OUTPUTS.get(str(record.get("holds"))):
             # Among several names, it is one that a shell pattern has swept up.
-            holds = None if list(named) == [path] else f"{side}. Give it alone"
+            holds = None if list(named) == [path] else f"{side}. Give it as the only input"
         elif path in named:
             holds = None
         elif record:
-            holds = None if with_outputs else "an earlier output, not a true image. Name it"
+            holds = None if with_outputs else "an earlier output, not a true image. Name it explicitly"
         else:
-            holds = (other := nifti.other_contents(path)) and f"{other}, by its name. Name it"
+            holds = (
+                other := nifti.other_contents(path)
+            ) and f"{other}, judging by its name. Name it explicitly"
         if holds:
             say(f"passed over {path}: it is {holds} to use it.")
         return not holds
@@ -146,7 +148,9 @@ def open_files(
             elif header := dicom.read_header(path):
                 series[header.series].append(header)
             else:
-                raise NotKspaceError("no image", f"{path} is a DICOM file without an image. Give another.")
+                raise NotKspaceError(
+                    "no image", f"{path}: This is a DICOM file without an image. Give another file."
+                )
         except InputError as error:
             yield path, error
     for files in series.values():

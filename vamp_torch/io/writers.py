@@ -39,7 +39,9 @@ class Writer:
         if shapes != {(count, *shape)} or count > room:
             raise ValueError(f"Expected up to {room} planes of {shape}, got {shapes}.")
         if not all(np.isfinite(array).all() for array in arrays.values()):
-            raise InputError(f"Not writing {self._path}: the result is NaN or infinite. Try another solver.")
+            raise InputError(
+                f"{self._path} was not written, since the result is NaN or infinite. Try another solver."
+            )
         flags = flags or [0] * count
         with write_errors(self._path):
             self._append(self.written, {**arrays, "flags": np.array(flags, np.int32)})

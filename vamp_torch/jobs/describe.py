@@ -60,7 +60,7 @@ def describe_file(path: Path, reading: InputOptions) -> dict[str, str]:
         "coils": str(scan.coils),
         **sampling,
         "notes": "; ".join(scan.notes),
-        "doubts": " ".join(scan.doubts),
+        "warnings": " ".join(scan.doubts),
         "output": _by(layout.image_shape),
         "spacing": f"{_by(layout.spacing)} mm (slices, rows, columns)" if layout.spacing else "",
         "recon would": plan,
@@ -81,9 +81,9 @@ def _describe_output(record: Record) -> dict[str, str]:
             f"{record['worst_planes'][0]}, with a predicted NMSE of {record['worst_nmse_db'][0]} dB"
         )
     if record["settings"].get("error_map_calibrated") is False:
-        facts["doubts"] = NOT_CALIBRATED
+        facts["warnings"] = NOT_CALIBRATED
     if record["settings"].get("error_map") and record["settings"].get("noise_reduction"):
-        facts["doubts"] = WITHOUT_NOISE_REDUCTION
+        facts["warnings"] = WITHOUT_NOISE_REDUCTION
     return facts
 
 

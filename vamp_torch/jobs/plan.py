@@ -39,18 +39,26 @@ def plan_jobs(
     """In a folder run, outputs keep their input's relative path and take `suffix`, by default .h5."""
     if is_folder_run(inputs, output):
         if PIPE in (*inputs, output):
-            raise InputError("A pipe carries one scan. Give one input, and -o - or a file such as out.mrd.")
+            raise InputError(
+                "A pipe carries only one scan. Give one input, and either -o - or a file such as -o out.mrd."
+            )
         if output.name.lower().endswith(SUFFIXES) and not output.is_dir():
-            raise InputError(f"Several scans need a folder, not {output}. Give -o FOLDER, and --format.")
+            raise InputError(
+                f"Several scans need an output folder, not {output}. "
+                "Give -o FOLDER, and choose the format with --format."
+            )
         scans = dict(_find_scans(inputs, output, also_read, exclude))
         if not scans:
-            raise InputError("--exclude leaves no scan. Check its patterns.")
+            raise InputError("--exclude leaves no scan to reconstruct. Check its patterns.")
         jobs = _name_outputs(scans, output, suffix or ".h5", named=set(inputs))
         check_target(output / f"any{suffix or '.h5'}", folder=suffix == ".dcm")
     elif output == PIPE and suffix not in (None, ".mrd"):
         raise InputError("Standard output takes only an MRD stream. Leave out --format, or name a file.")
     elif suffix and output != PIPE and not output.name.lower().endswith(suffix):
-        raise InputError(f"{output} does not end in {suffix}. Leave out --format: the suffix decides.")
+        raise InputError(
+            f"{output} does not end in {suffix}. "
+            "Leave out --format, since the suffix sets the format of a single output."
+        )
     else:
         jobs = [Job(inputs[0], output)]
     phase_setting(jobs[0].target, phase=phase)
@@ -60,11 +68,14 @@ def plan_jobs(
     )
     if len(set(targets)) < len(targets):
         raise InputError(
-            "One scan's output would take the name of another's error map or phase. "
-            "Rename the scan NAME.error or NAME.phase."
+            "One scan's output would have the name of another's error map or phase image. "
+            "Rename the scan whose name ends in .error or .phase."
         )
     if output == PIPE and os.isatty(1):
-        raise InputError("An MRD stream is not for a terminal. Pipe it to a program, or give -o OUT.mrd.")
+        raise InputError(
+            "An MRD stream is binary, so it is not written to a terminal. "
+            "Pipe it to a program, or give -o OUT.mrd."
+        )
     if not is_folder_run(inputs, output):
         check_output(output)
     return jobs
@@ -102,6 +113,7 @@ def _name_outputs(scans: dict[Path, Path], output: Path, suffix: str, named: set
         job = Job(source, output / f"{stem}{suffix}", is_found=source not in named)
         if (other := jobs.setdefault(str(job.target).casefold(), job)) is not job:
             raise InputError(
-                f"{other.source} and {source} would share {job.target}. Give their common folder."
+                f"{other.source} and {source} would both be written to {job.target}. "
+                "Give the folder that holds them both."
             )
     return list(jobs.values())

@@ -146,11 +146,18 @@ class FileRun:
             except InputError as error:
                 yield output, error
             except OSError as error:
-                yield output, InputError(f"Cannot read it ({error.strerror}). Check the file.")
+                yield (
+                    output,
+                    InputError(
+                        f"The file cannot be read ({error.strerror}). Check the file and its permissions."
+                    ),
+                )
             except MemoryError:
                 yield (
                     output,
-                    InputError("There is too little memory to read it. Free some, or split the scan."),
+                    InputError(
+                        "There is too little memory to read the file. Free some memory, or split the scan."
+                    ),
                 )
 
     def _only_blocks(

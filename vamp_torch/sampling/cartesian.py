@@ -58,7 +58,7 @@ def encodings(block: Block, spikes: Tensor, settings: Settings) -> Encodings:
             yield indices, _one_coil_encoding(group, real=settings.real)
         elif group.maps is None and models[0].maps is None:
             raise InputError(
-                "The centre of k-space has no fully sampled block to estimate coil maps from. "
+                "The centre of k-space has no fully sampled block to estimate coil sensitivity maps from. "
                 "Give a calibration scan with --reference FILE, or the maps with --maps FILE."
             )
         else:
@@ -192,7 +192,12 @@ def _direct_encoding(block: Block) -> Encoding:
     image = coils.combined(to_image(kspace), block)
     first_coil = mix_coils(coils.mixing_of(block)[:, :1], kspace)[:, 0]
     return Encoding(
-        first_coil, operator, lambda _: image, (*steps, "then the root sum of squares"), share, is_direct=True
+        first_coil,
+        operator,
+        lambda _: image,
+        (*steps, "combine the coils by root sum of squares"),
+        share,
+        is_direct=True,
     )
 
 
@@ -250,7 +255,7 @@ def _coil_encoding(block: Block, echoes: Tensor, maps: Tensor, settings: Setting
         mix_coils(coils.mixing_of(block), kspace),
         operator,
         partial(_with_measured_samples, kspace, operator, coils.restoring_of(block)),
-        coils.coil_steps(block, "estimate {} from a full centre of {} x {}".format(sets, *centre)),
+        coils.coil_steps(block, "estimate {} from a calibration region of {} x {}".format(sets, *centre)),
         sampled_share(block.planes[1]),
         alignment.undo,
         to_own_image=partial(coils.own_image, operator.maps, coils.restoring_of(block)),

@@ -110,7 +110,7 @@ def own_image(maps: Tensor, restoring: Tensor, solution: Tensor) -> Tensor:
 
 def coil_steps(block: Block, estimating: str) -> tuple[str, ...]:
     return (
-        "whiten the noise" + " by its records" * (block.noise_covariance is not None),
+        "whiten the noise" + " with the noise scan" * (block.noise_covariance is not None),
         f"keep {len(models_of(block)[0].mixing)} virtual coils",
         estimating if block.maps is None else "use the given maps",
     )

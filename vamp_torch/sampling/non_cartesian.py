@@ -23,7 +23,7 @@ from vamp_torch.settings.presets import PRESETS
 
 COIL_COST = 3  # on the twofold grid
 _MODEL_ERROR = 0.1  # off-resonance and eddy currents weigh more here than on a grid
-_WEIGHING = "weigh the samples by their density"
+_WEIGHING = "compensate for the sampling density"
 _FULL_SHARE = 0.98
 _RESIDUAL_SHARE = 0.7  # density weights pass a lone sample 1.4 times over
 _LEAST_SQUARES_STEPS, _RIDGE = 8, 1e-4
@@ -71,11 +71,13 @@ def describe(block: Block) -> dict[str, str]:
     share, delays = _covered_share(_nominal_operator(block))[0], block.slices[0].delays
     facts = {
         "k-space": "{} shots of {} samples".format(*block.mask.shape[2:]),
-        "sampling": f"along a trajectory, R = {1 / share.clamp(min=1e-6).item():.2f}",
+        "sampling": f"non-Cartesian, R = {1 / share.clamp(min=1e-6).item():.2f}",
     }
     if delays is not None and delays.any():
-        facts["delays"] = "{:.3f}, {:.3f} and {:.3f} samples (rows' axis, columns', between)".format(
-            *delays.tolist()
+        facts["delays"] = (
+            "{:.3f} and {:.3f} samples along the two image axes, with a cross term of {:.3f}".format(
+                *delays.tolist()
+            )
         )
     return facts
 

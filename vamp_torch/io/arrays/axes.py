@@ -33,7 +33,9 @@ def name_axes(array: Stored, letters: str | None) -> Named:
     """Name the axes by `letters`, which may leave out those of size 1. None suits a single plane only."""
     long = [axis for axis, size in enumerate(array.shape) if size != 1]
     if len(long) < 2:
-        raise InputError(f"An array of shape {array.shape} has no rows and columns. Give 2-D or 3-D k-space.")
+        raise InputError(
+            f"An array of shape {array.shape} has fewer than two axes longer than 1. Give 2-D or 3-D k-space."
+        )
     if letters is None and len(long) > 2:
         raise InputError(
             f"The axes of an array of shape {array.shape} could be slices or coils. "
@@ -42,7 +44,7 @@ def name_axes(array: Stored, letters: str | None) -> Named:
     letters = "hw" if letters is None else letters.lower()
     if not {"h", "w"} <= set(letters) <= set(_LETTERS) or any(letters.count(each) > 1 for each in "chwd"):
         raise InputError(
-            f"--axes {letters!r} is not valid. Use h and w once, and c and d at most once: {_KEY}."
+            f"--axes {letters!r} is not valid. Use h and w once, and c and d at most once ({_KEY})."
         )
     if len(letters) == len(array.shape):
         return Named(array, spelled(letters))
@@ -62,7 +64,7 @@ def name_kspace_axes(array: Stored, letters: str | None, usual: str | None) -> N
     guessed = letters is None and len(named.sizes) > 2
     if 1 in (named.size(ROW), named.size(COLUMN)) or (guessed and _lies_elsewhere(array, plane)):
         raise InputError(
-            f"Read as {letters or usual}, an array of shape {array.shape} would have images of "
+            f"With the axes {letters or usual}, an array of shape {array.shape} would have images of "
             f"{named.size(ROW)} x {named.size(COLUMN)}. Name its axes, as in {_examples(array)} ({_KEY})."
         )
     return named
@@ -84,7 +86,8 @@ def bart_axes(array: Stored) -> Named:
     long = [axis for axis, size in enumerate(array.shape[:3]) if size != 1]
     if len(long) < 2:
         raise InputError(
-            f"BART sizes {array.shape} hold no Cartesian plane. Two of the first three must exceed 1."
+            f"The BART dimensions {array.shape} hold no Cartesian k-space, since two of the first three "
+            "must exceed 1. For a non-Cartesian scan, give --trajectory FILE."
         )
     names = dict(zip(long, (READOUT, ROW, COLUMN)[-len(long) :], strict=True))
     return Named(array, bart_names(len(array.shape), names | ({13: "slab"} if len(long) == 3 else {})))

@@ -40,7 +40,9 @@ def with_padding(scan: Scan) -> Scan:
         whole = other if whole > size and abs(whole - other) <= 2 * _PEAK_UNCERTAINTY else whole
         widths.append((0, whole - size) if offset > 0 else (whole - size, 0))
     if not np.any(widths):
-        raise InputError("The peak of k-space is in the middle already. Leave out --partial-fourier.")
+        raise InputError(
+            "The peak of k-space is already centred, so no padding is needed. Leave out --partial-fourier."
+        )
     rows, columns = (size + sum(width) for size, width in zip(scan.grid, widths, strict=True))
 
     def padded(array: np.ndarray) -> np.ndarray:

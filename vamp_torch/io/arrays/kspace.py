@@ -83,7 +83,7 @@ def array_scan(
 def stack_layout(kspace: Named) -> Layout:
     sizes = kspace.sizes
     if READOUT in sizes and SLICE in sizes:
-        raise InputError("A 3-D scan cannot also have slices. Leave s or d out of --axes.")
+        raise InputError("A 3-D scan cannot also have a slice axis. Leave s or d out of --axes.")
     leading = [name for name in reversed(sizes) if name not in (*PLANE_AXES, READOUT, AVERAGE)]
     stack = (*(sizes[name] for name in leading), sizes.get(READOUT, kspace.size(SLICE)))
     acquisition = Acquisition(is_3d=READOUT in kspace.sizes or None)
@@ -109,4 +109,7 @@ def _probabilities(stored: Stored, grid: tuple[int, int]) -> np.ndarray:
         values = Named(stored, (ROW, COLUMN)[-len(stored.shape) :]).take({}, (ROW, COLUMN))
         if ((values >= 0) & (values <= 1 + 1e-6)).all():
             return np.broadcast_to(np.minimum(values, 1), grid).astype(np.float32)
-    raise InputError(f"`probabilities` must have shape {grid} and lie from 0 to 1. Correct or remove it.")
+    raise InputError(
+        f"The sampling `probabilities` must have shape {grid} and lie between 0 and 1. "
+        "Correct or remove that array."
+    )

@@ -31,7 +31,10 @@ def coil_maps(readings: list[Named], scan: Scan) -> np.ndarray:
     else:
         maps = finite_samples(fitting_reading(readings, scan).take({}, MAP_AXES))
     if not maps.any():
-        raise InputError("The maps are zero everywhere. Estimate them again, or give none.")
+        raise InputError(
+            "The sensitivity maps are zero everywhere. "
+            "Correct them, or leave them out to have them estimated."
+        )
     return maps
 
 
@@ -42,13 +45,14 @@ def fitting_reading(readings: list[Named], scan: Scan) -> Named:
         depth = scan.layout.stack[-1]
         if scan.coils == 1 < depth and depth in array.shape:
             raise InputError(
-                f"Maps of shape {array.shape} do not fit the scan, read as {depth} slices of one coil. "
-                "If those are coils, give --axes chw; if not, give (slices, 1, H, W)."
+                f"Sensitivity maps of shape {array.shape} do not fit the scan, which was read as {depth} "
+                "slices of one coil. If those are coils, give --axes chw. Otherwise give maps of shape "
+                "(slices, 1, H, W)."
             )
         raise InputError(
-            f"Maps of shape {array.shape} do not fit the scan. "
-            f"Give (coils, H, W) = {(scan.coils, *(scan.matrix or scan.grid))} "
-            f"or up to {_MOST_SETS} sets of them, once or for each of its {depth} slices."
+            f"Sensitivity maps of shape {array.shape} do not fit the scan. Give (coils, H, W) = "
+            f"{(scan.coils, *(scan.matrix or scan.grid))} or up to {_MOST_SETS} sets of them, either once "
+            f"or for each of the {depth} slices."
         )
     return Named(array, tuple(SLICE if name == READOUT else name for name in named.names))
 

@@ -70,11 +70,15 @@ def misfits(mask: np.ndarray, filled: np.ndarray) -> Iterator[str]:
     if _empty_share(mask, filled) > _MISFIT and _empty_share(filled, mask) > _MISFIT:
         for remedy, mended in slips.items():
             if mended.shape == mask.shape and (mended != filled).mean() <= STRAY_ZEROS:
-                raise InputError(f"The mask marks other samples than the data holds. {remedy}, or give none.")
-        yield "The mask marks samples that are zero, and leaves out others that are not. Check its layout."
+                raise InputError(f"The mask does not match the measured samples. {remedy}, or leave it out.")
+        yield (
+            "The mask includes samples that are zero, and excludes others that are not. "
+            "Check its orientation and axes."
+        )
     elif min(mask.shape) >= 32 and _is_full_at_centre(np.fft.fftshift(mask)) and not _is_full_at_centre(mask):
         yield (
-            "The mask is full in the corners and not at the centre. If that is a slip, apply fftshift to it."
+            "The mask is fully sampled in the corners but not at the centre. "
+            "If that is a mistake, apply fftshift to it."
         )
 
 

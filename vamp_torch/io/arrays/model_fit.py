@@ -13,8 +13,8 @@ from vamp_torch.io.arrays.planes import Where
 from vamp_torch.io.arrays.stored import Named
 
 NO_PHASE_ENCODING = (
-    "Every line is about as strong as the others, as spokes, spirals and FIDs are. "
-    "If they follow a trajectory, give --trajectory FILE."
+    "The lines show no phase encoding: all have about the same energy, as spokes, spirals and FIDs do. "
+    "If the scan is non-Cartesian, give --trajectory FILE."
 )
 _CLEAR_PEAK = 20  # times the median sample's energy, which noise does not reach
 _LEAST_OFFSET = 3.5  # samples, by which an object's own phase may move the peak
@@ -89,17 +89,18 @@ def trajectory_doubts(samples: np.ndarray, points: np.ndarray, measured: np.ndar
     peak = peak_of(energy)
     if peak and min(offset, radii[peak] - radii[measured].min()) > _FAR_ON_A_TRAJECTORY:
         yield (
-            f"The samples peak {radii[peak]:.0f} cycles from where the trajectory puts k = 0. Check that the "
-            "trajectory is this scan's and in the samples' order, and that they carry no density weights."
+            f"The signal peaks {radii[peak]:.0f} cycles per field of view from the trajectory's k = 0. "
+            "Check that the trajectory belongs to this scan and follows the order of the samples, and that "
+            "the samples are not density-compensated."
         )
     elif _is_weighted(energy[measured], radii[measured], len(samples)):
         yield (
             "The samples are weak where the trajectory is dense, as after density compensation. "
-            "Give them without their weights, or check that the trajectory is this scan's."
+            "Give them without their weights, or check that the trajectory belongs to this scan."
         )
     elif _neighbours_differ(samples * measured, points, radii):
         yield (
-            "Shots that the trajectory puts side by side are no more alike than any others. "
+            "Shots that are neighbours in the trajectory are no more alike than any others. "
             "Check the order of the trajectory's angles."
         )
 
@@ -169,13 +170,16 @@ def misnamed_axes(
     remedy = "If they are {}, name that axis {} in --axes.".format
     if axis == READOUT:
         if _is_frequency(np.fft.fftshift(np.fft.fft(stack, axis=0), 0)):
-            yield f"The energy does not gather in the middle partitions. {remedy('slices', 's')}"
+            yield (
+                "The energy does not peak in the middle partitions, as it should in 3-D k-space. "
+                f"{remedy('slices', 's')}"
+            )
     elif _is_frequency(stack):
-        yield f"The energy gathers in the middle slices. {remedy('partitions of k-space', 'd')}"
+        yield f"The energy peaks in the middle slices. {remedy('partitions of k-space', 'd')}"
     elif is_guess and stands_out and _is_frequency(coils):
-        yield f"The energy gathers in the middle coils. {remedy('partitions of k-space', 'd')}"
+        yield f"The energy peaks in the middle coils. {remedy('partitions of k-space', 'd')}"
     elif is_guess and _are_coils(stack):
-        yield f"The slices show one anatomy under different shading. {remedy('coils', 'c')}"
+        yield f"The slices all show the same anatomy with different shading. {remedy('coils', 'c')}"
 
 
 def _is_frequency(block: np.ndarray) -> bool:

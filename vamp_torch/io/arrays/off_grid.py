@@ -43,7 +43,7 @@ def array_off_grid_scan(
         )
     points, axes = best
     if not np.isfinite(points).all():
-        raise InputError("The trajectory holds NaN or infinite values. Repair it.")
+        raise InputError("The trajectory holds NaN or infinite values. Replace them with finite coordinates.")
     kspace = Named(data, _names(data.shape, trajectory.shape, best, given, is_bart))
     path = Named(in_memory(points), (*(kspace.names[axis] for axis in axes), _POINT))
     stack = {
@@ -199,8 +199,8 @@ def _names(
         names[first - 1] = COIL
     elif len(free) > 1:
         raise InputError(
-            f"Of samples of shape {shape}, several axes could be the coils. Name them in order with --axes: "
-            "h shots, w samples, c coils, s slices, t frames, d the partitions of a stack."
+            f"In samples of shape {shape}, several axes could be the coils. Name the axes in order with "
+            "--axes: h shots, w samples, c coils, s slices, t frames, d the partitions of a stack."
         )
     elif free:
         names[free[0]] = COIL

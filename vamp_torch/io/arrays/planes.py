@@ -50,4 +50,4 @@ def finite_samples(values: np.ndarray, keep: np.ndarray | bool = True) -> np.nda
         return samples
     if (np.isfinite(values) | np.logical_not(keep)).all():
         raise InputError("Some samples are too large for single precision (3e38). Scale the data down.")
-    raise InputError("Some samples are NaN or infinite. Repair them, or leave them out with a mask.")
+    raise InputError("Some samples are NaN or infinite. Correct them, or leave them out with a mask.")

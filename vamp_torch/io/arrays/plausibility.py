@@ -23,11 +23,14 @@ def refuse_other_contents(plane: np.ndarray, *, has_mask: bool) -> None:
     if not plane.imag.any() and np.isin(plane.real, (0, 1)).all() and not has_mask:
         raise NotKspaceError("a mask", "The array holds only 0 and 1, as a mask does. Pass it with --mask.")
     if len(plane) > 1 and _has_unit_norm(plane, 0):
-        raise NotKspaceError("coil maps", "The array holds coil maps, not k-space. Pass it with --maps.")
+        raise NotKspaceError(
+            "coil maps", "The array holds coil sensitivity maps, not k-space. Pass it with --maps."
+        )
     energy = _energy(plane)
     if _centre(np.fft.fftshift(energy), 8).sum() > 0.5 and _centre(energy, 8).sum() < 0.01:
         raise InputError(
-            "The k-space has its centre in the corners. Apply fftshift to its rows and columns, and its mask."
+            "The k-space has its centre in the corners. "
+            "Apply fftshift along its rows and columns, and do the same to its mask."
         )
     if not has_mask and _is_image(plane):
         raise NotKspaceError(
@@ -74,21 +77,22 @@ def doubts(whole: np.ndarray, mask: np.ndarray | None) -> Iterator[str]:
     elif lacks_phase_encoding(energy) or lacks_phase_encoding(energy.T):
         yield NO_PHASE_ENCODING
     elif _has_epi_rows(plane) or _has_epi_rows(plane.swapaxes(1, 2)):
-        yield f"{ALTERNATES} Correct its ghosts first."
+        yield f"{ALTERNATES} Correct the Nyquist ghosts first."
     else:
         if is_large and not has_mask and _has_rounding_in_gaps(energy):
             yield (
-                "Skipped samples seem to hold rounding error instead of zeros. Give a mask with --mask FILE."
+                "Unsampled points seem to hold rounding error instead of zeros. Give a mask with --mask FILE."
             )
         if is_off_centre(energy, _OFF_CENTRE):
             yield (
-                "The peak of k-space lies far from the middle. If this is partial Fourier stored without its "
-                "padding, add --partial-fourier; if it is not Cartesian, give --trajectory FILE."
+                "The peak of k-space lies far from the centre. If this is partial Fourier stored without "
+                "its zero padding, add --partial-fourier. If the scan is non-Cartesian, give --trajectory "
+                "FILE."
             )
         if is_large and _is_hollow(np.fft.fftshift(_energy(np.fft.ifft2(plane.astype(complex))))):
             yield (
                 "The object lies at the edges of the image. "
-                "If its origin is in the corner, add --corner-origin."
+                "If the image's origin is in the corner, as without fftshift, add --corner-origin."
             )
 
 

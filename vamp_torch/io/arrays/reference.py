@@ -13,7 +13,8 @@ from vamp_torch.io.scan import Planes, Scan
 def refuse_both(reference: object, maps: object) -> None:
     if reference is not None and maps is not None:
         raise InputError(
-            "A reference scan serves only to estimate maps. Give --reference or --maps, not both."
+            "A reference scan is only used to estimate sensitivity maps. "
+            "Give --reference or --maps, not both."
         )
 
 
@@ -36,10 +37,14 @@ def reference_reader(
     """
     if scan.coils == 1:
         raise InputError(
-            "The scan has one coil, so it needs no reference. If it has more, give --axes, such as chw."
+            "The scan was read as one coil, so it needs no reference scan. "
+            "If it has more coils, give --axes, such as chw."
         )
     if scan.matrix:
-        raise InputError("A scan with a trajectory calibrates itself. Leave out --reference, or give --maps.")
+        raise InputError(
+            "A non-Cartesian scan is calibrated from its own samples. "
+            "Leave out --reference, or give --maps instead."
+        )
     reference = _first_that_fits(_readings(open_reference, axes), scan)
     # A reference with all of the scan's axes has a plane for each of its planes.
     count = reference.layout.count if reference.layout.stack == scan.layout.stack else scan.layout.stack[-1]
@@ -69,9 +74,9 @@ def _first_that_fits(readings: Iterator[Scan | InputError], scan: Scan) -> Scan:
     if isinstance(first := misfits[0], InputError):
         raise first
     raise InputError(
-        f"The reference has {first.coils} coils and {first.layout.stack[-1]} slices, "
-        f"and the scan {scan.coils} and {depth}. "
-        "Give a reference of the same coils and slices, with its axes in the same order."
+        f"The reference has {first.coils} coils and {first.layout.stack[-1]} slices, but the scan has "
+        f"{scan.coils} and {depth}. Give a reference of the same coils and slices, with its axes in the "
+        "same order."
     )
 
 

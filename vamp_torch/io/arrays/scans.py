@@ -1,4 +1,4 @@
-"""From an array, and what its user says about it, to a scan on or off the grid."""
+"""From an array, and what its user says about it, to a Cartesian or non-Cartesian scan."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -47,15 +47,16 @@ class Conventions:
         """An option that could not be used is never passed over in silence."""
         if (self.corner_origin or self.partial_fourier) and (is_off_grid or not is_array):
             raise InputError(
-                "--corner-origin and --partial-fourier describe Cartesian arrays. Leave them out."
+                "--corner-origin and --partial-fourier apply only to Cartesian arrays. Leave them out."
             )
         if (self.matrix is not None or self.trajectory_units) and not is_off_grid:
             raise InputError(
-                "--matrix and --trajectory-units describe a trajectory. Give one with --trajectory."
+                "--matrix and --trajectory-units apply only to non-Cartesian scans. "
+                "Give --trajectory FILE, or leave them out."
             )
         if has_mask and is_off_grid:
             raise InputError(
-                "A scan with a trajectory takes no mask. Leave it out, and set skipped shots to zero."
+                "A non-Cartesian scan takes no mask. Leave it out, and set skipped shots to zero."
             )
 
 
@@ -84,7 +85,7 @@ def scan_of_array(
         )
     if MAP_SET in kspace.sizes:
         raise NotKspaceError(
-            "coil maps", "The file holds sets of coil maps, not k-space. Pass it with --maps."
+            "coil maps", "The file holds sets of coil sensitivity maps, not k-space. Pass it with --maps."
         )
     scan = array_scan(
         format_name,
@@ -127,9 +128,9 @@ def _refuse_other_contents(array: Stored, *, is_alone: bool) -> None:
         raise NotKspaceError(
             "a mask" if is_mask else "images" if array.is_planar else "no images",
             f"The array of shape {array.shape} is real-valued, so it is "
-            f"{'a mask' if is_mask else 'an image'} and "
-            "not k-space. Give complex k-space, or real and imaginary parts on a last axis of size 2; "
-            "`vamp-torch simulate` makes k-space from an image.",
+            f"{'a mask' if is_mask else 'an image'} and not k-space. Give complex k-space, or real and "
+            "imaginary parts on a last axis of size 2. To make k-space from an image, use `vamp-torch "
+            "simulate`.",
         )
 
 

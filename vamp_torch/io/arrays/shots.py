@@ -18,9 +18,9 @@ from vamp_torch.io.scan import Layout, Planes, Scan
 
 _OVERSHOOT = 1.5  # cycles per field of view past the matrix, beyond which a sample would alias
 _WIDEST_VIEW = 1.5  # of an oversampled readout's, this much is solved for: anatomy outside would streak
-_ONLY_STACKS = "Only 2-D scans, and stacks of one 2-D pattern at evenly spaced kz, are supported."
+_ONLY_STACKS = "Only 2-D scans, and stacks of one 2-D trajectory at evenly spaced kz, are supported."
 SKIPS_PARTITIONS = f"The partitions are unevenly spaced, or some are skipped. {_ONLY_STACKS}"
-_PATTERN_CHANGES = f"The pattern changes from one partition to the next. {_ONLY_STACKS}"
+_PATTERN_CHANGES = f"The in-plane trajectory changes from one partition to the next. {_ONLY_STACKS}"
 
 
 class Shots(NamedTuple):
@@ -70,7 +70,7 @@ def off_grid_scan(
     def plane(number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         found, its_heights = partitions(number // kept)
         if found.samples.shape != first.samples.shape:
-            raise InputError(f"The volumes differ in their partitions. {_ONLY_STACKS}")
+            raise InputError(f"The volumes do not all have the same partitions. {_ONLY_STACKS}")
         wave = np.exp(2j * np.pi * its_heights * (number % kept - kept // 2) / depth) / depth**0.5
         wave *= (math.prod(shape) / math.prod(matrix)) ** 0.5  # a wider view leaves the image as bright
         points = (found.points * factors).astype(np.float32)
@@ -88,19 +88,22 @@ def off_grid_scan(
 
     _, inside, points = plane(0)
     if not inside.any():
-        raise InputError("No sample lies inside the matrix. Check --matrix and --trajectory-units.")
+        raise InputError(
+            "No sample lies inside the k-space of the image matrix. Check --matrix and --trajectory-units."
+        )
     notes = [note, *[f"a stack of {len(heights)} partitions"] * (depth > 1)]
     middle = partitions(slices // 2)[0]
     strongest = middle.samples[np.abs(middle.samples).max((1, 2, 3)).argmax()]
     doubts = list(trajectory_doubts(strongest, middle.points * factors * shape / matrix, middle.measured))
     if (share := 1 - inside.sum() / first.measured.sum()) > 0.05:
         doubts.append(
-            f"{share:.0%} of the samples lie outside the matrix, and are left out. "
+            f"{share:.0%} of the samples lie outside the k-space of the image matrix, and are left out. "
             "Check --matrix and the trajectory's units."
         )
     if np.abs(points / matrix).max() < 0.2:
         doubts.append(
-            "The samples fill only the centre of the matrix. Check --matrix and --trajectory-units."
+            "The samples fill only the centre of the image matrix's k-space. "
+            "Check --matrix and --trajectory-units."
         )
     return Scan(
         format_name, layout, coils, (shots, length), read, matrix, notes=tuple(notes), doubts=tuple(doubts)
@@ -110,7 +113,7 @@ def off_grid_scan(
 def _by_partition(shots: Shots) -> tuple[Shots, np.ndarray]:
     """The samples with a first axis of partitions, the points that they share, and each one's kz in steps."""
     if not np.isfinite(shots.points).all():
-        raise InputError("The trajectory holds NaN or infinite values. Repair it.")
+        raise InputError("The trajectory holds NaN or infinite values. Replace them with finite coordinates.")
     samples, points = finite_samples(shots.samples, shots.measured), shots.points[..., :2]
     heights = shots.points[..., 2] if shots.points.shape[-1] == 3 else np.zeros((len(points), 1))
     tolerance = 1e-3 * np.abs(points).max()

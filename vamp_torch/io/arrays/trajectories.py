@@ -88,13 +88,13 @@ def spacing(points: np.ndarray) -> tuple[float, bool]:
 
 def units_of(points: np.ndarray, scaling: Scaling) -> str:
     if not np.isfinite(reach := float(np.abs(points).max())):
-        raise InputError("The trajectory holds NaN or infinite values. Repair it.")
+        raise InputError("The trajectory holds NaN or infinite values. Replace them with finite coordinates.")
     if scaling.by_header:
         return "fov"
     inferred = (name for name, (low, high) in _REACHES.items() if low <= reach <= high)
     if (units := scaling.units or next(inferred, None)) is None or reach == 0:
         raise InputError(
-            f"The trajectory reaches {reach:.3g}, which does not tell its units. "
+            f"The trajectory reaches {reach:.3g}, from which its units cannot be inferred. "
             "Scale it to cycles per field of view, or give --trajectory-units and --matrix."
         )
     return units
@@ -108,7 +108,9 @@ def to_cycles(points: np.ndarray, scaling: Scaling) -> tuple[np.ndarray, tuple[i
     if units != "fov":
         turn = 1 if units == "pixel" else 2 * np.pi
         if matrix is None and not is_straight:
-            raise InputError(f"A trajectory in {name} does not fix the size of the image. Give --matrix N.")
+            raise InputError(
+                f"A trajectory in {name} does not determine the size of the image. Give --matrix N."
+            )
         matrix = matrix or (_usual_side(turn / step),) * 2  # the field of view that a spoke supports
         factors = np.array(matrix) / turn
     elif scaling.by_header:
@@ -117,13 +119,13 @@ def to_cycles(points: np.ndarray, scaling: Scaling) -> tuple[np.ndarray, tuple[i
         if matrix is None:
             raise InputError(
                 f"The trajectory moves {step:.3g} between samples, so its units seem to be physical. "
-                "Give --matrix N, and it is scaled to fill that."
+                "Give --matrix N to have it scaled to that image size."
             )
         name, factors = "physical units, scaled to fill the matrix", np.array(matrix) / (2 * reach)
     else:
         factors = np.ones(2)
     matrix = matrix or _matrix_around(points * factors)
-    check_limit(max(matrix), MAX_MATRIX, "pixels along one side of an image off the grid")
+    check_limit(max(matrix), MAX_MATRIX, "pixels along one side of a non-Cartesian image")
     inferred = ["" if given else " (inferred)" for given in (scaling.units, scaling.matrix)]
     return (
         factors,

@@ -39,12 +39,15 @@ def kspace_name(arrays: Arrays, variable: str | None) -> str:
     if len(candidates) > 1:
         candidates = [name for name in candidates if not looks_like_trajectory(arrays[name])] or candidates
     if len(candidates) > 1:
-        raise InputError(f"Several arrays could be k-space: {quoted(candidates)}. Choose with --variable.")
+        raise InputError(
+            f"Several arrays could be k-space: {quoted(candidates)}. Choose one with --variable."
+        )
     if candidates or len(planar) == 1:
         return (candidates or planar)[0]
     message = (
-        f"The file has no complex k-space; it holds {quoted(arrays) or 'no numeric arrays'}. "
-        "Save it as a numeric array called `kspace`; pickled objects and cells are never loaded."
+        f"The file has no complex k-space. It holds {quoted(arrays) or 'no numeric arrays'}. Save the "
+        "k-space as a numeric array called `kspace`, since pickled objects and cell arrays are never "
+        "loaded."
     )
     holds = next(filter(None, map(_holds_by_name, arrays)), None)
     raise NotKspaceError(holds, message) if holds else InputError(message)
@@ -58,7 +61,9 @@ def image_name(arrays: Arrays, variable: str | None, usual: Sequence[str]) -> st
     ]
     names = [name for name in usual if name in arrays][:1] or planar
     if len(names) != 1:
-        raise InputError(f"Of its arrays {quoted(arrays)}, name the images with --variable.")
+        raise InputError(
+            f"The file holds the arrays {quoted(arrays)}. Name the one with the images with --variable."
+        )
     return names[0]
 
 
@@ -83,7 +88,9 @@ def side_name(arrays: Arrays, role: str, variable: str | None) -> str:
     leaves = _TRAJECTORIES if role == "trajectory" else (role,)
     names = [name for name in arrays if _leaf(name) in leaves] or list(arrays)
     if len(names) != 1:
-        raise InputError(f"It holds {quoted(arrays) or 'no arrays'}. Name one, as in --{role} FILE:NAME.")
+        raise InputError(
+            f"The file holds {quoted(arrays) or 'no arrays'}. Name the one to use, as in --{role} FILE:NAME."
+        )
     return names[0]
 
 

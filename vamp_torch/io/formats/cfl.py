@@ -56,7 +56,9 @@ def cfl_arrays(path: Path) -> dict[str, Stored]:
         raise InputError(f"The {missing} half of this BART pair is missing. Put both files in one folder.")
     sizes = section(header, "Dimensions").split()
     if not sizes or not all(size.isdecimal() for size in sizes):
-        raise InputError("The .hdr lists no sizes. After `# Dimensions` it needs a line of whole numbers.")
+        raise InputError(
+            "The .hdr file lists no dimensions. Add a line of whole numbers after `# Dimensions`."
+        )
     shape = [int(size) for size in sizes]
     while len(shape) > 1 and shape[-1] == 1:
         shape.pop()

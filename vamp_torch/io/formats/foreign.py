@@ -27,6 +27,7 @@ def foreign_format(path: Path, head: bytes) -> str | None:
         return "This is Philips raw data. Convert it to MRD with philips_to_ismrmrd."
     if head.startswith((b"yardl", b'{"yardl"')):
         return (
-            "This is a stream of MRD version 2. Convert it to version 1's HDF5 with the MRD project's tools."
+            "This is a stream of MRD version 2, which is not supported. "
+            "Convert it to version 1 with the MRD project's tools."
         )
     return None

@@ -55,7 +55,9 @@ def recording_of(header: Header, heads: np.ndarray, fields: Fields) -> Recording
         readouts["clock_time"] = TICK_MS * heads["acquisition_time_stamp"]
         readouts["trigger_time"] = TICK_MS * heads["physiology_time_stamp"][:, 0]
     if not readouts["image"].any():
-        raise InputError("The file has noise or calibration records only. Give the imaging scan's file.")
+        raise InputError(
+            "The file has only noise or calibration readouts. Give the file of the imaging scan."
+        )
 
     spaces = heads["encoding_space_ref"]
     main = int(np.bincount(spaces[readouts["image"]]).argmax())
@@ -142,7 +144,7 @@ def _group_name(groups: list[str], variable: str | None) -> str:
 
 def _heads(records: h5py.Dataset | h5py.Group | None) -> np.ndarray:
     if not isinstance(records, h5py.Dataset) or "head" not in (records.dtype.names or ()) or not len(records):
-        raise InputError("The MRD file has no acquisitions; it may hold images only. Give the raw data.")
+        raise InputError("The MRD file has no acquisitions, so it may hold only images. Give the raw data.")
     check_limit(len(records), MAX_READOUTS, "readouts")
     # Whole records, a few at a time: asked for `head` alone, HDF5 still loads the samples and leaks them.
     blocks = (records[start : start + _BLOCK]["head"].copy() for start in range(0, len(records), _BLOCK))

@@ -92,4 +92,6 @@ def parse_header(xml: bytes) -> Header:
             "The XML header declares entities, which are never expanded. Remove them."
         ) from error
     except ParseError as error:
-        raise InputError(f"The XML header is broken ({error}). Mend it, or export the scan again.") from error
+        raise InputError(
+            f"The XML header is broken ({error}). Correct it, or export the scan again."
+        ) from error

@@ -52,7 +52,7 @@ def open_nifti(path: Path) -> Iterator[Any]:
         kinds = (nibabel.Nifti1Image, nibabel.Nifti2Image)
         kind = next((kind for kind in kinds if kind.header_class.may_contain_header(start)), None)
         if kind is None:
-            raise InputError("This is not a whole NIfTI file. Replace or remove it.")
+            raise InputError("This NIfTI file is incomplete. Replace or remove it.")
         yield kind.from_file_map(kind.make_file_map({"image": stream}), mmap=False)
 
 
@@ -60,14 +60,17 @@ def read_nifti(path: Path) -> list[np.ndarray]:
     """A BIDS magnitude comes with the phase that lies beside it, and a real part with its imaginary one."""
     if "part-phase" in path.name:
         raise NotKspaceError(
-            "a phase", "This is a BIDS phase, not an image. Give the part-mag file beside it."
+            "a phase", "This is a BIDS phase image. Give the part-mag file beside it, and both will be read."
         )
     volumes, phase = _volumes(path), _partner(path, "mag", "phase")
     if not (partner := phase or _partner(path, "real", "imag")):
         return volumes
     others = np.array(_volumes(partner))
     if others.shape != np.shape(volumes) or np.iscomplexobj(others):
-        raise InputError(f"{partner.name} is not its other part: they differ in size or type. Mend the pair.")
+        raise InputError(
+            f"{partner.name} differs from this file in size or type, so the two do not form one complex "
+            "image. Correct the pair."
+        )
     joined = volumes * np.exp(1j * _in_radians(others)) if phase else volumes + 1j * others
     return [as_volume(volume) for volume in joined]
 

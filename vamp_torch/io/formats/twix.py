@@ -39,7 +39,7 @@ def read_twix(path: Path) -> Recording:
     readouts = _readouts(blocks, addresses)
     image = readouts["image"]
     if not image.any():
-        raise InputError("The last measurement has no imaging readouts. Give the imaging scan's file.")
+        raise InputError("The last measurement has no imaging readouts. Give the file of the imaging scan.")
 
     coils, dwell = int(readouts["coils"][image][0]), settings.get("sRXSPEC.alDwellTime[0]")
     covariance = _noise(scan, blocks, addresses, coils, dwell, None)

@@ -80,8 +80,8 @@ def _doubts(grid: Grid, stack: Stack) -> tuple[str, ...]:
         return (NO_PHASE_ENCODING,)
     if is_off_centre(energy, _OFF_CENTRE):
         return (
-            "The samples peak far from where the header puts the centre of k-space. Mend its centre line and "
-            "sample, or if the scan is not Cartesian, give --trajectory FILE.",
+            "The signal peaks far from where the header puts the centre of k-space. Correct the header's "
+            "centre line and centre sample. If the scan is non-Cartesian, give --trajectory FILE.",
         )
     return ()
 

@@ -6,7 +6,9 @@ from vamp_torch.errors import InputError
 from vamp_torch.io.arrays.model_fit import NO_PHASE_ENCODING, energy_of, lacks_phase_encoding
 from vamp_torch.io.readouts.recording import Load
 
-_REMEDY = "Label the readouts in the sequence (LIN, ECO, SLC), or sort them into an array and give that."
+_REMEDY = (
+    "Label the readouts in the sequence (LIN, ECO, SLC), or sort them into an array and give that instead."
+)
 _MOST_READOUTS = 4096
 _LONGEST_PERIOD = 8
 
@@ -39,8 +41,8 @@ def check_order(lines: np.ndarray, count: int) -> None:
         )
     if count >= 1.9 * lines.shape[2] or _has_several_peaks(energy.sum(1)):
         raise InputError(
-            f"The {count} readouts are not the lines of one image in order, and no counter tells "
-            f"their echoes, slices or places apart. {_REMEDY}"
+            f"The {count} readouts are not the lines of one image in order, and no counter tells their "
+            f"echoes, slices or lines apart. {_REMEDY}"
         )
 
 

@@ -49,7 +49,7 @@ def grid_size(image: np.ndarray, encoded: Space) -> tuple[int, int, int]:
     if any(1 < declared < size / 1.5 for declared, size in ((lines, sizes[1]), (partitions, sizes[2]))):
         raise InputError(
             "A few line counters lie far outside the matrix that the header declares. "
-            "Flag those readouts as navigators, or mend the header."
+            "Flag those readouts as navigators, or correct the header."
         )
     return sizes
 

@@ -11,7 +11,7 @@ from vamp_torch.io.guards import needs_trajectory, quoted
 from vamp_torch.io.readouts.order import check_order, line_energies, usual_lines
 from vamp_torch.io.readouts.recording import Recording, Space
 
-_EPI_REMEDY = "Correct its ghosts, and give an array."
+_EPI_REMEDY = "Correct its Nyquist ghosts, and give the k-space as an array."
 IS_EPI = f"This is an EPI scan, which is not supported. {_EPI_REMEDY}"
 _AXES = ("line", "partition")
 _FEWEST_LINES = 16  # to judge by the samples
@@ -27,7 +27,8 @@ def refuse_unsupported(recording: Recording, *, is_off_grid: bool) -> None:
         raise InputError("Simultaneous multi-slice scans are not supported. Separate the slices first.")
     if len(counts := np.unique(recording.readouts["coils"][image])) > 1:
         raise InputError(
-            f"The readouts have from {counts[0]} to {counts[-1]} coils. Export each coil selection apart."
+            f"The readouts have from {counts[0]} to {counts[-1]} coils. "
+            "Export each coil selection as a separate file."
         )
     # Bipolar echoes are each read one way; EPI reads one echo both ways.
     echoes, backwards = recording.counters["contrast"][image], recording.readouts["reversed"][image]

@@ -67,7 +67,7 @@ def read_header(path: Path) -> DicomFile | None:
         if "Rows" not in dataset or (kind and "Spectroscopy" in kind.name):
             if kind and "Image Storage" not in kind.name:
                 return None
-            raise InputError("This is not a whole DICOM image. Replace or remove it.")
+            raise InputError("This DICOM image is incomplete. Replace or remove it.")
         frames, number = int(dataset.get("NumberOfFrames") or 1), int(dataset.get("InstanceNumber") or 0)
         check_size((frames, dataset.Rows, dataset.Columns))
         series = str(dataset.get("SeriesInstanceUID") or path)
@@ -91,7 +91,8 @@ def read_frames(path: Path) -> np.ndarray:
             pixels = dataset.pixel_array
         except RuntimeError as error:
             raise InputError(
-                f"Cannot decode the pixels ({syntax.name}). If the file is intact, `pip install python-gdcm`."
+                f"The pixels cannot be decoded ({syntax.name}). "
+                "If the file is intact, run `pip install python-gdcm`."
             ) from error
         if dataset.PhotometricInterpretation == "PALETTE COLOR":
             pixels = grey(apply_color_lut(pixels, dataset)[..., :3])

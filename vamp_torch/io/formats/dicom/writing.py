@@ -277,7 +277,7 @@ def read_record(path: Path) -> Record | None:
 
 def read_planes(path: Path) -> tuple[np.ndarray | None, np.ndarray]:
     if not (path.is_dir() and (files := _files(path)) and (record := read_record(path))):
-        raise InputError(f"This is not a whole DICOM output of {SOFTWARE}. Reconstruct it again.")
+        raise InputError(f"This is not a complete DICOM output of {SOFTWARE}. Reconstruct the scan again.")
     if record["format_version"] >= 3:  # before that, each frame was a series, in the order of the planes
         files = [
             files[index] for index in _plane_numbers(record["stack"], record["stack_axes"]).argsort(None)

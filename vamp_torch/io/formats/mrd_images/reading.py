@@ -42,7 +42,7 @@ def is_untouched(path: Path, record: Record) -> bool:
 
 def read_planes(path: Path) -> tuple[np.ndarray | None, np.ndarray]:
     if (found := _listed(path)) is None or (magnitudes := _planes(path, found[1], MAGNITUDE)) is None:
-        raise InputError(f"This is not a whole MRD output of {SOFTWARE}. Reconstruct it again.")
+        raise InputError(f"This is not a complete MRD output of {SOFTWARE}. Reconstruct the scan again.")
     phase = _planes(path, found[1], PHASE)
     return None if phase is None else magnitudes * np.exp(1j * phase), magnitudes
 
@@ -102,7 +102,7 @@ def _planes(path: Path, images: list[_Image], holds: str) -> np.ndarray | None:
     if not (chosen := [each for each in images if each.entry.holds == holds]):
         return None
     if len({each.shape for each in chosen}) > 1:
-        raise InputError("Its images differ in size. Read them with the package ismrmrd.")
+        raise InputError("The MRD images differ in size. Read them with the Python package ismrmrd.")
     (record, starts), step = _stacked(chosen, holds), -1 if chosen[0].entry.planes_along == "x" else 1
     depth, *plane = chosen[0].shape[::step]
     check_size(shape := (math.prod(record["stack"]), *plane))

@@ -160,7 +160,8 @@ def _closed_pipe() -> Iterator[None]:
         yield
     except BrokenPipeError as error:
         raise InputError(
-            "The images cannot be sent, since the program that reads them has closed the pipe. Check it."
+            "The images cannot be sent, since the program that reads them has closed the pipe. "
+            "Check that program."
         ) from error
 
 

@@ -87,8 +87,8 @@ class Messages:
         kind = int.from_bytes(start, "little")
         if not self._count and (len(start) < 2 or kind not in _KINDS):
             raise InputError(
-                f"It {'does not start like an MRD stream' if start else 'is empty'}. "
-                "Only MRD streams come through a pipe: give any other file by its name."
+                f"The input {'does not start like an MRD stream' if start else 'is empty'}. "
+                "Only an MRD stream can be piped in, so give any other file by its name."
             )
         if len(start) < 2:
             raise self._cut("with no closing message")
@@ -142,7 +142,7 @@ class Messages:
     def _read(self, size: int) -> bytes:
         self.offset += size
         if len(block := self._file.read(size)) < size:
-            raise self._cut("in the middle of the next")
+            raise self._cut("in the middle of the next one")
         return block
 
     def _skip(self) -> None:
@@ -153,7 +153,7 @@ class Messages:
             return
         self.offset += size
         if self._file.seek(size, os.SEEK_CUR) > self._length:
-            raise self._cut("in the middle of the next")
+            raise self._cut("in the middle of the next one")
 
     def _cut(self, how: str) -> InputError:
         return BrokenStreamError(

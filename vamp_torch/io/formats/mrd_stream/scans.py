@@ -30,11 +30,12 @@ from vamp_torch.io.readouts.recording import MAX_NOISE_READOUTS, Recording
 from vamp_torch.io.scratch import Spool
 
 _NO_READOUTS = (
-    "The MRD stream has no acquisitions of an image; it may hold images or noise. Give the raw data."
+    "The MRD stream has no acquisitions of image data, so it may hold only images or noise. "
+    "Give the raw data."
 )
 _UNDECLARED = (
-    "The stream has more frames or echoes than its encodingLimits declare, so they are solved apart and "
-    "their phases cannot be compared. Mend the header, or save the stream and give the file."
+    "The stream has more frames or echoes than its encodingLimits declare, so they are solved separately "
+    "and their phases cannot be compared. Correct the header, or save the stream and give the file."
 )
 
 
@@ -107,8 +108,9 @@ class _Slices:
         check_limit(self._held, MAX_READOUTS, "readouts of unfinished slices")
         if frame in self.given.get(number, ()):
             raise InputError(
-                f"Slice {number} got more readouts after its flags or the encodingLimits called it complete, "
-                "so its image lacks them. Mend those, or save the stream and give the file."
+                f"Slice {number} received more readouts after its flags or the encodingLimits marked it as "
+                "complete, so its image lacks them. Correct the flags or the limits, or save the stream "
+                "and give the file."
             )
         if self._limits.needs_reference and not is_image:
             self._references[number].append(_spooled(head, messages, self._lasting_spool))
