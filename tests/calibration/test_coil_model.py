@@ -38,9 +38,15 @@ def models_of(kspace, masks, covariance=None):
 
 
 def maps_of(kspace, mask):
-    """The only set: an object that does not fold pays for no second one."""
-    (maps,) = models_of(kspace[None], mask[None])[0].scanners_maps()
-    return unit_maps(maps)
+    """The first set. With ten central lines, an object that does not fold pays for no second one."""
+    (model,) = models_of(kspace[None], mask[None])
+    assert len(model.maps) == 1 or min(model.centre) < 10
+    return unit_maps(model.scanners_maps()[0])
+
+
+def lattice(size, step, centre):
+    index = torch.arange(size) - size // 2
+    return (index % step == 0) | ((index >= -centre // 2) & (index < centre // 2))
 
 
 def decibels(error, truth):
@@ -90,6 +96,28 @@ def test_an_object_that_folds_gets_two_sets_that_span_it(width, axis):
     # Maps whose phase jumps between pixels would hand the denoiser an image that is not one.
     assert second.narrow(3 - axis, 20, 36).diff(dim=3 - axis).norm(dim=0).max() < 1
     assert second.select(axis, width // 2).norm(dim=0).median() == 0
+
+
+@pytest.mark.parametrize(("centre", "snr"), [(6, 40), (16, 15)])
+def test_a_fold_is_found_on_a_lattice_with_few_central_lines_or_much_noise(centre, snr):
+    _, wide = scan(torch.ones(75, 128, dtype=torch.bool), coils=8, extent=0.95)
+    coil_images = torch.zeros(8, 75, 96).to(wide).index_add(2, (torch.arange(128) - 16) % 96, wide)
+    measured = lattice(96, 4, centre).expand(1, 8, 75, 96)
+    kspace, _ = add_noise(np.random.default_rng(1), to_kspace(coil_images) * measured, measured, snr)
+    (model,) = models_of(kspace, measured[:, 0])
+    assert len(model.maps) == 2 and not model.is_unreliable
+
+
+@pytest.mark.parametrize(("centre", "is_unreliable"), [(6, True), (8, True), (16, False)])
+def test_a_flat_object_that_fills_the_view_needs_more_than_eight_central_lines(centre, is_unreliable):
+    """Its aliases are smooth too, so they can pass for a part of the maps."""
+    y, x = torch.meshgrid(2 * [torch.linspace(-1, 1, 64)], indexing="ij")
+    apart = x + 1j * y - 1.5 * torch.exp(2j * torch.pi * torch.arange(8) / 8)[:, None, None]
+    image = 1 + 0.3 * torch.sin(3 * x) * torch.cos(5 * y) + ((x - 0.2) ** 2 + y**2 < 0.05)
+    mask = lattice(64, 4, centre).expand(1, 64, 64)
+    kspace = to_kspace(unit_maps(1 / apart.conj() / apart.abs()) * image)[None]
+    kspace = (kspace + 1e-3 * white_noise(np.random.default_rng(0), kspace)) * mask
+    assert models_of(kspace, mask)[0].is_unreliable == is_unreliable
 
 
 def test_a_clean_scan_keeps_more_virtual_coils_than_a_noisy_one():

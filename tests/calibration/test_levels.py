@@ -40,6 +40,17 @@ def test_filtered_corners_do_not_pass_for_the_noise(edge, coils):
     assert float(estimate_noise_variance(kspace * measured, measured)) == pytest.approx(2, rel=0.3)
 
 
+@pytest.mark.parametrize("edge", [0.85, 0.97, 1.1])
+def test_filtered_corners_are_found_where_the_signal_is_still_above_the_noise(edge):
+    distances = radius((96, 96))
+    whole = white_noise(np.random.default_rng(0), torch.zeros(1, 96, 96) + 0j) * (distances + 0.01) ** -2
+    kspace = whole * (0.02 + 0.98 * torch.sigmoid((edge - distances) / 0.01))
+    at_edge = 2 * edge**-4
+    assert (
+        at_edge / 2 < estimate_noise_variance(kspace, torch.ones(1, 96, 96, dtype=torch.bool)) < 3 * at_edge
+    )
+
+
 def test_a_signal_that_falls_steadily_is_no_filter():
     noise = white_noise(np.random.default_rng(0), torch.zeros(1, 96, 96) + 0j)
     kspace = noise * (1 + (radius((96, 96)) + 0.01) ** -6 / 100).sqrt()

@@ -43,7 +43,7 @@ class CoilModel:
     maps: Tensor | None  # (sets, planes, h, w), packed, in virtual coils and with the object in the middle
     centre: tuple[int, int]  # the full block that the maps come from
     shape: tuple[int, int]  # of the images
-    is_unreliable: bool = False  # the maps do not explain the frames that they come from
+    is_unreliable: bool = False  # the central lines do not determine the maps
 
     def scanners_maps(self) -> Tensor | None:
         """(sets, coils, H, W), for the scanner's own coils and frame, with the echo's phase ramp."""
@@ -111,7 +111,7 @@ def fit_coil_models(
     for (count, *kernel), items in groups.items():
         virtual = mix_coils(compression[items, :count], white[items])
         views = condensed(virtual, measured[items])
-        packed, offsets[items] = _best_maps(
+        packed, offsets[items], doubted = _best_maps(
             views, offsets[items], at_edges[items], noise[items], (kernel[0], kernel[1])
         )
         if views.kspace.shape[1] > 1 and views.is_interleaved.any():
@@ -120,7 +120,7 @@ def fit_coil_models(
                 virtual, centre_crop(measured[items], (virtual.shape[-2], virtual.shape[-1]))
             )
             doubted = views.is_interleaved & (turns | (misfit > _MOST_MISFIT))
-            unreliable += [items[index] for index in chosen_items(doubted)]
+        unreliable += [items[index] for index in chosen_items(doubted)]
         sets = packed[:, :, -1].flatten(2).any(2).sum(1).tolist()
         maps |= {item: packed[index, : sets[index]] for index, item in enumerate(items)}
     # The pseudo-inverse of the mixing would not restore the coils: its range is not where the signal lies.
@@ -141,13 +141,16 @@ def fit_coil_models(
 
 def _best_maps(
     views: Views, offsets: Tensor, at_edges: Tensor, noise: Tensor, kernel: tuple[int, int]
-) -> tuple[Tensor, Tensor]:
-    """Packed maps, and the offset of the two that suits them. Smooth maps can jump only at their border."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Packed maps, the offset of the two that suits them, and whether they are in doubt.
+
+    Smooth maps can jump only at their border.
+    """
     centred = views.shifted(offsets)
-    packed = estimate_maps(centred, noise, kernel)
+    packed, is_doubted = estimate_maps(centred, noise, kernel)
     if items := chosen_items((offsets != at_edges).any(1)):
         unmoved = views.of(items).shifted(at_edges[items])
-        other = estimate_maps(unmoved, noise[items], kernel)
+        other, other_is_doubted = estimate_maps(unmoved, noise[items], kernel)
         at_edge, at_gap = (
             with_handicap(misfit_share(maps, its, noise[items]), maps)
             for maps, its in ((other, unmoved), (packed[items], centred.of(items)))
@@ -155,7 +158,8 @@ def _best_maps(
         is_better = at_edge < at_gap
         packed[items] = torch.where(per_item(is_better, other), other, packed[items])
         offsets[items] = torch.where(is_better[:, None], at_edges[items], offsets[items])
-    return packed, offsets
+        is_doubted[items] = torch.where(is_better, other_is_doubted, is_doubted[items])
+    return packed, offsets, is_doubted
 
 
 def _outer_samples(kspace: Tensor, measured: Tensor, echo: Tensor) -> OuterSamples:

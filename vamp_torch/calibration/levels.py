@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from vamp_torch.batch import per_item
 from vamp_torch.calibration.linalg import median_where
@@ -16,7 +17,7 @@ OUTER_SHARE = 0.1
 _RINGS = 1024  # from the centre of k-space to its edge
 _AMPLE_PLACES = 4096
 _RING_WIDTH, _PROFILE_RINGS, _FEWEST_IN_RING, _COILS_FOR_PROFILE = 0.1, 15, 30, 2
-_FILTER_DROP, _NEAREST_EDGE = 8, 0.75
+_FILTER_DROP, _CLIFF, _NEAREST_EDGE = 8, 100, 0.75
 _SHRINKAGE = 0.1
 _MOST_SIGNAL = 30  # in the outermost samples of a series, over their noise
 _OUTLIER = 10  # times the median power
@@ -74,7 +75,8 @@ class OuterSamples(NamedTuple):
 def _unfiltered_reach(kspace: Tensor, measured: Tensor, distances: Tensor) -> Tensor:
     """How far out each item's samples are whole. Scanners taper or cut the corners of k-space.
 
-    Such a filter shows as a level stretch of rings, and beyond it a drop that no anatomy gives.
+    Such a filter shows as a drop that no anatomy gives: a small one after a level stretch of rings, or a
+    cliff where the signal is still falling gently.
     """
     samples, chosen, at = (each.expand(kspace.shape) for each in (kspace, measured, distances))
     if kspace.ndim == 4:
@@ -89,11 +91,14 @@ def _unfiltered_reach(kspace: Tensor, measured: Tensor, distances: Tensor) -> Te
     )
     levels = torch.where(counts >= _FEWEST_IN_RING, sums / counts, torch.nan)
     lowest_beyond = levels.nan_to_num(torch.inf).flip(1).cummin(1).values.flip(1)
-    is_level = (levels[:, :-2] - levels[:, 2:] < math.log(2)) & (
-        levels[:, 1:-1] - levels[:, 2:] < math.log(1.4)
+    step = levels[:, 1:-1] - levels[:, 2:]
+    is_level = (levels[:, :-2] - levels[:, 2:] < math.log(2)) & (step < math.log(1.4))
+    drops = is_level & (levels - lowest_beyond > math.log(_FILTER_DROP))[:, 2:]
+    is_cliff = (step < math.log(2.5)) & functional.pad(
+        levels[:, 2:-2] - levels[:, 4:] > math.log(_CLIFF), (0, 2)
     )
     edges = _RING_WIDTH * torch.arange(3, _PROFILE_RINGS + 1, device=kspace.device)
-    is_edge = is_level & (levels - lowest_beyond > math.log(_FILTER_DROP))[:, 2:] & (edges > _NEAREST_EDGE)
+    is_edge = (drops | is_cliff) & (edges > _NEAREST_EDGE)
     return torch.where(is_edge.any(1), (edges * is_edge).amax(1), torch.inf)
 
 

@@ -28,12 +28,18 @@ _FOLD_FROM, _FOLD_BY = 0.5, 0.9
 # A missed fold ruins the image, and a needless set costs time.
 _SECOND_SET_MUST_GAIN = 1.25
 _SECOND_SET_MUST_EXPLAIN = 2e-3  # of the signal near the centre of k-space
+# Noise hides that gain, and so does a lattice, on which one set fits a fold's samples with a ghost. A second
+# set that takes this share of the signal therefore stays if it gains at all.
+_SECOND_LAYER = 0.01
+# Nine central lines, which give this kernel, cannot rule out a fold. The second set stays unless it fits far
+# worse, and if it then takes such a share all the same, neither model can be trusted.
+_NARROW_KERNEL, _FAR_WORSE = 3, 2 / 3
 _BORDER = 2  # pixels of the small grid
 _TRIAL_STEPS, _TRIAL_WEIGHT = 8, 1e-3
 
 
-def estimate_maps(views: Views, noise_variance: Tensor, kernel: tuple[int, int]) -> Tensor:
-    """Two sets for each item, packed. An unneeded set has no weight.
+def estimate_maps(views: Views, noise_variance: Tensor, kernel: tuple[int, int]) -> tuple[Tensor, Tensor]:
+    """Two sets for each item, packed, and whether they are in doubt. An unneeded set has no weight.
 
     The first has a root sum of squares of one everywhere, so that no dim anatomy is cut. Each takes up the
     slowly varying phase of its image. K-space may be cropped to `SIDE_NEEDED`.
@@ -48,19 +54,29 @@ def estimate_maps(views: Views, noise_variance: Tensor, kernel: tuple[int, int])
     first, second, eigenvalues = eigenvector_maps(centre, sampled, noise_variance * gain.square(), kernel)
     first = align_phases(first, coil_images)
     smooth = unit_maps(refine_maps(centre, sampled, first, brightness))
-    one = _with_image_phase(frame, sampled, smooth[:, None], torch.ones_like(eigenvalues)[:, None])
-    packed = torch.cat([one, torch.zeros_like(one)], 1)
+    one, _ = _with_image_phase(frame, sampled, smooth[:, None], torch.ones_like(eigenvalues)[:, None])
+    packed, is_doubted = torch.cat([one, torch.zeros_like(one)], 1), sampled.new_zeros(len(one))
+    is_narrow = min(kernel) <= _NARROW_KERNEL and views.kspace.shape[1] == 1
 
     # Where two places fold onto one pixel, the second eigenvalue comes close to one.
-    if items := chosen_items(eigenvalues.amax((1, 2)) > _FOLD_BY):
+    if items := chosen_items((eigenvalues.amax((1, 2)) > _FOLD_BY) | is_narrow):
         weight = ((eigenvalues[items] - _FOLD_FROM) / (_FOLD_BY - _FOLD_FROM)).clamp(0, 1)
         sets = torch.stack([first[items], smoothest_phases(second[items], coil_images[items], weight)], 1)
         weights = torch.stack([torch.ones_like(weight), weight], 1)
-        two = _with_image_phase(frame[items], sampled[items], sets, weights)
-        packed[items] = torch.where(
-            per_item(_is_folded(one[items], two, views.of(items)), two), two, packed[items]
-        )
-    return packed
+        two, images = _with_image_phase(frame[items], sampled[items], sets, weights)
+        # Outer samples tell best, since the maps have not seen them.
+        gain = safe_ratio(*(_outer_misfit(each, views.of(items)) for each in (one[items], two)))
+        has_layer = energy(images[:, 1]) > _SECOND_LAYER * energy(frame[items])
+        is_folded = gain > _SECOND_SET_MUST_GAIN
+        if views.kspace.shape[1] > 1:
+            is_folded = _frames_are_folded(one[items], two, views.of(items), is_folded)
+        elif is_narrow:
+            is_folded = gain > _FAR_WORSE
+            is_doubted[items] = has_layer & ~is_folded
+        else:
+            is_folded = is_folded | (has_layer & (gain > 1))
+        packed[items] = torch.where(per_item(is_folded, two), two, packed[items])
+    return packed, is_doubted
 
 
 def misfit_share(packed: Tensor, views: Views, noise_variance: Tensor) -> Tensor:
@@ -83,21 +99,21 @@ def with_handicap(misfit: Tensor, packed: Tensor) -> Tensor:
     return misfit + _SECOND_SET_MUST_EXPLAIN * packed[:, 1, -1].flatten(1).any(1)
 
 
-def _is_folded(one: Tensor, two: Tensor, views: Views) -> Tensor:
-    """Outer samples tell best, since the maps have not seen them. Frames may lack good ones."""
-    folded = _outer_misfit(one, views) > _SECOND_SET_MUST_GAIN * _outer_misfit(two, views)
-    if views.kspace.shape[1] == 1:
-        return folded
+def _frames_are_folded(one: Tensor, two: Tensor, views: Views, by_outer_samples: Tensor) -> Tensor:
+    """Frames may lack good outer samples, and have less noise near the centre."""
     no_noise = one.new_zeros(len(one))
     gain = misfit_share(one, views, no_noise) - misfit_share(two, views, no_noise)
     # Interleaved frames that move leave ghosts, which a second set would take for a fold.
     needed = _SECOND_SET_MUST_EXPLAIN * torch.where(views.is_interleaved, 2, 1)
-    return (gain > needed) | (folded & ~views.is_filled)
+    return (gain > needed) | (by_outer_samples & ~views.is_filled)
 
 
-def _with_image_phase(kspace: Tensor, measured: Tensor, maps: Tensor, weights: Tensor) -> Tensor:
+def _with_image_phase(
+    kspace: Tensor, measured: Tensor, maps: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Packed maps, and the image of each set."""
     images = fit_image(kspace, measured, maps * weights[:, :, None]) * weights
-    return pack_maps(maps, smooth_phase(images.flatten(0, 1)).view_as(weights), weights)
+    return pack_maps(maps, smooth_phase(images.flatten(0, 1)).view_as(weights), weights), images
 
 
 def _outer_misfit(packed: Tensor, views: Views) -> Tensor:

@@ -84,8 +84,9 @@ def flag_messages(by_flag: Mapping[str, Sequence[int]], record: Mapping[str, Any
             )
         elif name == Flag.unreliable_maps.name:
             yield (
-                f"The frames of {slices} differ too much to share their central lines, so the coil maps may "
-                "cause ghosts. Give a calibration scan with --reference, or the maps with --maps."
+                f"The sensitivity maps of {slices} may cause ghosts, because there are too few calibration "
+                "lines or the frames differ too much to share theirs. Give a calibration scan with "
+                "--reference, or the maps with --maps."
             )
 
 
