@@ -5,6 +5,16 @@ from enum import IntFlag
 
 
 class Flag(IntFlag):
+    """The warnings that a plane can carry. `Result.flags` holds them as a bit mask for each plane.
+
+    Attributes:
+        diverged: The solver failed, and the plane is left zero-filled.
+        unexplained_samples: The image does not agree with the measured samples, as with wrong maps.
+        spikes: Spikes were found in k-space, and were left out.
+        too_few_samples: The acceleration is too high for the number of coils.
+        unreliable_maps: The sensitivity maps of interleaved frames may cause ghosts.
+    """
+
     diverged = 1
     unexplained_samples = 2
     spikes = 4

@@ -38,8 +38,25 @@ _Owner = tuple[Place, Tensor | None]  # of a block: its place, and any units tha
 class Reconstructor:
     """Keeps a solver on its device, to reconstruct many scans with the same settings.
 
-    It takes the keywords of `reconstruct` that describe the method, from `solver` to `noise_reduction`. Each
-    call takes those that describe the scan, and the `callback`.
+    It takes the keywords of `reconstruct` that describe the method, which are given in full there. Each call
+    takes those that describe the scan, and the `callback`.
+
+    Args:
+        solver: A solver's name, or a `Solver` that you have built.
+        preset: "quality", "fast" or "paper".
+        denoiser: A name, a path or a callable, in place of the preset's.
+        iterations: The number of iterations, in place of the preset's.
+        real: Constrain the image to be real.
+        noise_variance: The variance of one complex sample, as one value or one for each slice.
+        settings: The path of a file that `vamp-torch tune` wrote.
+        options: Keywords of the solver's class.
+        device: Where to solve.
+        batch_size: The number of slices to solve at a time.
+        precision: The type of the network's convolutions.
+        error_map: Also predict each pixel's error.
+        strict: Raise `InputError` for a flagged slice, instead of warning.
+        frames: "joint" or "alone".
+        noise_reduction: From 0, which keeps the measured samples, to 1, which gives the solver's own image.
 
     Raises:
         InputError: If a keyword is invalid, or the denoiser or the settings file cannot be read.

@@ -36,10 +36,10 @@ def line_mask(
         pattern: "variable-density" draws lines with a chance that falls as (1 - |k|)^decay. "random" and
             "equispaced" are fastMRI's (Zbontar et al. 2018). "lattice" is that of parallel imaging on a
             scanner, and passes through the centre of k-space.
-        centre_fraction: The share of the width that is fully sampled. The default is 0.32 / R. For a
+        centre_fraction: The fraction of the width that is fully sampled. The default is 0.32 / R. For a
             lattice it is 24 lines, or a quarter of the width if that is less.
         decay: The exponent of the variable density.
-        seed: Of the draw. A lattice does not depend on it.
+        seed: The random seed. A lattice does not depend on it.
 
     Returns:
         (W,) booleans, with the centre of k-space at W // 2.
@@ -109,10 +109,10 @@ def point_mask(
         acceleration: R, 1 or more. There are about H W / R samples, the centre among them.
         pattern: "variable-density" draws each sample independently. "poisson" is a Poisson disc of the same
             density, whose samples keep their distance and so leave neither clusters nor large holes.
-        centre_fraction: The share of each side that is fully sampled. The default is 0.16 / sqrt(R). For a
+        centre_fraction: The fraction of each side that is fully sampled. The default is 0.16 / sqrt(R). For a
             Poisson disc it is 24 samples, or 0.4 / sqrt(R) of the side if that is less.
         decay: The exponent of the density.
-        seed: Of the draw.
+        seed: The random seed.
 
     Returns:
         The (H, W) boolean mask, with the centre of k-space at (H // 2, W // 2), and the (H, W) probability
