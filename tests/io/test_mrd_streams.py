@@ -158,6 +158,66 @@ def test_a_slice_in_doubt_waits_for_the_end(tmp_path):
     assert len(list(open_slices(write_stream(tmp_path / "b", header_with(), *slices(lines=SOME))))) == 3
 
 
+LATTICE = [line for line in range(32) if line % 2 == 0 or 12 <= line < 20]
+TALL = random_complex(32, 8)
+
+
+@pytest.mark.parametrize(
+    ("options", "make"),
+    [
+        ({}, lambda **place: image_of(TALL, LATTICE, **place)),
+        ({}, lambda **place: image_of(TALL, [22, 5, *range(13, 20), 9, 27], **place)),
+        (
+            SEPARATE,
+            lambda **place: (
+                image_of(TALL, range(1, 32, 2), **place)
+                + image_of(TALL, range(12, 20), flags=[REFERENCE], **place)
+            ),
+        ),
+        (
+            {"limits": {"contrast": 2}},
+            lambda **place: [
+                image_of(TALL, [n], contrast=echo, **place)[0] for n in LATTICE for echo in (0, 1)
+            ],
+        ),
+        ({"limits": {"segment": 9}}, lambda **place: image_of(TALL, LATTICE, flagged=True, **place)),
+    ],
+    ids=["lattice", "random", "reference last", "echoes", "fewer segments than declared"],
+)
+def test_an_undersampled_slice_is_complete_when_the_next_one_starts(tmp_path, options, make):
+    start = [header_with((8, 32, 1), **options), acquisition(random_complex(1, 32), flags=[NOISE]), make()]
+    whole = open_scan(write_stream(tmp_path / "whole", *start))
+    scan = next(open_slices(write_stream(tmp_path / "open", *start, make(slice=1)[:1], close=False)))
+    np.testing.assert_equal(vars(scan.read(0, scan.layout.count)), vars(whole.read(0, whole.layout.count)))
+
+
+@pytest.mark.parametrize(
+    ("limits", "shots"),
+    [
+        ({}, [LATTICE[0::2], LATTICE[1::2]]),
+        ({}, [LATTICE[:15], LATTICE[15:]]),
+        ({}, [LATTICE[4:-3], LATTICE[:4] + LATTICE[-3:]]),
+        ({}, [LATTICE[0::2], LATTICE[1:-1:2], LATTICE[-1:]]),
+        ({"average": 2}, [LATTICE, LATTICE]),
+    ],
+    ids=["strided", "in order", "centre first", "a late line", "averages"],
+)
+def test_slices_that_take_turns_are_not_cut_short(tmp_path, limits, shots):
+    records = [
+        image_of(TALL, lines, slice=index, average=shot * len(limits))
+        for shot, lines in enumerate(shots)
+        for index in range(2)
+    ]
+    scans = open_slices(write_stream(tmp_path / "a", header_with((8, 32, 1), limits), *records))
+    assert [np.flatnonzero(scan.read(0, 1).mask[0, :, 0]).tolist() for scan in scans] == [LATTICE] * 2
+
+
+def test_a_flag_on_the_last_line_does_not_end_interleaved_passes(tmp_path):
+    passes = [image_of(TALL, range(start, 31, 3), flagged=not start) for start in range(3)]
+    (scan,) = open_slices(write_stream(tmp_path / "a", header_with((8, 31, 1)), *passes))
+    assert scan.read(0, 1).mask.all()
+
+
 def test_memory_does_not_grow_with_the_slices(tmp_path):
     def peak(count):
         kspace = random_complex(8, 6, 1024)
@@ -183,6 +243,14 @@ def test_a_cut_stream_keeps_its_finished_images(piped, tmp_path, from_file):
     assert text.startswith("ERROR") and not is_finished(output, stored_settings(output))
     with pytest.warns(vamp_torch.ScanWarning, match="incomplete"):
         assert len(vamp_torch.read(output).image) == 2
+
+
+def test_a_file_that_is_damaged_in_the_middle_keeps_its_finished_images(cli, tmp_path):
+    first, *others = slices()
+    content = serialized(header_with(), first, close=False) + struct.pack("<H", 77) + serialized(*others)
+    (source := tmp_path / "a.mrd").write_bytes(content)
+    result = cli("recon", source, "-o", tmp_path / "out.mrd", *QUICK)
+    assert result.status == 1 and "is damaged" in result.err and len(images_in(tmp_path / "out.mrd")) == 1
 
 
 def test_a_cut_series_keeps_its_finished_frames(piped, tmp_path):

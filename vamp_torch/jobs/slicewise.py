@@ -11,7 +11,7 @@ from vamp_torch.errors import InputError
 from vamp_torch.io.detect import Format, detect
 from vamp_torch.io.formats import mrd_images
 from vamp_torch.io.formats.mrd_stream.messages import PIPE
-from vamp_torch.io.formats.mrd_stream.scans import is_closed
+from vamp_torch.io.formats.mrd_stream.scans import is_broken
 from vamp_torch.io.outputs import format_of
 from vamp_torch.io.readers import open_slices
 from vamp_torch.io.scan import Scan
@@ -26,7 +26,7 @@ def goes_slicewise(job: Job, reading: InputOptions) -> bool:
     if format_of(job.target) is not mrd_images or reading.side_files():
         return False
     with suppress(InputError, OSError):
-        return job.source == PIPE or (detect(job.source) is Format.MRD_STREAM and not is_closed(job.source))
+        return job.source == PIPE or (detect(job.source) is Format.MRD_STREAM and is_broken(job.source))
     return False
 
 

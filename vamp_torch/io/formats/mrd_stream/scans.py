@@ -3,9 +3,9 @@
 import os
 import sys
 import warnings
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -17,7 +17,6 @@ from vamp_torch.io.formats.mrd import NOISE, counters_of, flagged, recording_of,
 from vamp_torch.io.formats.mrd_header import Header, parse_header
 from vamp_torch.io.formats.mrd_stream.messages import (
     ACQUISITION,
-    CLOSE,
     HEADER,
     PIPE,
     BrokenStreamError,
@@ -78,9 +77,12 @@ def read_slices(path: Path) -> Iterator[Recording]:
         raise InputError(_NO_READOUTS)
 
 
-def is_closed(path: Path) -> bool:
-    """Whether a stream in a file ends as a whole one does."""
-    return _read_file(path, max(path.stat().st_size - 2, 0), 2) == CLOSE.to_bytes(2, "little")
+def is_broken(path: Path) -> bool:
+    """Whether a stream in a file is cut or damaged. Its samples are not read."""
+    with suppress(BrokenStreamError), _opened(path) as messages:
+        deque(_acquisitions(messages)[1], maxlen=0)
+        return False
+    return True
 
 
 class _Slices:
@@ -94,7 +96,7 @@ class _Slices:
         self._references = defaultdict[int, list[_Readout]](list)
         self._waiting = defaultdict[int, list[tuple[Frame, _Readout]]](list)
         self._progress = defaultdict[int, Progress](lambda: Progress(self._limits))
-        self._held = 0
+        self._held, self._latest = 0, -1  # readouts, and the slice of the latest image data
         self.given = defaultdict[int, set[Frame]](set)
 
     def add(self, head: np.ndarray, messages: Messages) -> Iterator[Recording]:
@@ -106,11 +108,15 @@ class _Slices:
         *others, number = (each.item() for each in counters_of(head, self._is_siemens).values())
         frame, self._held = tuple(others), self._held + 1
         check_limit(self._held, MAX_READOUTS, "readouts of unfinished slices")
+        if is_image and number != self._latest:
+            if self._latest in self._progress:
+                self._progress[self._latest].leave()
+                yield from self._if_complete(self._latest)
+            self._latest = number
         if frame in self.given.get(number, ()):
             raise InputError(
-                f"Slice {number} received more readouts after its flags or the encodingLimits marked it as "
-                "complete, so its image lacks them. Correct the flags or the limits, or save the stream "
-                "and give the file."
+                f"Slice {number} received more readouts after it seemed complete, so its image lacks them. "
+                "Correct the stream's flags or its encodingLimits, or save the stream and give the file."
             )
         if self._limits.needs_reference and not is_image:
             self._references[number].append(_spooled(head, messages, self._lasting_spool))
@@ -118,17 +124,22 @@ class _Slices:
         self._waiting[number].append((frame, _spooled(head, messages, self._spool)))
         if is_image:
             self._progress[number].add(frame, head)
-            lacks_reference = self._limits.needs_reference and not self._references[number]
-            if not lacks_reference and self._progress[number].is_complete():
-                self._spool = Spool()  # so that the old one goes with the last slice that is in it
-                yield self._give(number, None)
+            yield from self._if_complete(number)
 
     def rest(self, *, only_finished: bool) -> Iterator[Recording]:
         for number, progress in list(self._progress.items()):
             if not only_finished:
                 yield self._give(number, None)
-            elif progress.finished and (self._references[number] or not self._limits.needs_reference):
+            elif progress.finished and not self._lacks_reference(number):
                 yield self._give(number, progress.finished)
+
+    def _lacks_reference(self, number: int) -> bool:
+        return self._limits.needs_reference and not self._references[number]
+
+    def _if_complete(self, number: int) -> Iterator[Recording]:
+        if not self._lacks_reference(number) and self._progress[number].is_complete():
+            self._spool = Spool()  # so that the old one goes with the last slice that is in it
+            yield self._give(number, None)
 
     def _give(self, number: int, frames: set[Frame] | None) -> Recording:
         del self._progress[number]
