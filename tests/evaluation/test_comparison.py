@@ -9,6 +9,7 @@ from PIL import Image
 from skimage.metrics import structural_similarity
 
 from tests.io.builders import acquisitions, mrd_header, write_hdf5, write_mrd
+from tests.io.streams import header_with, write_stream
 from tests.simulation.test_measured import full_kspace, padded_file, root_sum_of_squares
 from vamp_torch import reconstruct
 from vamp_torch.evaluation import comparison, comparison_files
@@ -97,14 +98,16 @@ def test_a_row_is_what_simulate_recon_and_evaluate_give(compared, cli, head, tmp
     assert float(row["nmse"]) == pytest.approx(float(scores[-4]), rel=0.01)
 
 
-def test_each_frame_of_each_slice_gets_its_own_phase_encoding_lines(compared, tmp_path):
+@pytest.mark.parametrize("is_stream", [False, True])
+def test_each_frame_of_each_slice_gets_its_own_phase_encoding_lines(compared, tmp_path, is_stream):
     kspace = full_kspace(6).reshape(3, 2, 3, 32, 32)
     records = [
         record
         for frame, number in np.ndindex(3, 2)
         for record in acquisitions(kspace[frame, number], phase=frame, slice=number)
     ]
-    (row,), _ = compared(write_mrd(tmp_path / "cine.mrd", mrd_header((32, 32, 1)), records), *PLAIN)
+    write, header = (write_stream, header_with) if is_stream else (write_mrd, mrd_header)
+    (row,), _ = compared(write(tmp_path / "cine.mrd", header((32, 32, 1)), records), *PLAIN)
     kept = np.concatenate([kspace[frame] * ((frame == COLUMNS % 4) | CENTRE)[:, None] for frame in range(3)])
     expected = nmse(root_sum_of_squares(kept), root_sum_of_squares(np.concatenate(kspace)))
     assert float(row["nmse"]) == pytest.approx(expected, rel=1e-3)
@@ -115,6 +118,13 @@ def test_zero_padding_does_not_count_as_acceleration(compared, tmp_path):
         padded_file(tmp_path / "a.h5")[0], *PLAIN, "--pattern", "lattice", "--pattern", "poisson"
     )
     assert [float(row["true_acceleration"]) for row in rows] == pytest.approx([32 / 14, 4], abs=1e-3)
+
+
+def test_an_image_that_was_never_measured_does_not_hide_the_padding(compared, tmp_path):
+    places = [{}, {"slice": 1}, {"repetition": 1}]
+    records = [record for place in places for record in acquisitions(full_kspace()[0], **place)]
+    scan = write_mrd(tmp_path / "a.mrd", mrd_header((32, 44, 1), lines=(16, 31)), records)
+    assert float(compared(scan, *PLAIN)[0][0]["true_acceleration"]) == pytest.approx(32 / 14, abs=1e-3)
 
 
 def test_a_folder_names_what_it_leaves_out_and_no_name_is_a_formula(compared, tmp_path):

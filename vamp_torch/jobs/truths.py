@@ -53,7 +53,8 @@ def measured_region(scan: Scan) -> torch.Tensor:
                 f"The scan is not fully sampled: a slice has {mask.float().mean():.1%} of its k-space, so it "
                 "holds no true image. Use fully sampled scans."
             )
-        region |= mask[0]
+        if block.kspace.any():  # an image with no readouts counts as full, padding and all
+            region |= mask[0]
     if not region.any():
         raise InputError("The scan holds only zeros. Check the file.")
     return region
@@ -61,7 +62,7 @@ def measured_region(scan: Scan) -> torch.Tensor:
 
 def has_lines_in_rows(scan: Scan) -> bool:
     """Raw readouts are placed with a phase-encoding line in each row. Arrays have one in each column."""
-    return scan.format in (Format.MRD.value, Format.TWIX.value)
+    return scan.format in (Format.MRD, Format.MRD_STREAM, Format.TWIX)
 
 
 def warn_of_doubts(path: Path, scan: Scan) -> None:
