@@ -123,6 +123,19 @@ def test_maps_go_back_where_the_header_crops(tmp_path):
         assert error(torch.tensor(again), torch.tensor(result.image)) < -30
 
 
+@pytest.mark.filterwarnings("ignore:The peak of k-space")
+@pytest.mark.parametrize("mask", [MASK, torch.ones_like(MASK)], ids=["undersampled", "full"])
+def test_maps_go_back_when_the_echo_is_off_centre(mask):
+    centred = measure(MAPS * HEAD)[None] * mask
+    kspace = centred.roll(8, -2)
+    result = reconstruct(kspace, mask, preset="fast")
+    again = reconstruct(kspace, mask, maps=result.maps, preset="fast").image
+    assert torch.linalg.norm(again - result.image) < 4e-3 * torch.linalg.norm(result.image)
+    # Maps without the echo's ramp leave it in the image.
+    plain, shifted = (reconstruct(each, mask, maps=MAPS, **QUICK).image for each in (centred, kspace))
+    assert_same(shifted, plain * torch.exp(2j * torch.pi * (torch.arange(64) - 32) / 8)[:, None])
+
+
 @pytest.mark.parametrize("axes", ["tschw", "techw"])
 def test_maps_go_back_with_frames(axes):
     other = KSPACE.roll(3, 1) if "s" in axes else KSPACE  # another slice has other maps

@@ -11,7 +11,7 @@ from torch import Tensor
 from vamp_torch.batch import per_item, power_of_two, times
 from vamp_torch.calibration.alignment import Alignment, find_alignment, find_peak, ramp, roll
 from vamp_torch.calibration.centre import in_full_blocks
-from vamp_torch.calibration.coil_model import fit_coil_models
+from vamp_torch.calibration.coil_model import CoilModel, fit_coil_models
 from vamp_torch.calibration.coils import coil_power, mix_coils
 from vamp_torch.calibration.frames import is_interleaved, mean_frame, mean_power
 from vamp_torch.calibration.likeness import PREVIEW_SIDE, frames_help
@@ -51,7 +51,7 @@ def encodings(block: Block, spikes: Tensor, settings: Settings) -> Encodings:
     if coils.has_coils(block) and (indices := coils.uncalibrated(block, "model")):
         _calibrate(block[indices], [aliased[index] for index in indices], settings)
     for indices, group in coils.groups(block, aliased):
-        models = coils.models_of(group)
+        group, models = _with_plain_maps(group), coils.models_of(group)
         if not aliased[indices[0]]:
             yield indices, _in_one_phase(group, _direct_encoding(group))
         elif not models:
@@ -134,8 +134,29 @@ def _calibrate(block: Block, aliased: list[bool], settings: Settings) -> None:
         lost_signal=PRESETS[settings.preset].lost_signal,
         centre_echo=not settings.real,
     )
+    if block.maps is not None:
+        models = _with_echoes_of(block.maps[:, 0, 0], models)
     for each, model in zip(block.slices, models, strict=True):
         each.model = model
+
+
+def _with_echoes_of(maps: Tensor, models: list[CoilModel]) -> list[CoilModel]:
+    """A model keeps its echo only if the given maps have that phase ramp, as `Result.maps` do."""
+    echoes, power = torch.stack([model.alignment.echo for model in models]), coil_power(to_kspace(maps))
+    peaks = find_peak(power, power > 0)
+    echoes = echoes * ((peaks - echoes).abs() < peaks.abs())
+    return [
+        replace(model, alignment=Alignment(echo, model.alignment.offset))
+        for model, echo in zip(models, echoes, strict=True)
+    ]
+
+
+def _with_plain_maps(block: Block) -> Block:
+    """Given maps without the echo's phase ramp, which the solver's image would have to make up for."""
+    if block.maps is None:
+        return block
+    echoes = torch.stack([model.alignment.echo for model in coils.models_of(block)])
+    return replace(block, maps=block.maps * ramp(-echoes, block.maps))
 
 
 def _with_stand_ins(block: Block) -> Block:
@@ -154,9 +175,12 @@ def _with_stand_ins(block: Block) -> Block:
 
 
 def _in_one_phase(block: Block, encoding: Encoding) -> Encoding:
-    """Estimated maps take up the echo's phase ramp, since its peak may jump from one slice to the next."""
+    """Estimated maps take up the echo's phase ramp, since its peak may jump from one slice to the next.
+
+    Given maps that had the ramp get it back.
+    """
     models = coils.models_of(block)
-    if not models or models[0].maps is None:
+    if not models or (models[0].maps is None and block.maps is None):
         return encoding
     echoes = block.per_plane(torch.stack([model.alignment.echo for model in models]))
     return replace(encoding, to_frame=lambda image: encoding.to_frame(image) * ramp(-echoes, image))
