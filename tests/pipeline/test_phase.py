@@ -72,6 +72,16 @@ def test_a_phase_without_maps_draws_a_warning(cli, tmp_path):
     )
 
 
+@pytest.mark.filterwarnings("error::vamp_torch.ScanWarning")
+def test_saving_a_phase_without_maps_draws_the_same_warning(tmp_path):
+    kspace, path = centred_fft(MAPS * OBJECT)[None], tmp_path / "a.nii"
+    result = vamp_torch.reconstruct(kspace, solver="zero-filled")
+    with pytest.warns(vamp_torch.ScanWarning, match="virtual coil"):
+        result.save(path, phase=True)
+    result.save(path)
+    vamp_torch.reconstruct(kspace, maps=MAPS, solver="zero-filled").save(path, phase=True)
+
+
 @pytest.fixture
 def recon(cli, tmp_path):
     scan = write_hdf5(tmp_path / "scan.h5", kspace=centred_fft(PLANES))
@@ -104,6 +114,16 @@ def test_a_phase_replaces_no_other_file_and_has_no_preview(recon, tmp_path):
     nibabel.save(nibabel.Nifti1Image(np.ones((20, 20, 2)), np.eye(4)), tmp_path / "out.phase.nii")
     assert "never replaced" in recon("out.nii", "--phase").err and "PNG" in recon("out.png", "--phase").err
     assert sorted(path.name for path in tmp_path.iterdir()) == ["out.phase.nii", "scan.h5"]
+
+
+def test_a_phase_that_holds_the_users_work_is_not_deleted(recon, tmp_path):
+    recon("out.nii.gz", "--phase"), recon("out.dcm", "--phase")
+    phase = nibabel.load(unwrapped := tmp_path / "out.phase.nii.gz")
+    nibabel.save(nibabel.Nifti1Image(np.unwrap(phase.get_fdata()), phase.affine, phase.header), unwrapped)
+    (notes := tmp_path / "out.phase.dcm" / "notes.txt").write_text("mine")
+    assert recon("out.nii.gz").status == recon("out.dcm").status == 0
+    assert unwrapped.exists() and notes.exists()
+    assert_allclose(vamp_torch.read(tmp_path / "out.nii.gz").image, abs(PLANES), atol=1e-5)
 
 
 def test_a_dicom_phase_is_a_series_of_the_images_study(recon, tmp_path):

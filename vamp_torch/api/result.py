@@ -2,6 +2,7 @@
 
 import math
 import uuid
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,7 +13,7 @@ import numpy as np
 from torch import Tensor
 
 from vamp_torch.api.tensors import on_host
-from vamp_torch.errors import InputError, require
+from vamp_torch.errors import InputError, ScanWarning, require
 from vamp_torch.io.outputs import phase_setting
 from vamp_torch.io.scan import Layout, Scan
 from vamp_torch.io.writers import open_writer
@@ -48,6 +49,7 @@ class Result(Generic[Array]):
     error: Array | None = None
     _find_maps: Callable[[], Array | None] = field(default=lambda: None, repr=False, compare=False)
     _layout: Layout | None = field(default=None, repr=False, compare=False)
+    _phase_doubts: tuple[str, ...] = field(default=(), repr=False, compare=False)
 
     @property
     def reconstruction(self) -> Array:
@@ -77,6 +79,9 @@ class Result(Generic[Array]):
         Raises:
             InputError: The suffix is unknown, the phase is asked of a PNG, or the path cannot be written.
                 A file that may hold a scan is never replaced.
+
+        Warns:
+            ScanWarning: The phase is asked of several coils that were combined without sensitivity maps.
         """
         require(isinstance(path, str | Path), "The path", path, "a file's name, such as out.nii.gz")
         if self._layout is None or self.flags is None:
@@ -93,6 +98,8 @@ class Result(Generic[Array]):
             )
         planes = {name: array.reshape(-1, *layout.image_shape) for name, array in arrays.items()}
         settings = self.record | phase_setting(Path(path), phase=phase)
+        for doubt in self._phase_doubts if phase else ():
+            warnings.warn(doubt, ScanWarning, 2)
         with open_writer(Path(path), layout, settings, with_error=self.error is not None) as writer:
             for index, flags in enumerate(on_host(self.flags).ravel().tolist()):
                 writer.write({name: array[index : index + 1] for name, array in planes.items()}, [flags])

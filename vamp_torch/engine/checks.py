@@ -10,6 +10,7 @@ from vamp_torch.batch import energy, safe_ratio
 from vamp_torch.calibration.levels import outermost
 from vamp_torch.flags import Flag, listed
 from vamp_torch.sampling.encoding import Encoding
+from vamp_torch.settings import Settings
 from vamp_torch.settings.presets import PRESETS
 from vamp_torch.solvers import Problem
 
@@ -88,6 +89,16 @@ def flag_messages(by_flag: Mapping[str, Sequence[int]], record: Mapping[str, Any
                 "lines or the frames differ too much to share theirs. Give a calibration scan with "
                 "--reference, or the maps with --maps."
             )
+
+
+def phase_doubts(settings: Settings, coils: int, *, has_maps: bool) -> tuple[str, ...]:
+    """What to tell a user who asks for the phase."""
+    if coils == 1 or has_maps or settings.solver_class.fills_gaps:
+        return ()
+    return (
+        "This solver estimates no sensitivity maps, so the phase is that of one virtual coil. "
+        "Use another solver, or give the maps.",
+    )
 
 
 def _steadier(record: Mapping[str, Any]) -> str:

@@ -109,6 +109,12 @@ def check_output(path: Path) -> None:
             raise InputError(f"Cannot write {path}: {header} is not a BART header. Choose another output.")
 
 
+def is_disposable(side: Path, holds: str) -> bool:
+    """Whether it is an error map or a phase just as we wrote it, with none of the user's work in it."""
+    record = stored_record(side)
+    return record.get("holds") == holds and _is_untouched(side, record)
+
+
 def _is_untouched(path: Path, record: Record) -> bool:
     with suppress(InputError), parsing():
         return format_of(path).is_untouched(path, record)

@@ -11,7 +11,7 @@ from vamp_torch.atomic import staged, write_errors
 from vamp_torch.errors import InputError
 from vamp_torch.io.formats import mrd_images
 from vamp_torch.io.formats.mrd_stream.messages import PIPE
-from vamp_torch.io.outputs import check_output, format_of, parts, side_paths, stored_record
+from vamp_torch.io.outputs import check_output, format_of, is_disposable, parts, side_paths
 from vamp_torch.io.record import PHASE, Append, Arrays, Record, make_record, predicted_nmse, report_of
 from vamp_torch.io.scan import Layout
 
@@ -64,7 +64,7 @@ def open_writer(
     stale = [
         part
         for holds, side in side_paths(path).items()
-        if holds not in sides and stored_record(side).get("holds") == holds
+        if holds not in sides and is_disposable(side, holds)
         for part in parts(side)
     ]
     record = make_record(module.FORMAT_VERSION, layout, settings)

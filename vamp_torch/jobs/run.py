@@ -11,6 +11,7 @@ from typing import Any, Protocol
 from vamp_torch.engine.assembly import Assembly
 from vamp_torch.engine.batches import read_ahead, solve_stream
 from vamp_torch.engine.blocks import Maps, Place, read_blocks
+from vamp_torch.engine.checks import phase_doubts
 from vamp_torch.engine.images import Images
 from vamp_torch.engine.solve import Engine
 from vamp_torch.errors import InputError
@@ -30,7 +31,7 @@ from vamp_torch.io.writers import Writer, open_writer
 from vamp_torch.jobs.inputs import InputOptions
 from vamp_torch.jobs.plan import Job
 from vamp_torch.sampling.block import Block
-from vamp_torch.settings import SOLVERS, Settings
+from vamp_torch.settings import Settings
 
 _WAITING_ON_CPU, _WAITING_ON_ACCELERATOR = 2, 64  # blocks before the solver, and after it
 EARLY_BYTES = 2**28  # of finished planes that wait in memory for earlier ones
@@ -113,14 +114,9 @@ class FileRun:
         return read_blocks(scan, maps, joint=self.engine.settings.joins_frames, needs_maps=needs_maps)
 
     def doubts_of(self, scan: Scan) -> tuple[str, ...]:
-        solver = self.engine.settings.solver
-        if not self.phase or scan.coils == 1 or self.reading.maps or SOLVERS[solver].fills_gaps:
+        if not self.phase:
             return scan.doubts
-        return (
-            *scan.doubts,
-            f"{solver} estimates no sensitivity maps, so the phase is that of one virtual coil. "
-            "Use another solver, or give --maps.",
-        )
+        return *scan.doubts, *phase_doubts(self.engine.settings, scan.coils, has_maps=bool(self.reading.maps))
 
     def _read(self, jobs: Sequence[Job]) -> Iterator[tuple[_Output, Item]]:
         """In the reading thread."""
