@@ -27,7 +27,7 @@ if path is None:
 scan = vamp_torch.read(path)
 print(f"k-space of {scan.kspace.shape}, of which {scan.mask.mean():.0%} was measured")
 
-# Given whole, a scan brings its mask, calibration lines, noise records and geometry.
+# Given whole, a scan brings its mask, calibration lines, noise scan and geometry.
 result = vamp_torch.reconstruct(scan)
 for index, flags in enumerate(result.flags.ravel().tolist()):
     print(f"slice {index}: {vamp_torch.Flag(flags).name or 'no warnings'}")

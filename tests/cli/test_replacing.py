@@ -92,7 +92,7 @@ def test_a_folder_run_passes_over_what_lies_beside_the_scans(cli, head, tmp_path
         "",
         ["ksp.h5"],
     )
-    held = [line.partition("it holds ")[2] for line in result.out.splitlines() if "passed over" in line]
+    held = [line.partition("it holds ")[2] for line in result.out.splitlines() if "it holds" in line]
     assert held == ["a mask", "a mask", "images", "coil maps", "a trajectory", "coil maps", "a mask"]
 
 

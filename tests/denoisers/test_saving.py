@@ -62,3 +62,14 @@ def test_a_network_that_is_added_as_the_manual_says_is_stored_and_solves(cli, tm
     torch.testing.assert_close(load_denoiser(path)(NOISY, 0.1), Filter(3)(NOISY, 0.1))
     assert cli("simulate", "--size", 32, "-o", scan := tmp_path / "scan.h5").status == 0
     assert cli("recon", scan, "-o", tmp_path / "out.h5", "--denoiser", path, "--preset", "fast").status == 0
+
+
+def test_a_lightning_checkpoint_is_not_called_damaged(tmp_path):
+    torch.save({"state_dict": BinnedDnCNN(3, 4).state_dict()}, tmp_path / "last.ckpt")
+    with pytest.raises(InputError, match=r"Lightning pickle.*`save_denoiser`"):
+        load_denoiser(tmp_path / "last.ckpt")
+
+
+def test_an_image_without_a_batch_axis_is_refused():
+    with pytest.raises(InputError, match="Add a batch axis"):
+        load_denoiser("small-unet")(NOISY[0], 0.05)

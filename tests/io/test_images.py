@@ -185,7 +185,7 @@ def test_the_parts_of_a_bids_image_are_joined(tmp_path, parts):
 def test_bids_files_without_anatomy_are_read_only_if_named(tmp_path, name):
     save_nifti(tmp_path / "sub-1_desc-masked_T1w.nii", VALUES[..., 0])
     other = save_nifti(tmp_path / f"sub-1_{name}.nii.gz", VALUES[..., 0])
-    with pytest.warns(UserWarning, match=f"passed over .*{name}"):
+    with pytest.warns(UserWarning, match=f"skipped .*{name}"):
         assert len(read(tmp_path)) == 1
     assert len(read(other)) == 1
 

@@ -102,3 +102,8 @@ def test_each_module_gets_the_slices_that_suit_it(images, head, tmp_path):
         fit(SampleTraining(network), DenoiserDataModule(tmp_path, exclude="scans"), max_steps=1)
     with pytest.raises(InputError, match="SampleTraining"):
         fit(NoiseTraining(network), DenoiserDataModule(scan), max_steps=1)
+
+
+def test_bins_given_as_plain_sigmas_get_a_warning():
+    with pytest.warns(UserWarning, match="sigma times 255"):
+        fit(NoiseTraining(BinnedDnCNN(3, 4, (0, 0.05, 0.2))), DataLoader(IMAGES, 2), max_steps=1)

@@ -26,7 +26,7 @@ def test_raw_scans_are_used_and_other_files_are_named(cli, head, images, tmp_pat
     (images / "broken.mat").write_bytes(b"\0" * 99)
     result = cli("train", images, "-o", tmp_path / "out", *TINY, "--steps", 1, "--hold-out", "full*")
     assert "training on 4 fully sampled slices of 1 files\nscoring on 1 slices" in result.out
-    assert sorted(re.findall(r"passed over \S+/(\S+):", result.out)) == [
+    assert sorted(re.findall(r"skipped \S+/(\S+):", result.out)) == [
         "broken.mat",
         "mask.npy",
         "sparse.h5",
@@ -60,7 +60,7 @@ def test_earlier_outputs_and_side_files_are_not_truths(cli, plan, head, tmp_path
     for role, other in (("maps", "reference"), ("reference", "maps")):
         result = plan(folder, f"--{role}", folder / f"{role}.h5", "--exclude", f"{other}.h5")
         assert "training on 1 undersampled" in result.out and "fully sampled" not in result.out
-        assert result.out.count("passed over") == result.out.count("an earlier output") == 4
+        assert result.out.count("skipped") == result.out.count("an earlier output") == 4
     assert "training on 1 fully sampled slices" in plan(folder / "c.dcm", folder / "a.h5").out
 
 
@@ -103,7 +103,7 @@ def test_a_scan_that_cannot_be_calibrated_is_passed_over_unless_named(plan, head
     good, bad = save_scan(tmp_path / "scans/good.h5", head), tmp_path / "scans/bad.h5"
     write_hdf5(bad, kspace=simulate(head, acceleration=1, coils=4).kspace.numpy() * (np.arange(64) % 2 == 0))
     result = plan(good.parent)
-    assert f"passed over {bad}: The centre" in result.out and "1 undersampled slices of 1" in result.out
+    assert f"skipped {bad}: The centre" in result.out and "1 undersampled slices of 1" in result.out
     assert f"error: {bad}: The centre" in plan(good, bad).err
 
 

@@ -28,7 +28,8 @@ class Result(Generic[Array]):
     """The images that `reconstruct` returns, with their warnings and settings.
 
     The arrays are NumPy arrays for NumPy input, and otherwise tensors on the input's device. Below, `...`
-    stands for the input's slice, frame and echo axes, and is absent for an input with none.
+    stands for the input's slice, frame and echo axes, and is absent for an input with none. H and W come
+    last, whatever the order of `axes`.
 
     Attributes:
         image: The complex image, (..., H, W), in the units of the k-space under an orthonormal FFT. With

@@ -56,24 +56,26 @@ def _solver_options(_: click.Context, __: click.Parameter, assignments: tuple[st
 
 output = click.option("-o", "--output", type=PATH, required=True, help="Where to write the result.")
 
+device = click.option(
+    "--device",
+    default="auto",
+    help="Where to compute: cpu, cuda, cuda:1 and so on. The default, auto, uses a GPU if there is one.",
+)
+precision = click.option(
+    "--precision",
+    type=click.Choice(["auto", "fp32", "bf16", "fp16"]),
+    default="auto",
+    help="The precision of the denoiser's convolutions. The default, auto, is int8 for a U-Net on an x86 "
+    "CPU, and otherwise bf16 where that is fast.",
+)
 machine = together(
-    click.option(
-        "--device",
-        default="auto",
-        help="Where to compute: cpu, cuda, cuda:1 and so on. The default, auto, uses a GPU if there is one.",
-    ),
+    device,
     click.option(
         "--batch-size",
         type=COUNT,
         help="The number of slices solved at a time. The default suits the device.",
     ),
-    click.option(
-        "--precision",
-        type=click.Choice(["auto", "fp32", "bf16", "fp16"]),
-        default="auto",
-        help="The precision of the denoiser's convolutions. The default, auto, is int8 for a U-Net on an x86 "
-        "CPU, and otherwise bf16 where that is fast.",
-    ),
+    precision,
 )
 
 layout = together(
@@ -184,7 +186,8 @@ def method(preset: str) -> Decorator:
             multiple=True,
             metavar="NAME=VALUE",
             callback=_solver_options,
-            help="Set an option of the solver, such as zeta=0.3 or sigma=25/255. You may repeat this.",
+            help="Set an option of the solver, such as zeta=0.3 or sigma=25/255. `vamp-torch info --solver "
+            "NAME` lists them. You may repeat this.",
         ),
         machine,
     )

@@ -42,7 +42,7 @@ class Report:
     def passed_over(self, job: Job, holds: str) -> None:
         self._complete(job)
         self.others += 1
-        say(f"passed over {job.source}: it holds {holds}")
+        say(f"skipped {job.source}: it holds {holds}")
 
     def failed(self, job: Job, error: InputError) -> None:
         self._complete(job)

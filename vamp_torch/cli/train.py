@@ -85,7 +85,14 @@ def _a_number(_: click.Context, __: click.Parameter, value: float | None) -> flo
 @click.option(
     "--seed", type=options.SEED, default=0, help="The seed of the first weights and of the batches."
 )
-@options.machine
+@options.device
+@click.option(
+    "--batch-size",
+    type=options.COUNT,
+    help="The number of patches or slices in each step. The default is 16 on noise, 2 on iterates and 1 on "
+    "samples.",
+)
+@options.precision
 @options.reading
 def train(output: Path, **flags: Any) -> int:
     """Train a denoiser, for `recon --denoiser OUTPUT`. Repeat the command to resume it.

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from vamp_torch.errors import InputError
+
 
 def to_channels(images: Tensor) -> Tensor:
     """(batch, 2, H, W) real and imaginary parts."""
@@ -12,7 +14,9 @@ def to_channels(images: Tensor) -> Tensor:
 
 
 def sigma_per_image(sigma: Tensor | float, noisy: Tensor) -> Tensor:
-    """(batch,), from one level or one for each image."""
+    """(batch,), from one noise level or one for each image."""
+    if noisy.ndim < 3:
+        raise InputError(f"A denoiser takes (batch, H, W), not {tuple(noisy.shape)}. Add a batch axis.")
     return torch.as_tensor(sigma, device=noisy.device).to(noisy.real.dtype).reshape(-1).expand(len(noisy))
 
 

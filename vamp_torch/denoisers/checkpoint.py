@@ -2,6 +2,7 @@
 
 import json
 import sys
+import zipfile
 from pathlib import Path
 from typing import Any, TypeGuard
 
@@ -83,6 +84,11 @@ def load_network(path: Path) -> Network:
     except InputError:
         raise
     except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        if path.suffix in (".ckpt", ".pt", ".pth") and zipfile.is_zipfile(path):
+            raise InputError(
+                f"{path} is a PyTorch or Lightning pickle, not a vamp-torch checkpoint, and pickles are "
+                "never loaded. Restore the network in Python, and store it with `save_denoiser`."
+            ) from error
         raise InputError(
             f"{path} is damaged, or is not a vamp-torch checkpoint. "
             "Give a file from `vamp-torch train` or `save_denoiser`."

@@ -60,8 +60,9 @@ class DnCNN(nn.Module):
 class BinnedDnCNN(nn.Module):
     """The paper's denoiser: one DnCNN (Zhang et al. 2017) for each bin of noise levels, with random weights.
 
-    `vamp_torch.training.NoiseTraining` trains it. Each image goes to the network of its own bin. A level
-    outside the bins goes to the nearest one.
+    `vamp_torch.training.NoiseTraining` trains it. Each image goes to the network of its own bin. A noise
+    level outside the bins goes to the nearest one. The defaults are the paper's, and are much larger than
+    those of `vamp-torch train`.
 
     Args:
         depth: The number of 3 x 3 convolutions in each network.

@@ -37,7 +37,8 @@ def save_denoiser(network: nn.Module, path: str | Path) -> None:
     if not is_storable(stored):
         raise InputError(
             f"This {type(network).__name__} cannot be rebuilt from a checkpoint. Give a `BinnedDnCNN` or a "
-            "network from `load_denoiser`, with its own layers. For any other, save its `state_dict`."
+            "network from `load_denoiser`, with its own layers. A training module holds it as `.network`. "
+            "For any other network, save its `state_dict`."
         )
     if not all(tensor.isfinite().all() for tensor in stored.state_dict().values()):
         raise InputError("Some weights are NaN or infinite. Train again with a lower learning rate.")

@@ -71,7 +71,7 @@ def flag_messages(by_flag: Mapping[str, Sequence[int]], record: Mapping[str, Any
             suspects = [name for name, is_given in given.items() if is_given]
             yield (
                 f"The image does not explain the samples of {slices}. "
-                f"Check {', '.join([*suspects, 'the axes'])}, and for motion."
+                f"Check {' and '.join([*suspects, 'the axes'])}. Motion can also cause this."
             )
         elif name == Flag.spikes.name:
             yield (
@@ -81,12 +81,12 @@ def flag_messages(by_flag: Mapping[str, Sequence[int]], record: Mapping[str, Any
         elif name == Flag.too_few_samples.name:
             yield (
                 f"There are too few samples in {slices} to expect a gain on zero-filling. "
-                "Distrust their detail."
+                "Do not trust the detail in these images."
             )
         elif name == Flag.unreliable_maps.name:
             yield (
                 f"The sensitivity maps of {slices} may cause ghosts, because there are too few calibration "
-                "lines or the frames differ too much to share theirs. Give a calibration scan with "
+                "lines or the frames differ too much to share maps. Give a calibration scan with "
                 "--reference, or the maps with --maps."
             )
 

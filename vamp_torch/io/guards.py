@@ -14,8 +14,8 @@ MAX_SAMPLES = 2**34  # 128 GiB
 MAX_UNPACKED_BYTES = 2**35
 MAX_HEADER_BYTES = 2**26
 MAX_READOUTS = 2**23
-MAX_SHOT_SAMPLES = 2**23  # of one plane and coil, off the grid
-MAX_MATRIX = 1024  # off the grid
+MAX_SHOT_SAMPLES = 2**23  # of one non-Cartesian plane and coil
+MAX_MATRIX = 1024  # of a non-Cartesian scan
 
 
 def check_size(planes: int, coils: int, grid: tuple[int, int]) -> None:

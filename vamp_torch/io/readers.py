@@ -114,7 +114,7 @@ def anatomy_among(
                 other := nifti.other_contents(path)
             ) and f"{other}, judging by its name. Name it explicitly"
         if holds:
-            say(f"passed over {path}: it is {holds} to use it.")
+            say(f"skipped {path}: it is {holds} to use it.")
         return not holds
 
     def whole(file: Path) -> Path:

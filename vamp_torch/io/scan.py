@@ -104,7 +104,7 @@ class Layout:
 class Planes:
     """Consecutive 2-D problems of a scan. All values are finite, and zero where not measured.
 
-    Off the grid, H and W count the shots and the samples of each.
+    In a non-Cartesian scan, H and W count the shots and the samples of each.
     """
 
     kspace: np.ndarray  # (planes, coils, H, W) complex64, centred on (H // 2, W // 2)

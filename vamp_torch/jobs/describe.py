@@ -54,7 +54,7 @@ def describe_file(path: Path, reading: InputOptions) -> dict[str, str]:
     facts = {
         "format": scan.format,
         "images": " x ".join(
-            f"{size} {name}" + "s" * (size != 1)
+            f"{size} {'frame' if name == 'time' else name}" + "s" * (size != 1)
             for size, name in zip(layout.stack, layout.stack_axes, strict=True)
         ),
         "coils": str(scan.coils),

@@ -35,7 +35,7 @@ def scans_with_coils(sources: Sequence[Path], options: Mapping[str, Any], *, kee
                 coils[path] = 1  # it may hold an image too, and is otherwise refused when that is read
             else:
                 coils.pop(path, None)
-                notes.append(f"passed over {error}")
+                notes.append(f"skipped {error}")
     if max(coils.values(), default=1) == 1:
         return []
     if not keeps_phase or len(set(coils.values())) > 1:

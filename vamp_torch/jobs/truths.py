@@ -83,7 +83,7 @@ def read_images(sources: Sequence[Path], **options: Any) -> Iterator[np.ndarray]
         except InputError as error:
             if path in sources:
                 raise
-            warnings.warn(f"passed over {error}", stacklevel=2)
+            warnings.warn(f"skipped {error}", stacklevel=2)
 
 
 def _true_volume(path: Path, scan: Scan) -> np.ndarray:

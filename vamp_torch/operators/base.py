@@ -56,11 +56,11 @@ class Operator(nn.Module):
 
     def forward(self, image: Tensor) -> Tensor:
         """`A x`: the measurements of (batch, H, W) images, in any shape that starts with the batch."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} has no `forward`. Define it to return A x.")
 
     def adjoint(self, data: Tensor) -> Tensor:
         """`A^H y`, as (batch, H, W). An operator on real images returns a real tensor."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} has no `adjoint`. Define it to return A^H y.")
 
     def normal(self, image: Tensor) -> Tensor:
         """`A^H A x`, in the shape of `image`."""

@@ -64,7 +64,7 @@ class Settings:
             value = getattr(self, name)
             require(
                 isinstance(value, str) and value in choices,
-                f"The {name}",
+                "The choice for frames" if name == "frames" else f"The {name}",
                 value,
                 f"one of {', '.join(choices)}",
             )

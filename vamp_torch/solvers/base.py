@@ -8,7 +8,8 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
-from vamp_torch.batch import energy, per_item
+from vamp_torch.batch import energy, inner, per_item
+from vamp_torch.devices import on_device
 from vamp_torch.errors import DivergenceWarning, require
 from vamp_torch.flags import listed
 from vamp_torch.operators import Operator
@@ -16,6 +17,8 @@ from vamp_torch.solvers.problem import Level, Problem
 
 # An image has run away when its root mean square is this many times the scale.
 _RUNAWAY = 3.0
+# Loose enough for the approximate adjoint of a NUFFT or a projector.
+_ADJOINT_TOLERANCE = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,7 +99,7 @@ class Solver(nn.Module, Generic[StateT]):
             kspace: The measurements `y`, in the shape that `operator` returns.
             operator: The forward model `A`. It is copied to the device of `kspace` if it is elsewhere.
             noise_variance: The variance of one complex sample, or twice that of a real one. Give one value,
-                or one for each item. The default is an estimate, which only MRI operators allow.
+                or one for each item. The default is an estimate, which needs a built-in MRI operator.
             scale: The image value that the denoiser sees as 1, as one value or one for each item. By default
                 the zero-filled image peaks at 0.6 times the scale.
 
@@ -107,11 +110,14 @@ class Solver(nn.Module, Generic[StateT]):
             InputError: If the shapes do not fit, or the noise variance is needed and cannot be estimated.
 
         Warns:
-            DivergenceWarning: If an item diverged, and is left zero-filled.
+            DivergenceWarning: If an item diverged, and is left zero-filled, or if the `adjoint` of your own
+                operator does not match its `forward`.
         """
         last = _last(self.iterate(kspace, operator, noise_variance=noise_variance, scale=scale))
         if torch.compiler.is_compiling() or last.diverged is None:  # a graph cannot warn
             return last.image
+        if not type(operator).__module__.startswith("vamp_torch."):
+            _check_adjoint(on_device(operator, kspace.device), kspace)
         if items := last.diverged.nonzero().flatten().tolist():
             warnings.warn(_divergence_message(type(self).__name__, items), DivergenceWarning, 2)
         return last.image
@@ -203,6 +209,22 @@ def _last(states: Iterator[StateT]) -> StateT:
     for state in states:  # the compiler cannot trace a deque of one
         last = state
     return last
+
+
+@torch.no_grad()
+def _check_adjoint(operator: Operator, kspace: Tensor) -> None:
+    """The dot-product test `<A x, y> = <x, A^H y>`, at `x = A^H y`."""
+    y = torch.where(operator.measured(kspace), kspace, 0).to(torch.promote_types(kspace.dtype, torch.float32))
+    x = operator.adjoint(y)
+    predicted = operator(x)
+    common = torch.promote_types(predicted.dtype, y.dtype)
+    mismatch = inner(predicted.to(common), y.to(common)) - energy(x)
+    if (mismatch.abs() > _ADJOINT_TOLERANCE * energy(x)).any():
+        message = (
+            f"The `adjoint` of {type(operator).__name__} does not match its `forward`, so the image may be "
+            "wrong. Check for a missing conjugate, mask or FFT normalisation."
+        )
+        warnings.warn(message, DivergenceWarning, 3)
 
 
 def _divergence_message(solver: str, items: list[int]) -> str:

@@ -119,7 +119,9 @@ class Problem:
             estimate = estimate_series_noise if isinstance(self.operator, Series) else estimate_noise_variance
             variance = estimate(self.y, measured, distances)
         else:
-            raise InputError("The noise level can only be estimated for MRI operators. Give noise_variance.")
+            raise InputError(
+                "The noise can be estimated only with a built-in MRI operator. Give noise_variance."
+            )
         self.noise_variance, self.gamma_w = variance / usual, self._precision(variance)
         self._spectrum: Spectrum | None = None
         self._mean_eigenvalue: Tensor | None = None

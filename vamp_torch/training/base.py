@@ -29,7 +29,7 @@ WHITE_NOISE_RANGE = (3.0, 100.0)  # sigmas over 255, for a network that takes an
 class DenoiserTraining(lightning.LightningModule):
     """The base of the modules that train a denoiser. It holds the network, the optimiser and its schedule.
 
-    The optimiser is Muon (Jordan et al. 2024). Its learning rate rises for 50 steps, stays level until 40%
+    The optimiser is Muon (Jordan et al. 2024). Its learning rate rises for 50 steps, is constant until 40%
     of the run, and then falls to zero. Each step logs its `loss`.
 
     Any `DataLoader` of clean images can feed it. A batch is a real or complex tensor of (batch, H, W) or

@@ -82,6 +82,8 @@ class DenoiserDataModule(lightning.LightningDataModule):
         module = self.trainer.lightning_module if self.trainer else None
         if not isinstance(module, DenoiserTraining):
             raise InputError("The batches depend on the module. Give both to `Trainer.fit`.")
+        # Lightning warns whenever a module with this hook meets a data module, and then does as we intend.
+        warnings.filterwarnings("ignore", "You have overridden `on_before_batch_transfer` in `LightningMod")
         self._scratch = tempfile.TemporaryDirectory()
         on_samples, size = isinstance(module, SampleTraining), self.batch_size or module.BATCH_SIZE
         listing, cache = list_files(self.inputs, self.exclude), Path(self._scratch.name, "slices")

@@ -1,5 +1,6 @@
 """Training on white Gaussian noise, as in the paper."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,12 @@ class NoiseTraining(DenoiserTraining):
     def setup(self, stage: str) -> None:
         super().setup(stage)
         self.shared_steps = 0 if self.fine_tuning else int(_SHARED_SHARE * self.steps)
+        if isinstance(self.network, BinnedDnCNN) and (highest := self.network.bins[-1]) <= 1:
+            warnings.warn(
+                f"The bins end at a sigma of {highest:g}/255, so the network will see almost no noise. "
+                "Give their edges as sigma times 255, such as 0, 20, 80.",
+                stacklevel=2,
+            )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["shared_steps"] = self.shared_steps

@@ -147,7 +147,7 @@ def _on_images(
 ) -> tuple[DenoiserTraining, Dataset[Any], Validation, Split]:
     for path in sources.undersampled:
         what = f"the rest of {path}" if path in sources.files else path
-        say(f"passed over {what}: it is undersampled. To learn from such scans, give --on samples.")
+        say(f"skipped {what}: it is undersampled. To learn from such scans, give --on samples.")
     if not sources.files:
         raise InputError(
             f"No slice is usable. Give fully sampled images of {SMALLEST_SIDE} pixels a side or more."
@@ -171,7 +171,7 @@ def _on_samples(
         raise InputError("Undersampled scans can only adapt a trained denoiser. Add --start-from unet.")
     for path in dict.fromkeys(sources.files):
         what = f"a part of {path}" if path in sources.undersampled else path
-        say(f"passed over {what}: it is fully sampled. To learn from it, give --on iterates or --on noise.")
+        say(f"skipped {what}: it is fully sampled. To learn from it, give --on iterates or --on noise.")
     if not (cached := cache_measurements(sources, run.reading, say)):
         raise InputError(
             "No undersampled scan is usable. Leave out --on samples, or name the k-space with --variable."

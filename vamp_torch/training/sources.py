@@ -38,7 +38,7 @@ class Listing:
         """Unless the file is broken, and was named rather than found."""
         if path in self.inputs and not isinstance(error, NotKspaceError):
             raise error
-        say(f"passed over {error}")
+        say(f"skipped {error}")
 
 
 @dataclass
@@ -84,7 +84,7 @@ def read_sources(
             sources.undersampled[path] = content
             sources.undersampled_slices += undersampled
         elif not count:
-            say(f"passed over {path}: its slices are empty, or under {SMALLEST_SIDE} pixels a side.")
+            say(f"skipped {path}: its slices are empty, or under {SMALLEST_SIDE} pixels a side.")
     return sources
 
 

@@ -70,7 +70,7 @@ def array_scan(
         is_guess=is_guess,
     )
     notes = ["no mask: zeros count as unsampled"] if mask is None else []
-    notes += ["3-D: planes along the readout"] if is_3d else []
+    notes += ["3-D: one plane for each readout position"] if is_3d else []
     notes += [f"{kspace.size(AVERAGE)} averages"] if AVERAGE in kspace.sizes else []
     axes = (kspace.names, pattern.names) if pattern else (kspace.names,)
     read = plane_reader(layout, read_run)

@@ -28,7 +28,8 @@ def mask_readings(mask: Stored, sizes: Mapping[str, int], kspace_axes: tuple[str
         rows, columns = sizes[ROW], sizes[COLUMN]
         raise InputError(
             f"The mask has shape {mask.shape}, which does not fit k-space of {rows} x {columns}. "
-            f"Give a mask of shape ({columns},), ({rows}, {columns}) or (slices, {rows}, {columns})."
+            f"Give a mask of shape ({columns},), ({rows}, {columns}) or (slices, {rows}, {columns}), "
+            "or one with its axes in the order of the k-space's."
         )
     return fitting
 

@@ -153,7 +153,7 @@ class _Source:
 
 def _notes(first: np.ndarray, size: tuple[int, int, int], stack: Stack, averages: int) -> tuple[str, ...]:
     """What stands out in the first image."""
-    notes = ["3-D: planes along the readout"] if size[2] > 1 else []
+    notes = ["3-D: one plane for each readout position"] if size[2] > 1 else []
     for axis, count in (("line", size[1]), ("partition", size[2])):
         low, high = int(first[axis].min()), int(first[axis].max())
         missing_before, missing_after = count // 2 + low, (count - 1) // 2 - high

@@ -71,7 +71,7 @@ def noise_covariance(noise: np.ndarray, load: Load, scale: float) -> np.ndarray 
     for readout, samples in zip(noise, load(noise), strict=True):
         usable = samples[:, readout["first"] : max(readout["stop"], 0)]
         if not np.isfinite(usable).all():
-            raise damaged("its noise records hold NaN")
+            raise damaged("its noise scan holds NaN")
         usable = usable.astype(np.complex128)
         total = total + usable @ usable.conj().T
     return total * (scale / count) if total.any() else None
