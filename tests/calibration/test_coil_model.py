@@ -120,6 +120,14 @@ def test_a_flat_object_that_fills_the_view_needs_more_than_eight_central_lines(c
     assert models_of(kspace, mask)[0].is_unreliable == is_unreliable
 
 
+def test_a_dark_line_beside_the_edge_does_not_move_the_border_of_the_maps():
+    mask = lines(16, 2, (128, 48))
+    _, coil_images = scan(mask, extent=2)
+    coil_images[:, -6:] = 0
+    (model,) = models_of(to_kspace(coil_images)[None] * mask, mask[None])
+    assert model.alignment.offset.tolist() == [0, 0]
+
+
 def test_a_clean_scan_keeps_more_virtual_coils_than_a_noisy_one():
     counts = []
     for snr in (10, 60):

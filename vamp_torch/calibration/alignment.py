@@ -12,6 +12,7 @@ from vamp_torch.calibration.coils import coil_power
 
 # The darkest line is a gap between the object's ends if it has less than this share of the mean energy.
 _GAP = 0.1
+_NEAR_EDGE = 1 / 32
 _SHARP_WIDTH, _BROAD_WIDTH = 1 / 100, 1 / 10  # of the field of view
 _LOW_PASS = 8  # samples
 
@@ -86,6 +87,8 @@ def _gap(profile: Tensor) -> tuple[Tensor, Tensor]:
     relative = profile / profile.mean(1, keepdim=True).clamp(min=torch.finfo(profile.dtype).tiny)
     darkest = (_blurred(relative, _SHARP_WIDTH) + _GAP * _blurred(relative, _BROAD_WIDTH)).argmin(1)
     gap = darkest * (relative.gather(1, darkest[:, None])[:, 0] < _GAP)
+    # A gap so close to the edge of the view is that edge, blurred, and real maps jump exactly there.
+    gap = gap * (gap.minimum(profile.shape[1] - gap) > _NEAR_EDGE * profile.shape[1])
     is_bright, is_before = relative > _GAP, torch.arange(profile.shape[1], device=gap.device) < gap[:, None]
     return gap, (is_bright & is_before).any(1) & (is_bright & ~is_before).any(1)
 
