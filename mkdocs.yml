@@ -13,7 +13,7 @@ nav:
       - docs/concepts.md
       - docs/reconstructing.md
       - docs/series.md
-      - docs/off-grid.md
+      - docs/non-cartesian.md
       - docs/trust.md
       - docs/comparing.md
       - docs/python.md

@@ -253,6 +253,12 @@ def test_a_file_that_is_damaged_in_the_middle_keeps_its_finished_images(cli, tmp
     assert result.status == 1 and "is damaged" in result.err and len(images_in(tmp_path / "out.mrd")) == 1
 
 
+def test_a_second_stream_in_a_file_is_not_dropped_in_silence(cli, tmp_path):
+    (source := tmp_path / "a.mrd").write_bytes(2 * serialized(header_with(), *slices()))
+    result = cli("recon", source, "-o", tmp_path / "out.mrd", *QUICK)
+    assert result.status == 1 and "after its closing message" in result.err
+
+
 def test_a_cut_series_keeps_its_finished_frames(piped, tmp_path):
     frames = [image_of(plane, repetition=index) for index, plane in enumerate(PLANES)]
     content = serialized(header_with(limits={"repetition": 3}), *frames)[:-50]

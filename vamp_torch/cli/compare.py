@@ -123,7 +123,7 @@ def compare(
                 if path == scan:
                     raise InputError(f"{path}: {error}") from error
                 if isinstance(error, NotKspaceError):
-                    say(f"passed over {path}: it holds {error.holds}")
+                    say(f"skipped {path}: it holds {error.holds}")
                 else:
                     complain(f"error: {path}: {error}")
                     failures += 1

@@ -76,6 +76,11 @@ class Messages:
             yield message
             self._skip()
             self._count += 1
+        # A pipe is not asked, since its sender may wait for our answer before it closes.
+        if self._length is not None and self._file.read(2).strip(b"\0\r\n"):
+            raise BrokenStreamError(
+                "The MRD stream goes on after its closing message. Give each stream as a file of its own."
+            )
 
     def values(self) -> bytes:
         size, self._unread = self._unread, 0
