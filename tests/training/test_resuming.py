@@ -54,8 +54,11 @@ def test_a_longer_run_keeps_its_bins_and_takes_the_new_learning_rate(cli, images
     ("number", "workers"), [(signal.SIGTERM, 0), (signal.SIGTERM, 1), (signal.SIGINT, 1)]
 )
 def test_a_signal_to_every_process_saves_says_how_to_resume_and_fails(
-    cli, images, tmp_path, monkeypatch, quick_scores, number, workers
+    cli, images, tmp_path, monkeypatch, quick_scores, number, workers, request
 ):
+    # A shell's background job starts with Ctrl-C ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     original, flags = NoiseTraining.training_step, [*TINY, "--steps", 9]
     handler, others = signal.getsignal(number), set(multiprocessing.active_children())
 
