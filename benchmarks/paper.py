@@ -16,6 +16,7 @@ from torch import Tensor
 from vamp_torch.evaluation.figures import save_figure, show_curves, show_image
 from vamp_torch.evaluation.metrics import score
 from vamp_torch.evaluation.tuning import GRIDS, KnownProblems, tune
+from vamp_torch.operators import SingleCoil
 from vamp_torch.settings import Settings
 from vamp_torch.simulation.scans import simulate
 
@@ -73,6 +74,30 @@ def draw_images(truth: Tensor, traces: Traces, path: Path) -> None:
     save_figure(figure, path)
 
 
+def draw_levels(problems: KnownProblems, settings: Settings, path: Path) -> None:
+    """The error that DD-VAMP++ predicts in its denoiser's input, beside the true one."""
+    solver = settings.build_solver()
+    problem = solver.prepare(problems.kspace, SingleCoil(problems.mask, real=True))
+    predicted, true = [], []
+    with torch.no_grad():
+        for state in solver.iterate_on(problem):
+            predicted.append((2 * state.gamma1).rsqrt())
+            true.append((state.r1 - problems.truth.real).square().mean((1, 2)).sqrt())
+    figure = Figure(figsize=(4.6, 4), layout="constrained")
+    axes, steps = figure.subplots(), range(1, len(true) + 1)
+    for label, levels in {"predicted": predicted, "true": true}.items():
+        least, median, most = (255 * torch.stack(levels) / problem.scale).quantile(
+            torch.tensor([0, 0.5, 1]), 1
+        )
+        axes.plot(steps, median, label=f"{label}: median {median[-1]:.1f} at the end")
+        axes.fill_between(steps, least, most, alpha=0.2)
+    axes.axvline(solver.switch + 0.5, color="gray", linestyle=":", label="switch to DD-VAMP")
+    axes.set(xlabel="iteration", ylabel="RMS error of the denoiser's input, times 255", yscale="log")
+    axes.grid(alpha=0.3, which="both")
+    axes.legend(fontsize=8)
+    save_figure(figure, path)
+
+
 def main() -> None:
     parser = parser_with_data(__doc__)
     parser.add_argument("--quick", action="store_true", help="two slices of each set and 40 iterations")
@@ -115,6 +140,7 @@ def main() -> None:
     }
     draw_masks({"points": points.mask[0], "lines": test.mask[0]}, folder / "masks.png")
     draw_curves(experiments, folder / "curves.png")
+    draw_levels(test, tuned["dd-vamp++"], folder / "levels.png")
     draw_images(
         test.truth,
         experiments["Knees, our DnCNN"],
