@@ -25,5 +25,7 @@ bench-install: .venv/installed
 
 .venv/installed: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install -e '.[dev,docs]'
+	$(BIN)/pip install --no-compile -e '.[dev,docs]'
+	@# pip would compile on one core. As in pip, a file that does not compile is no failure.
+	$(BIN)/python -W ignore -m compileall -qq -j0 -x '/tests/' .venv/lib || true
 	touch $@
