@@ -27,7 +27,7 @@ else:
     data = DenoiserDataModule(arguments.images, batch_size=4)
 
 # This network is small enough for a CPU. `BinnedDnCNN()` has the paper's size and bins.
-network = BinnedDnCNN(depth=4, width=16, bins=(0, 20, 80))
+network = BinnedDnCNN(depth=4, width=16, bins=(0, 20, 80), rescale=True)
 trainer = lightning.Trainer(
     max_steps=arguments.steps, devices=1, gradient_clip_val=1, logger=False, enable_checkpointing=False
 )

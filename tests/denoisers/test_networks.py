@@ -73,7 +73,18 @@ def test_each_item_goes_to_the_network_of_its_bin():
         torch.testing.assert_close(denoised[item], denoiser.networks[index](noisy[item][None])[0])
 
 
-@pytest.mark.parametrize("network", [BinnedDnCNN(4, 6, (0, 30, 99), half_resolution=True), UNet((4, 6))])
+def test_a_rescaled_dncnn_follows_the_noise_level_within_a_bin():
+    plain, rescaled = (BinnedDnCNN(3, 4, (0, 10, 80), rescale=each).eval() for each in (False, True))
+    rescaled.load_state_dict(plain.state_dict())
+    noisy, factors = torch.randn(1, 8, 8, dtype=torch.complex64, generator=seeded()), torch.tensor([0.5, 3])
+    found = rescaled(factors[:, None, None] * noisy, factors * 25 / 255)
+    torch.testing.assert_close(found, factors[:, None, None] * plain(noisy, 25 / 255))
+    assert rescaled(noisy, 0).isfinite().all()
+
+
+@pytest.mark.parametrize(
+    "network", [BinnedDnCNN(4, 6, (0, 30, 99), half_resolution=True, rescale=True), UNet((4, 6))]
+)
 def test_saving_and_folding_keep_the_function(network, tmp_path):
     noisy, sigma = torch.randn(2, 9, 14, dtype=torch.complex64, generator=seeded()), torch.tensor([0.05, 0.3])
     for name, tensor in network.state_dict().items():
@@ -88,7 +99,7 @@ def test_saving_and_folding_keep_the_function(network, tmp_path):
 
 @pytest.mark.parametrize(("width", "channels"), [(16, 8), (48, 24), (64, 40), (96, 40)])
 def test_a_recurrent_network_keeps_a_memory_that_suits_its_width(tmp_path, width, channels):
-    unset = dict.fromkeys(["start_from", "depth", "bins", "full_resolution"])
+    unset = dict.fromkeys(["start_from", "depth", "bins", "full_resolution", "rescale"])
     save_network(build_network(network="recurrent", width=[width], seed=0, **unset), tmp_path / "net")
     denoiser, image, one = load_denoiser(tmp_path / "net"), torch.ones(1, 8, 12) + 0j, torch.ones(1)
     memory = denoiser(image, one, Hints(image, one, 0, None))[1]

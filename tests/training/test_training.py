@@ -17,13 +17,16 @@ from vamp_torch.training.on_iterates import IterateTraining
 
 def test_training_makes_a_denoiser_that_the_solvers_load(cli, images, tmp_path):
     output = tmp_path / "denoiser.safetensors"
-    assert cli("train", images, "-o", output, *TINY, "--steps", 250, "--learning-rate", 0.01).status == 0
+    assert (
+        cli("train", images, "-o", output, *TINY, "--steps", 250, "--learning-rate", 0.01, "--rescale").status
+        == 0
+    )
     clean = phantom((37, 50), real=True) / 3
     noisy = clean + 0.15 * torch.randn(clean.shape, generator=seeded())
     assert nmse_db(load_denoiser(output)(noisy, 0.15), clean) < nmse_db(noisy, clean) - 4
     state = torch.load(tmp_path / "denoiser.safetensors.run" / "state.ckpt", weights_only=True)
     assert (state["format_version"], state["global_step"]) == (1, 250)
-    assert '"width": 16' in cli("info", output).out
+    assert '"width": 16, "half_resolution": true, "parts": 2, "rescale": true' in cli("info", output).out
 
 
 @pytest.mark.parametrize(

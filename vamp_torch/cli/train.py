@@ -10,7 +10,7 @@ import click
 from vamp_torch.cli import options
 from vamp_torch.cli.console import complain, say
 
-_SHAPE = ("network", "start_from", "depth", "width", "bins", "full_resolution")
+_SHAPE = ("network", "start_from", "depth", "width", "bins", "full_resolution", "rescale")
 
 
 def _a_number(_: click.Context, __: click.Parameter, value: float | None) -> float | None:
@@ -48,6 +48,12 @@ def _a_number(_: click.Context, __: click.Parameter, value: float | None) -> flo
     "--full-resolution",
     is_flag=True,
     help="Run a DnCNN at full resolution, as the paper does, at four times the cost.",
+)
+@click.option(
+    "--rescale",
+    is_flag=True,
+    help="Scale a DnCNN's input by its noise level, so that DD-VAMP does not hop between bins. "
+    "The shipped dncnn does this, and the paper does not.",
 )
 @click.option(
     "--on",

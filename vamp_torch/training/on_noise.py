@@ -9,16 +9,15 @@ from torch import Tensor
 from vamp_torch.denoisers.dncnn import BinnedDnCNN
 from vamp_torch.training.base import WHITE_NOISE_RANGE, DenoiserTraining, log_error, with_white_noise
 
-_SHARED_RANGE = (5.0, 80.0)  # sigmas over 255
-_SHARED_SHARE = 0.25
+_SHARED_SHARE = 0.5
 
 
 class NoiseTraining(DenoiserTraining):
     """Trains a denoiser on white Gaussian noise, as the paper does. The loss is the log of the squared error.
 
-    A new `BinnedDnCNN` trains one network for the first quarter of the steps, and copies it to every bin.
-    Each later step trains one bin. Fine-tuning skips that quarter. Any other network meets sigmas from
-    3/255 to 100/255. After the first quarter the network is in evaluation mode, which freezes batch norm.
+    A new `BinnedDnCNN` trains one network for the first half of the steps, and copies it to every bin.
+    Each later step trains one bin. Fine-tuning skips that half. Any other network meets sigmas from
+    3/255 to 100/255. After the first half the network is in evaluation mode, which freezes batch norm.
 
     The arguments and the batches are those of `DenoiserTraining`.
     """
@@ -57,7 +56,7 @@ class NoiseTraining(DenoiserTraining):
         clean, rng = batch[0], np.random.default_rng(batch[1])
         if isinstance(self.network, BinnedDnCNN):
             index, (low, high) = self._bin_to_train(self.network.bins)
-            denoised = self.network.networks[index](with_white_noise(rng, clean, low, high)[0])
+            denoised = self.network.networks[index](*with_white_noise(rng, clean, low, high))
         else:
             denoised = self.network(*with_white_noise(rng, clean, *WHITE_NOISE_RANGE))
         loss = log_error(denoised, clean)
@@ -66,6 +65,6 @@ class NoiseTraining(DenoiserTraining):
 
     def _bin_to_train(self, edges: tuple[float, ...]) -> tuple[int, tuple[float, float]]:
         if self.global_step < self.shared_steps:
-            return 0, _SHARED_RANGE
+            return 0, WHITE_NOISE_RANGE
         index = self.global_step % (len(edges) - 1)
         return index, (edges[index] or edges[1] / 5, edges[index + 1])

@@ -28,11 +28,12 @@ def build_network(
     width: Sequence[int] | None,
     bins: Sequence[int] | None,
     full_resolution: bool,
+    rescale: bool,
     seed: int,
 ) -> Network:
     torch.manual_seed(seed)
     if start_from is not None:
-        if network or depth or width or bins or full_resolution:
+        if network or depth or width or bins or full_resolution or rescale:
             raise InputError(
                 "--start-from already sets the network's shape. Leave out the other shape options."
             )
@@ -41,9 +42,10 @@ def build_network(
             raise InputError("The toolbox's networks cannot be trained further. Start from unet or dncnn.")
         return model
     if network in ("unet", "recurrent"):
-        if bins or full_resolution:
+        if bins or full_resolution or rescale:
             raise InputError(
-                "--bins and --full-resolution apply only to a DnCNN. Leave them out, or use --network dncnn."
+                "--bins, --full-resolution and --rescale apply only to a DnCNN. "
+                "Leave them out, or use --network dncnn."
             )
         if network == "recurrent" and width:
             return RecurrentUNet(width, depth or 1, memory_for(width[0]))
@@ -56,6 +58,7 @@ def build_network(
         width[0] if width else _SMALL_DNCNN_WIDTH,
         bins or _SMALL_DNCNN_BINS,
         half_resolution=not full_resolution,
+        rescale=rescale,
     )
 
 
