@@ -5,16 +5,18 @@ It resumes, and writes to results/paper. Our DnCNN does the tuning, and the tool
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
+import h5py
 import numpy as np
 import torch
 from matplotlib.figure import Figure
-from support import RESULTS, cached_trace, decibels, header, parser_with_data, row
+from support import RESULTS, cached, cached_trace, decibels, header, parser_with_data, row
 from torch import Tensor
 
 from vamp_torch.evaluation.figures import save_figure, show_curves, show_image
-from vamp_torch.evaluation.metrics import score
+from vamp_torch.evaluation.metrics import nmse_db, score
 from vamp_torch.evaluation.tuning import GRIDS, KnownProblems, tune
 from vamp_torch.operators import SingleCoil
 from vamp_torch.settings import Settings
@@ -24,7 +26,7 @@ Traces = dict[str, tuple[Tensor, Tensor]]
 
 UNTUNED = ("bm3d-amp-mri", "vd-amp")
 PANELS = ("pnp-admm", "pnp-admm-pr", "bm3d-amp-mri", "dd-vamp", "dd-vamp++")
-WITH_TOOLBOX = ("pnp-admm", "dd-vamp++")  # the paper's winner and its closest rival
+RIVALS = ("pnp-admm", "dd-vamp++")  # the paper's winner and its closest rival
 MILESTONES = (10, 35, 150)
 
 
@@ -45,6 +47,22 @@ def compare(title: str, problems: KnownProblems, methods: dict[str, Settings]) -
     return traces
 
 
+def with_true_noise(path: Path, problems: KnownProblems, settings: Settings) -> Tensor:
+    """Each slice's last NMSE in dB when the solver is told the noise variance, as it is in the paper."""
+    with h5py.File(path) as file, torch.no_grad():
+        variance = torch.from_numpy(file["noise_variance"][()])
+        operator = SingleCoil(problems.mask, real=True)
+        images = settings.build_solver()(problems.kspace, operator, noise_variance=variance)
+    return nmse_db(images, problems.truth.real)
+
+
+def summarise(endings: dict[str, Tensor]) -> None:
+    header("Knees, our DnCNN, at the end", "Median", "Mean", "Slices on which it beats `pnp-admm`")
+    for name, errors in endings.items():
+        wins = int((errors < endings["pnp-admm"]).sum())
+        row(name, f"{errors.quantile(0.5):.2f}", f"{errors.mean():.2f}", wins)
+
+
 def draw_masks(masks: dict[str, Tensor], path: Path) -> None:
     figure = Figure(figsize=(6, 3.2), layout="constrained")
     for axes, (name, mask) in zip(figure.subplots(1, len(masks)), masks.items(), strict=True):
@@ -53,8 +71,8 @@ def draw_masks(masks: dict[str, Tensor], path: Path) -> None:
 
 
 def draw_curves(experiments: dict[str, Traces], path: Path) -> None:
-    figure = Figure(figsize=(4.6 * len(experiments), 4), layout="constrained")
-    for axes, (title, traces) in zip(figure.subplots(1, len(experiments)), experiments.items(), strict=True):
+    figure = Figure(figsize=(9.2, 7.4), layout="constrained")
+    for axes, (title, traces) in zip(figure.subplots(2, 2).flat, experiments.items(), strict=True):
         show_curves(
             axes, {name: curves.quantile(0.5, 0).tolist() for name, (curves, _) in traces.items()}, title
         )
@@ -107,9 +125,8 @@ def main() -> None:
     # Both are the point of the experiment: VD-AMP on lines, and settings carried over to the toolbox.
     warnings.filterwarnings("ignore", ".*(made for point masks|was tuned with)")
     folder = RESULTS / ("paper-quick" if arguments.quick else "paper")
-    tuning, test = (
-        KnownProblems.read(arguments.data / "problems" / f"{name}.h5") for name in ("tune_real", "knee_real")
-    )
+    paths = [arguments.data / "problems" / f"{name}.h5" for name in ("tune_real", "knee_real")]
+    tuning, test = map(KnownProblems.read, paths)
     if arguments.quick:
         tuning, test = tuning[7::15], test[6::7]
     base = Settings(preset="paper", real=True, iterations=40 if arguments.quick else 150)
@@ -127,7 +144,7 @@ def main() -> None:
     chosen_by_tuning = None if arguments.no_tuning else folder / "settings.json"
     tuned = {solver: replace(base, solver=solver, settings=chosen_by_tuning) for solver in GRIDS}
     methods = tuned | {solver: replace(base, solver=solver) for solver in UNTUNED}
-    toolbox = {name: replace(tuned[name], denoiser=arguments.data / "toolbox") for name in WITH_TOOLBOX}
+    toolbox = {name: replace(tuned[name], denoiser=arguments.data / "toolbox") for name in RIVALS}
     points = with_point_mask(test)[: arguments.point_slices]
     experiments = {
         title: compare(title, problems, chosen)
@@ -138,6 +155,11 @@ def main() -> None:
             ("Knees, the toolbox's DnCNN", test, toolbox),
         ]
     }
+    endings = {name: curves[:, -1] for name, (curves, _) in experiments["Knees, our DnCNN"].items()}
+    for name in () if arguments.quick else RIVALS:
+        solve = partial(with_true_noise, paths[1], test, tuned[name])
+        endings[f"{name}, told the noise"] = cached(["true noise", tuned[name].record()], solve)
+    summarise(endings)
     draw_masks({"points": points.mask[0], "lines": test.mask[0]}, folder / "masks.png")
     draw_curves(experiments, folder / "curves.png")
     draw_levels(test, tuned["dd-vamp++"], folder / "levels.png")

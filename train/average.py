@@ -22,5 +22,7 @@ def weights_in(path: Path) -> dict[str, Tensor]:
 if __name__ == "__main__":
     output, like, *files = map(Path, sys.argv[1:])
     network, sets = load_network(like), list(map(weights_in, files))
-    network.load_state_dict({name: torch.stack([each[name] for each in sets]).mean(0) for name in sets[0]})
+    network.load_state_dict(
+        {name: torch.stack([each[name] for each in sets]).float().mean(0) for name in sets[0]}
+    )
     save_network(network, output)

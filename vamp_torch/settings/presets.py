@@ -74,12 +74,13 @@ PRESETS = {
         when_easy={"dd-vamp++": {"iterations": 5, "switch": 4, "first_sigma": 50 / 255}},
         for_series={"dd-vamp++": {"iterations": 5, "switch": 4, "first_sigma": 45 / 255, "sigma": 11 / 255}},
     ),
-    # From `vamp-torch tune` on the real tuning slices.
+    # From `vamp-torch tune` on the real tuning slices. The paper knows the noise variance, and our first
+    # estimate of it can be ten times too high, so DD-VAMP++ and its warm-up refine it.
     "paper": Preset(
         "dncnn",
         {
             "pnp-admm": {"iterations": 150, "sigma": 15 / 255},
-            "pnp-admm-pr": {"iterations": 150, "sigma": 15 / 255},
+            "pnp-admm-pr": {"iterations": 150, "sigma": 15 / 255, "learn_noise": True},
             "dd-vamp": {"iterations": 150, "sigma": 50 / 255, "zeta": 0.3},
             "dd-vamp++": {
                 "iterations": 150,
@@ -88,6 +89,7 @@ PRESETS = {
                 "sigma": 25 / 255,
                 "switch": 20,
                 "zeta": 0.3,
+                "learn_noise": True,
             },
             "bm3d-amp-mri": {"iterations": 150},
         },
