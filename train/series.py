@@ -3,8 +3,12 @@
 python train/series.py DATA OUTPUT --steps N [--start-from CHECKPOINT]
 
 DATA holds train/ and train-series/. The same command resumes from OUTPUT.run, where a checkpoint of every
-hundredth step is kept. The shipped weights come from 3,300 steps. The last 700 ran a second time, from a
-copy of that folder and with `--seed 1`, and `train/average.py` averaged the two results.
+hundredth step is kept. The shipped weights come from three runs, each starting from the one before:
+
+1. 3,300 steps. The last 700 ran a second time, from a copy of that folder and with `--seed 1`, and
+   `train/average.py` averaged the two results.
+2. The first 600 of `--steps 2600 --learning-rate 4e-4 --seed 2`.
+3. `--steps 1900 --learning-rate 4e-4 --seed 3`.
 """
 
 import argparse
@@ -160,6 +164,8 @@ class SeriesTraining(IterateTraining):
         return Solve(truth, problem, solver, solver.start(problem))
 
     def on_train_batch_end(self, *_: Any) -> None:
+        if not all(weights.isfinite().all() for weights in self.parameters()):
+            raise FloatingPointError(f"Training diverged at step {self.global_step}.")
         if self.global_step % 100 == 0:
             save_network(
                 self.network, Path(self.trainer.default_root_dir, f"{self.global_step:06}.safetensors")

@@ -20,7 +20,7 @@ SHAPES = (
     *2 * ((20, 32, 80), (16, 32, 96), (12, 32, 128), (8, 40, 128), (12, 56, 56)),
     *((28, 24, 72), (5, 56, 128), (6, 80, 80), (3, 64, 160), (2, 96, 144)),
 )
-_REAL_SERIES_SHARE, _UNRELATED_SHARE = 0.4, 0.05
+_REAL_SERIES_SHARE, _UNRELATED_SHARE, _GRAIN_SHARE = 0.4, 0.05, 0.4
 _FINER = 1.5  # effects are made on a finer grid, so that interpolation does not blur some frames more
 
 
@@ -36,7 +36,8 @@ class SeriesPatches(PatchBatches):
     def __getitem__(self, index: int) -> tuple[Tensor, int]:
         rng = np.random.default_rng([self.seed, index])
         frames, *size = SHAPES[rng.integers(len(SHAPES))]
-        series = self.draw(rng, frames, (size[0], size[1]))
+        while (series := self.draw(rng, frames, (size[0], size[1]))).abs().max() < 0.1:
+            pass  # an empty series has no SNR
         return (series.mT if rng.random() < 0.5 else series).contiguous()[None], int(rng.integers(2**31))
 
     def draw(self, rng: Generator, frames: int, shape: tuple[int, int]) -> Tensor:
@@ -58,9 +59,10 @@ class SeriesPatches(PatchBatches):
         ]
         for effect, share in effects:
             series = effect(rng, series) if rng.random() < chance * share else series
-        for effect, share in ((_with_flashes, 0.25), (_drifting, 0.2)):
+        for effect, share in ((_churning, 0.25), (_with_flashes, 0.25), (_drifting, 0.2)):
             series = effect(rng, series) if rng.random() < share else series
         series = _resized(series, shape)
+        series = _with_grain(rng, series) if rng.random() < _GRAIN_SHARE else series
         return series * (rng.uniform(0.5, 1) / series.abs().max().clamp(min=1e-6))
 
 
@@ -222,6 +224,23 @@ def _breathing(rng: Generator, series: Tensor) -> Tensor:
     if rng.random() < 0.5:  # organs slide along a wall that stays still
         field = field * torch.sigmoid(8 * smooth_field(rng, shape, 120))
     return _warped(series, log_uniform(rng, 0.15, 4) * field * course)
+
+
+def _churning(rng: Generator, series: Tensor) -> Tensor:
+    """A region moves and brightens at random and on a small scale, as blood and bowel do."""
+    reach = torch.exp(-((_from_a_point(rng, series).abs() / log_uniform(rng, 10, 50)) ** 4))
+    eddy = log_uniform(rng, 5, 20)
+    coarse = _random(rng, 3, len(series), *(2 + int(size / eddy) for size in reach.shape))
+    across, down, gain = reach * functional.interpolate(coarse, reach.shape, mode="bicubic")
+    moved = _warped(series, log_uniform(rng, 0.1, 1.2) * torch.complex(across, down))
+    return moved * torch.exp(log_uniform(rng, 0.02, 0.2) * gain)
+
+
+def _with_grain(rng: Generator, series: Tensor) -> Tensor:
+    """Fine detail that no other frame shares, so that the network does not explain it as aliasing."""
+    grey = series.abs().mean(0)
+    strength = log_uniform(rng, 0.01, 0.12) * torch.lerp(grey, grey.mean(), rng.uniform())
+    return series + strength * torch.complex(*_random(rng, 2, *series.shape)) / 2**0.5
 
 
 def _warped(series: Tensor, moves: Tensor) -> Tensor:
