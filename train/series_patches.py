@@ -10,7 +10,7 @@ from torch.nn import functional
 from torchvision.transforms.v2 import functional as transforms
 
 from vamp_torch.operators.fft import centre_crop, to_image, to_kspace
-from vamp_torch.simulation.synthesis import log_uniform, random_phase, smooth_field
+from vamp_torch.simulation.synthesis import log_uniform, random_phase, smooth_field, white_noise
 from vamp_torch.simulation.textures import tissue_phase
 from vamp_torch.training.patches import PatchBatches
 from vamp_torch.training.slices import SliceStore
@@ -240,7 +240,7 @@ def _with_grain(rng: Generator, series: Tensor) -> Tensor:
     """Fine detail that no other frame shares, so that the network does not explain it as aliasing."""
     grey = series.abs().mean(0)
     strength = log_uniform(rng, 0.01, 0.12) * torch.lerp(grey, grey.mean(), rng.uniform())
-    return series + strength * torch.complex(*_random(rng, 2, *series.shape)) / 2**0.5
+    return series + strength / 2**0.5 * white_noise(rng, series)
 
 
 def _warped(series: Tensor, moves: Tensor) -> Tensor:

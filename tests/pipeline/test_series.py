@@ -1,6 +1,7 @@
 """Frames and echoes through the whole engine."""
 
 import shutil
+import warnings
 
 import h5py
 import numpy as np
@@ -107,6 +108,13 @@ def test_frames_that_cannot_help_each_other_lose_nothing(images, masks):
     assert abs(gain_on_alone(images, lambda **how: solve(images, masks, **how))) < 0.05
 
 
+def test_frames_whose_aliasing_hides_their_likeness_are_solved_together():
+    across = torch.linspace(-1, 1, SIZE)
+    images = HEAD * (1 - 0.05 * TIMES[:6]) * torch.exp(14j * (across + across**2))
+    with pytest.warns(ScanWarning, match="The peak of k-space"):
+        assert gain_on_alone(images, lambda **how: solve(images, drawn(6), MAPS[:1].sgn(), **how)) > 1.5
+
+
 def test_a_spot_in_one_frame_stays_there():
     spot, images = (radius((SIZE, SIZE)) < 0.1).roll((8, 6), (0, 1)), beating(9)
     spotted = images.clone()
@@ -164,6 +172,20 @@ RIM = 0.5 * (radius((SIZE, SIZE)) < 0.12).roll((-18, 19), (0, 1))
 )
 def test_one_set_of_maps_spans_every_frame(images, masks):
     assert unexplained_by(measure(MAPS * images[:, None]) * masks, images) < -29
+
+
+@pytest.mark.parametrize(
+    ("image", "mask", "limit"),
+    [
+        (square_at_resolution(head_slice(), 96)[0, 24:72, 24:72] + 0j, regular(4, 8, SIZE), -38),
+        (HEAD * torch.exp(20j * radius((SIZE, SIZE)) ** 2), regular(3, 12, SIZE), -42),
+    ],
+    ids=["tissue at every edge", "a phase that wraps many times"],
+)
+def test_echoes_with_few_central_lines_get_close_maps(image, mask, limit):
+    images = image * (1 - 0.1 * TIMES[:4])
+    with warnings.catch_warnings(action="ignore"):  # such a phase moves the peak of k-space
+        assert unexplained_by(measure(MAPS * images[:, None]) * mask, images) < limit
 
 
 @pytest.mark.parametrize("frames", [1, 3])

@@ -91,6 +91,8 @@ def fit_coil_models(
         own = _outer_samples(reference, measured, echo).mixed(whitening).variance()
         noise = own.fmin(torch.where(noise > 0, noise, torch.nan))
     offsets, at_edges = find_offsets(mean_frame(source, measured), echo)
+    if source.shape[1] > 1:  # what crosses the edge in a few frames hardly shows in their mean
+        at_edges = torch.zeros_like(offsets)
 
     white, measured = mix_coils(whitening, roll(source, -echo, SIDE_NEEDED)), roll(measured, -echo)
     central, inside = small_grid(white, torch.ones_like(measured[:, 0]), _COMPRESSION_GRID)

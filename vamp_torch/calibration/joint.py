@@ -9,16 +9,18 @@ import torch
 from torch import Tensor
 
 from vamp_torch.batch import energy, per_item, times
-from vamp_torch.calibration.smooth import ridge_fit, smooth_basis
+from vamp_torch.calibration.smooth import inside_border, ridge_fit, smooth_basis
 from vamp_torch.operators.krylov import conjugate_gradients
 from vamp_torch.operators.multi_coil import MultiCoil
 
-_ROUNDS, _STEPS_PER_ROUND, _STEPS_FROM_ZERO = 6, 4, 10
+# Rounds, steps in each, and the least variance. Many frames have less noise, and repay a closer fit.
+_FIT_OF_ONE_VIEW, _FIT_OF_SERIES = (6, 4, 1e-4), (12, 10, 1e-5)
+_STEPS_FROM_ZERO = 10
 _MOMENTUM = 0.7
-# Variances of what the model leaves unexplained, summed over the coils.
-_FIRST_VARIANCE, _LEAST_VARIANCE = 1e-3, 1e-4
-_STEPS_FOR_SERIES, _LEAST_FOR_SERIES = 10, 1e-5  # many frames have less noise, and repay a closer fit
+_FIRST_VARIANCE = 1e-3  # of what the model leaves unexplained, summed over the coils
 _START_RIDGE = 1e-3
+# Near the edge of the view ESPIRiT may give the maps of the opposite edge, and the fit would not recover.
+_WRAPPED_BORDER = 0.07
 _SPECTRAL_DECAY = 3
 _PLANE = (-2, -1)
 
@@ -30,6 +32,7 @@ def refine_maps(kspace: Tensor, measured: Tensor, maps: Tensor, brightness: Tens
     """
     basis, views = smooth_basis(kspace), kspace.shape[1]
     weights = times(1 / brightness.flatten(1).amax(1), brightness)[:, None]
+    weights = weights * inside_border(brightness, _WRAPPED_BORDER)
     fitted = ridge_fit((basis * weights).flatten(2).to(maps), (maps * weights).flatten(2), _START_RIDGE)
     basis = basis.to(maps)
     # Moving the basis and the samples to the FFT's order once saves shifting every function in each round.
@@ -39,11 +42,9 @@ def refine_maps(kspace: Tensor, measured: Tensor, maps: Tensor, brightness: Tens
     )
     sampled = torch.fft.ifftshift(measured, _PLANE)[:, None, None].to(maps)
     image, coefficients = None, fitted
-    steps, least = (
-        (_STEPS_PER_ROUND, _LEAST_VARIANCE) if views == 1 else (_STEPS_FOR_SERIES, _LEAST_FOR_SERIES)
-    )
+    rounds, steps, least = _FIT_OF_ONE_VIEW if views == 1 else _FIT_OF_SERIES
     variance = weights.new_full((len(kspace),), _FIRST_VARIANCE)
-    for index in range(_ROUNDS):
+    for index in range(rounds):
         mask, guess, level = (
             each.repeat_interleave(views, 0)
             for each in (measured, torch.tensordot(coefficients, basis, 1), variance)

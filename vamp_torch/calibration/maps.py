@@ -11,7 +11,7 @@ from vamp_torch.calibration.coils import coil_power, unit_maps
 from vamp_torch.calibration.frames import Views
 from vamp_torch.calibration.joint import fit_image, refine_maps
 from vamp_torch.calibration.levels import outermost
-from vamp_torch.calibration.phase import align_phases, smooth_phase, smoothest_phases
+from vamp_torch.calibration.phase import align_phases, smooth_phase, smoothest_phases, without_vortices
 from vamp_torch.calibration.smooth import blur
 from vamp_torch.calibration.subspace import eigenvector_maps
 from vamp_torch.operators import MultiCoil
@@ -53,7 +53,7 @@ def estimate_maps(views: Views, noise_variance: Tensor, kernel: tuple[int, int])
     coil_images, brightness = blurred[:, 0], coil_power(blurred.flatten(1, 2)).sqrt()
     first, second, eigenvalues = eigenvector_maps(centre, sampled, noise_variance * gain.square(), kernel)
     first = align_phases(first, coil_images)
-    smooth = unit_maps(refine_maps(centre, sampled, first, brightness))
+    smooth = unit_maps(refine_maps(centre, sampled, without_vortices(first, brightness), brightness))
     one, _ = _with_image_phase(frame, sampled, smooth[:, None], torch.ones_like(eigenvalues)[:, None])
     packed, is_doubted = torch.cat([one, torch.zeros_like(one)], 1), sampled.new_zeros(len(one))
     is_narrow = min(kernel) <= _NARROW_KERNEL and views.kspace.shape[1] == 1

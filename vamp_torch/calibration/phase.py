@@ -11,6 +11,8 @@ _IMAGE_WIDTH = 1 / 64
 _SLOPE_RIDGE, _OFFSET_RIDGE = 1e-5, 1e-3
 _OFFSET_STEPS = 3
 _DIFFUSION_STEPS, _DIFFUSION_WIDTH, _LEAST_WEIGHT = 11, 1 / 30, 0.01
+# More steps, or a wider blur, would themselves make vortices where the maps turn fast.
+_POWER_STEPS, _POWER_WIDTH, _BRIGHT = 5, 1 / 12, 1 / 4
 
 
 def align_phases(maps: Tensor, coil_images: Tensor) -> Tensor:
@@ -19,6 +21,20 @@ def align_phases(maps: Tensor, coil_images: Tensor) -> Tensor:
     # This makes the maps continuous, but hands them the object's phase, which the fit then takes out.
     maps = maps * torch.exp(1j * combined.angle())
     return maps * torch.exp(-1j * _fit_slopes(maps * _unit_peak(combined).abs(), smooth_basis(maps)))[:, None]
+
+
+def without_vortices(maps: Tensor, brightness: Tensor) -> Tensor:
+    """Turn each pixel of aligned maps to agree with its neighbourhood, by power iteration.
+
+    An image whose phase turns fast leaves vortices in `align_phases`, which smooth maps cannot follow.
+    """
+    weights = (_unit_peak(brightness) / _BRIGHT).clamp(_LEAST_WEIGHT, 1)[:, None]
+    totals, turns = blur(weights, _POWER_WIDTH), torch.ones_like(maps[:, :1])
+    for _ in range(_POWER_STEPS):
+        turns = _unit_peak(
+            (maps.conj() * blur(maps * (turns * weights), _POWER_WIDTH)).sum(1, keepdim=True) / totals
+        )
+    return maps * torch.exp(1j * turns.angle())
 
 
 def smoothest_phases(maps: Tensor, coil_images: Tensor, weight: Tensor) -> Tensor:

@@ -39,5 +39,13 @@ def blur(array: Tensor, width: float) -> Tensor:
     return rows @ array @ columns.mT
 
 
+def inside_border(like: Tensor, width: float) -> Tensor:
+    """(H, W) weights that are zero within `width` times the view of its edge, and one from twice that."""
+    rows, columns = (
+        ((0.5 - _positions(size, like).abs()) / width - 1).clamp(0, 1) for size in like.shape[-2:]
+    )
+    return rows[:, None] * columns
+
+
 def _positions(size: int, like: Tensor) -> Tensor:
     return (torch.arange(size, device=like.device, dtype=like.dtype) + 0.5) / size - 0.5

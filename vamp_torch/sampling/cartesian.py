@@ -70,8 +70,13 @@ def suits_joint_solve(block: Block) -> Tensor:
     """Frames with no centre of their own always do, and cannot be compared while they are aliased."""
     echoes = _echoes(block, real=False)
     has_new_samples = block.mask.any(1).sum((1, 2)) > _NEW_SAMPLES * _fewest_samples(block.mask)
-    previews = to_image(roll(block.kspace, -echoes, PREVIEW_SIDE))
-    return (is_interleaved(block.mask) & has_new_samples) | frames_help(previews, has_new_samples)
+    centres, masks = (roll(each, -echoes, PREVIEW_SIDE) for each in (block.kspace, block.mask))
+    # Other samples bring other aliasing, which can hide a likeness. The shared ones alone may be too few.
+    is_shared = (masks | ~centres.flatten(2).any(2)[..., None, None]).all(1)[:, None, None]
+    by_own, by_shared = (
+        frames_help(to_image(each), has_new_samples) for each in (centres, centres * is_shared)
+    )
+    return (is_interleaved(block.mask) & has_new_samples) | by_own | by_shared
 
 
 def distances(block: Block) -> Tensor:
