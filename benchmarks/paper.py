@@ -76,6 +76,9 @@ def draw_curves(experiments: dict[str, Traces], path: Path) -> None:
         show_curves(
             axes, {name: curves.quantile(0.5, 0).tolist() for name, (curves, _) in traces.items()}, title
         )
+        for line in axes.lines:  # one colour for each solver, in every panel
+            line.set_color(f"C{[*GRIDS, *UNTUNED].index(line.get_label())}")
+        axes.legend(fontsize=8)
         axes.set_ylim(top=-8)
     save_figure(figure, path)
 
@@ -163,11 +166,7 @@ def main() -> None:
     draw_masks({"points": points.mask[0], "lines": test.mask[0]}, folder / "masks.png")
     draw_curves(experiments, folder / "curves.png")
     draw_levels(test, tuned["dd-vamp++"], folder / "levels.png")
-    draw_images(
-        test.truth,
-        experiments["Knees, our DnCNN"],
-        folder / "images.png",
-    )
+    draw_images(test.truth, experiments["Knees, our DnCNN"], folder / "images.png")
 
 
 if __name__ == "__main__":
