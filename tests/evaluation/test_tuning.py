@@ -7,7 +7,10 @@ import torch
 
 from vamp_torch import reconstruct
 from vamp_torch.evaluation import tuning
-from vamp_torch.simulation.scans import simulate
+from vamp_torch.evaluation.demo import head_slice
+from vamp_torch.evaluation.tuning import KnownProblems, trace
+from vamp_torch.settings import Settings
+from vamp_torch.simulation.scans import simulate, square_at_resolution
 
 FLAGS = ["--solver", "l1-wavelet", "--iterations", 20, "--real"]
 
@@ -116,3 +119,10 @@ def test_an_option_that_is_set_stays_fixed(cli, head, tmp_path):
     assert cli("tune", tmp_path / "scan.h5", "-o", tmp_path / "tuned.json", *flags).status == 0
     (trial,) = json.loads((tmp_path / "tuned.json").read_text())["trials"].values()
     assert trial["options"]["sigma"] == 0.123
+
+
+def test_the_papers_preset_passes_its_switch_without_a_bump():
+    scan = simulate(square_at_resolution(head_slice(), 64), acceleration=3)
+    problems = KnownProblems(scan.kspace, scan.mask.expand(scan.kspace.shape), scan.image)
+    (curve,), _ = trace(problems, Settings(preset="paper", real=True, iterations=32))
+    assert curve[20:].max() < curve[19] + 0.7 and curve[-1] < curve[19]
