@@ -249,7 +249,7 @@ def said_of(kspace: np.ndarray, points: np.ndarray | None, axes: str | None) -> 
         scan = scan_of_array("array", in_memory(kspace), how, usual="schw", mask=None, trajectory=trajectory)
     except InputError as error:
         return str(error)
-    return " ".join(scan.doubts)
+    return " ".join(scan.warnings)
 
 
 def main() -> None:

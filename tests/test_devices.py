@@ -46,7 +46,7 @@ def test_scans_on_two_pretended_gpus_give_the_cpus_images():
 def test_coils_are_calibrated_after_set_num_threads():
     in_a_new_process(
         "-c",
-        "import torch, vamp_torch; from tests.pipeline.test_coils import *; torch.set_num_threads(2);"
+        "import torch, vamp_torch; from tests.engine.test_coils import *; torch.set_num_threads(2);"
         "kspace = measure(MAPS * HEAD).expand(2, -1, -1, -1);"
         "image = reconstruct(kspace, regular(2, 16), preset='fast', batch_size=2).image;"
         "assert error(image[1], HEAD) < -25",

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from torch.overrides import TorchFunctionMode
 
 import vamp_torch
+from tests.engine.test_coils import HEAD, MAPS, error, folded, measure, regular
 from tests.io.builders import acquisitions, mrd_header, write_mrd
-from tests.pipeline.test_coils import HEAD, MAPS, error, folded, measure, regular
 from vamp_torch import InputError, Reconstructor, SingleCoil, devices, reconstruct
 from vamp_torch.denoisers import loading
 from vamp_torch.engine import memory

@@ -8,8 +8,8 @@ import pytest
 import torch
 
 from tests.api.test_daily_work import KSPACE, MASK, Transfers
+from tests.engine.test_coils import HEAD, MAPS, error, measure
 from tests.io.builders import acquisitions, mrd_header, write_hdf5, write_mrd
-from tests.pipeline.test_coils import HEAD, MAPS, error, measure
 from vamp_torch import (
     Contents,
     Flag,

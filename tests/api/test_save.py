@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import vamp_torch
+from tests.engine.test_series import HEAD, SIZE, beating, drawn
 from tests.io.builders import acquisitions, mrd_header, write_mrd
-from tests.pipeline.test_series import HEAD, SIZE, beating, drawn
 from vamp_torch.io.outputs import SUFFIXES
 from vamp_torch.operators.fft import to_kspace
 

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 from vamp_torch.api.inputs import array_scan
-from vamp_torch.io.arrays.maps import coil_maps, map_readings
+from vamp_torch.io.arrays.maps import given_maps, map_readings
 from vamp_torch.io.arrays.scans import Conventions
 from vamp_torch.io.arrays.stored import in_memory
 
@@ -184,7 +184,7 @@ def scan_from_arrays(kspace, mask=None, trajectory=None, **conventions):
 
 
 def maps_from_array(maps, scan):
-    return coil_maps(map_readings(in_memory(maps).joined()), scan)
+    return given_maps(map_readings(in_memory(maps).joined()), scan)
 
 
 def read_all(scan):

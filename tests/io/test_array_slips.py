@@ -70,9 +70,9 @@ def test_an_origin_in_the_corner(shape):
 def test_partial_fourier_without_padding(kept):
     kspace, expected = centred_fft(HEAD[0].numpy()), np.zeros((64, 64), bool)
     expected[kept] = True
-    assert "--partial-fourier" in scan_from_arrays(kspace[kept]).doubts[0]
+    assert "--partial-fourier" in scan_from_arrays(kspace[kept]).warnings[0]
     scan = scan_from_arrays(kspace[kept], partial_fourier=True)
-    assert scan.doubts == ()
+    assert scan.warnings == ()
     assert_array_equal(read_all(scan).mask[0], expected)
     assert_allclose(read_all(scan).kspace[0, 0], kspace * expected)
 

@@ -22,7 +22,7 @@ from vamp_torch.io.arrays.planes import finite_samples
 from vamp_torch.io.guards import NotKspaceError, blaming
 from vamp_torch.io.outputs import is_output, read_error, read_reconstruction, stored_record
 from vamp_torch.io.paths import source_files
-from vamp_torch.io.scan import Planes, Scan
+from vamp_torch.io.scan import Planes, ScanReader
 from vamp_torch.jobs.inputs import InputOptions
 from vamp_torch.jobs.truths import read_images
 
@@ -30,7 +30,7 @@ from vamp_torch.jobs.truths import read_images
 class _Origin(NamedTuple):
     """What a file held before any edit."""
 
-    scan: Scan
+    scan: ScanReader
     mask: np.ndarray
     zeros: np.ndarray  # samples that were measured, and are zero in every coil
 
@@ -72,7 +72,7 @@ class Contents:
     flags: np.ndarray | None = None
     _origin: _Origin | None = field(default=None, repr=False)
 
-    def _as_scan(self) -> Scan:
+    def _as_scan(self) -> ScanReader:
         """With the arrays as they are now, and the file's crop and noise records."""
         if self.kspace is None:
             raise InputError("The file holds images, not k-space. Give the raw data.")
@@ -97,7 +97,7 @@ class Contents:
         for marked, samples, known in zip(mask, kspace, zeros, strict=True):
             filled = samples.any(0)
             if (marked & ~filled & ~known).any():  # new zeros count as they do in an array with no mask
-                marked &= measured(filled, None)
+                marked &= measured(filled, np.ones_like(filled), has_mask=False)
 
         def read(start: int, stop: int) -> Planes:
             return Planes(
@@ -217,11 +217,11 @@ def _of_output(path: Path) -> Contents:
         )
 
 
-def _of_scan(scan: Scan) -> Contents:
+def _of_scan(scan: ScanReader) -> Contents:
     layout = scan.layout
     needed = 2 * 8 * layout.count * scan.coils * scan.grid[0] * scan.grid[1]
     require_memory(needed, free_memory(torch.device("cpu")), "Reading it whole")
-    for doubt in scan.doubts:
+    for doubt in scan.warnings:
         warnings.warn(doubt, ScanWarning, 3)
     planes = scan.read(0, layout.count)
     return Contents(
@@ -233,5 +233,5 @@ def _of_scan(scan: Scan) -> Contents:
         stack=dict(zip(layout.stack_axes, layout.stack, strict=True)),
         spacing=layout.spacing,
         affine=layout.affine,
-        _origin=_Origin(replace(scan, doubts=()), planes.mask.copy(), planes.mask & ~planes.kspace.any(1)),
+        _origin=_Origin(replace(scan, warnings=()), planes.mask.copy(), planes.mask & ~planes.kspace.any(1)),
     )

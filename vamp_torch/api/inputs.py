@@ -18,18 +18,18 @@ from vamp_torch.devices import refuse_apple_gpu
 from vamp_torch.engine.blocks import Maps
 from vamp_torch.errors import InputError, ScanWarning, require
 from vamp_torch.io.arrays.axes import PLANE_AXES, fastmri_order
-from vamp_torch.io.arrays.maps import coil_maps, map_readings
+from vamp_torch.io.arrays.maps import given_maps, map_readings
 from vamp_torch.io.arrays.reference import refuse_both, with_reference
 from vamp_torch.io.arrays.scans import Conventions, scan_of_array
 from vamp_torch.io.arrays.stored import Stored, in_memory
-from vamp_torch.io.scan import Scan
+from vamp_torch.io.scan import ScanReader
 
 AnyArray = np.ndarray | Tensor
 
 
 @dataclass(frozen=True)
 class Inputs:
-    scan: Scan
+    scan: ScanReader
     maps: Maps
     stack: tuple[int, ...]  # the axes that results have before the image's
     device: torch.device | None  # of a tensor
@@ -65,7 +65,7 @@ def as_inputs(
         has_slices = (
             bool({"s", "d"} & set(how.axes.lower())) if how.axes else rank > (3 if scan.matrix else 2)
         )
-    for doubt in scan.doubts:
+    for doubt in scan.warnings:
         warnings.warn(doubt, ScanWarning, 4)
     stack = scan.layout.stack if has_slices or scan.layout.stack[-1] > 1 else scan.layout.stack[:-1]
     opening = None if reference is None else partial(_open_reference, on_host(reference), how.corner_origin)
@@ -78,17 +78,17 @@ def as_inputs(
         scan = tensors.on_their_device(
             scan, kspace, None if mask is None else _on_device(mask, kspace.device)
         )
-        given = None if maps is None else tensors.coil_maps(_on_device(maps, kspace.device), scan)
+        given = None if maps is None else tensors.given_maps(_on_device(maps, kspace.device), scan)
     else:
         if isinstance(kspace, Tensor):  # in one transfer, rather than plane by plane
             scan = array_scan(on_host(kspace), None if mask is None else on_host(mask), trajectory, how)
-        given = None if maps is None else coil_maps(map_readings(_stored(on_host(maps)).joined()), scan)
+        given = None if maps is None else given_maps(map_readings(_stored(on_host(maps)).joined()), scan)
     return Inputs(with_reference(scan, opening, how.axes) if opening else scan, given, stack, device)
 
 
 def array_scan(
     kspace: AnyArray, mask: AnyArray | None, trajectory: AnyArray | None, how: Conventions
-) -> Scan:
+) -> ScanReader:
     array = _stored(kspace).joined()
     if mask is not None and trajectory is not None:
         scan = array_scan(kspace, None, trajectory, how)
@@ -99,7 +99,7 @@ def array_scan(
     )
 
 
-def _open_reference(reference: np.ndarray, corner_origin: bool, *, axes: str | None) -> Scan:
+def _open_reference(reference: np.ndarray, corner_origin: bool, *, axes: str | None) -> ScanReader:
     return array_scan(reference, None, None, Conventions(axes=axes, corner_origin=corner_origin))
 
 

@@ -21,7 +21,7 @@ from vamp_torch.devices import free_memory, single_precision
 from vamp_torch.engine.assembly import Assembly
 from vamp_torch.engine.batches import solve_stream
 from vamp_torch.engine.blocks import Place, read_blocks
-from vamp_torch.engine.checks import flag_messages, phase_doubts
+from vamp_torch.engine.checks import flag_messages, phase_warnings
 from vamp_torch.engine.images import Images
 from vamp_torch.engine.memory import require_memory
 from vamp_torch.engine.solve import Engine
@@ -145,7 +145,7 @@ class Reconstructor:
             like_input(images.arrays["error"]) if "error" in images.arrays else None,
             lambda: None if (found := stacked_maps(slices, scan)) is None else like_input(found),
             scan.layout,
-            phase_doubts(self._settings, scan.coils, has_maps=inputs.maps is not None),
+            phase_warnings(self._settings, scan.coils, has_maps=inputs.maps is not None),
         )
 
     def _device_for(self, inputs: Inputs) -> str | torch.device:

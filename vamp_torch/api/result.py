@@ -15,7 +15,7 @@ from torch import Tensor
 from vamp_torch.api.tensors import on_host
 from vamp_torch.errors import InputError, ScanWarning, require
 from vamp_torch.io.outputs import phase_setting
-from vamp_torch.io.scan import Layout, Scan
+from vamp_torch.io.scan import Layout, ScanReader
 from vamp_torch.io.writers import open_writer
 from vamp_torch.operators.fft import crop_image
 from vamp_torch.sampling.block import Slice
@@ -50,7 +50,7 @@ class Result(Generic[Array]):
     error: Array | None = None
     _find_maps: Callable[[], Array | None] = field(default=lambda: None, repr=False, compare=False)
     _layout: Layout | None = field(default=None, repr=False, compare=False)
-    _phase_doubts: tuple[str, ...] = field(default=(), repr=False, compare=False)
+    _phase_warnings: tuple[str, ...] = field(default=(), repr=False, compare=False)
 
     @property
     def reconstruction(self) -> Array:
@@ -99,7 +99,7 @@ class Result(Generic[Array]):
             )
         planes = {name: array.reshape(-1, *layout.image_shape) for name, array in arrays.items()}
         settings = self.record | phase_setting(Path(path), phase=phase)
-        for doubt in self._phase_doubts if phase else ():
+        for doubt in self._phase_warnings if phase else ():
             warnings.warn(doubt, ScanWarning, 2)
         with open_writer(Path(path), layout, settings, with_error=self.error is not None) as writer:
             for index, flags in enumerate(on_host(self.flags).ravel().tolist()):
@@ -109,7 +109,7 @@ class Result(Generic[Array]):
         return {**vars(self), "maps": self.maps, "_find_maps": None}
 
 
-def stacked_maps(slices: Mapping[int, Slice], scan: Scan) -> Tensor | None:
+def stacked_maps(slices: Mapping[int, Slice], scan: ScanReader) -> Tensor | None:
     """Of each plane, on the grid that `maps=` takes. Missing sets and dropped oversampling are zero."""
     of_slices = {each: each.model.scanners_maps() if each.model else None for each in set(slices.values())}
     found = [of_slices[slices[plane]] for plane in sorted(slices)]

@@ -13,7 +13,7 @@ from vamp_torch.io.arrays.axes import PLANE_AXES
 from vamp_torch.io.arrays.maps import MAP_AXES, fitting_reading, map_readings
 from vamp_torch.io.arrays.masks import STRAY_ZEROS
 from vamp_torch.io.arrays.stored import Stored
-from vamp_torch.io.scan import Planes, Scan
+from vamp_torch.io.scan import Planes, ScanReader
 
 
 def widened(tensor: Tensor) -> Tensor:
@@ -39,7 +39,7 @@ def stored(tensor: Tensor) -> Stored:
     return Stored(tuple(tensor.shape), kind, lambda index: widened(tensor[index]).numpy(force=True))
 
 
-def on_their_device(scan: Scan, kspace: Tensor, mask: Tensor | None) -> Scan:
+def on_their_device(scan: ScanReader, kspace: Tensor, mask: Tensor | None) -> ScanReader:
     """The scan with planes that are tensors."""
     kspace = _arranged(_complex(kspace.detach()), scan.array_axes[0], PLANE_AXES)
     if mask is not None:
@@ -52,8 +52,8 @@ def on_their_device(scan: Scan, kspace: Tensor, mask: Tensor | None) -> Scan:
     return replace(scan, read=read)
 
 
-def coil_maps(maps: Tensor, scan: Scan) -> Tensor:
-    """As `io.arrays.maps.coil_maps`."""
+def given_maps(maps: Tensor, scan: ScanReader) -> Tensor:
+    """As `io.arrays.maps.given_maps`."""
     names = fitting_reading(map_readings(stored(maps).joined()), scan).names
     maps = _arranged(_complex(maps), names, MAP_AXES).to(torch.complex64)
     if not bool(maps.isfinite().all() & maps.any()):

@@ -12,6 +12,7 @@ from vamp_torch.calibration.alignment import Alignment, find_offsets, find_peak,
 from vamp_torch.calibration.centre import calibration_shape, in_full_blocks
 from vamp_torch.calibration.coarse import small_grid, unpack_maps
 from vamp_torch.calibration.coils import coil_power, mix_coils, principal_coils, unit_maps, whitening_matrix
+from vamp_torch.calibration.espirit import kernel_side
 from vamp_torch.calibration.frames import (
     Views,
     calibrating_mask,
@@ -23,7 +24,6 @@ from vamp_torch.calibration.frames import (
 from vamp_torch.calibration.levels import OuterSamples
 from vamp_torch.calibration.linalg import invert_positive
 from vamp_torch.calibration.maps import SIDE_NEEDED, estimate_maps, misfit_share, with_handicap
-from vamp_torch.calibration.subspace import kernel_side
 from vamp_torch.operators.fft import centre_crop, radius
 
 _COMPRESSION_GRID = 64

@@ -8,12 +8,12 @@ from torch import Tensor
 from vamp_torch.batch import chosen_items, energy, per_item, random_signs, safe_ratio, times
 from vamp_torch.calibration.coarse import pack_maps, small_grid, unpack_maps
 from vamp_torch.calibration.coils import coil_power, unit_maps
+from vamp_torch.calibration.espirit import eigenvector_maps
 from vamp_torch.calibration.frames import Views
-from vamp_torch.calibration.joint import fit_image, refine_maps
+from vamp_torch.calibration.jsense import fit_image, refine_maps
 from vamp_torch.calibration.levels import outermost
 from vamp_torch.calibration.phase import align_phases, smooth_phase, smoothest_phases, without_vortices
 from vamp_torch.calibration.smooth import blur
-from vamp_torch.calibration.subspace import eigenvector_maps
 from vamp_torch.operators import MultiCoil
 from vamp_torch.operators.fft import to_image
 

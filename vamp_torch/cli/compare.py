@@ -89,7 +89,7 @@ def compare(
     from vamp_torch.evaluation.comparison_files import FIGURE, TABLE, check_folder, write_comparison
     from vamp_torch.io.guards import NotKspaceError
     from vamp_torch.jobs.inputs import InputOptions
-    from vamp_torch.jobs.truths import warn_of_doubts
+    from vamp_torch.jobs.truths import show_warnings
     from vamp_torch.operators.masks import check_acceleration
     from vamp_torch.simulation.patterns import Undersampling
 
@@ -110,7 +110,7 @@ def compare(
             outcomes: list[Outcome] = []
             try:
                 opened, _ = reading.open(path)
-                warn_of_doubts(path, opened)
+                show_warnings(path, opened)
                 for outcome, picture in compare_scan(name, opened, samplings, methods, bar.set_postfix_str):
                     for line in [name, _HEADING] * (not outcomes) + [_line([outcome])]:
                         say(line)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from vamp_torch.calibration.centre import in_full_blocks
-from vamp_torch.io.scan import Planes, Scan
+from vamp_torch.io.scan import Planes, ScanReader
 from vamp_torch.sampling.block import Block, Slice
 
 _SAMPLES_PER_READ, _SAMPLES_PER_BLOCK = 2**21, 2**26
@@ -29,7 +29,7 @@ class Place(NamedTuple):
 
 
 def read_blocks(
-    scan: Scan, maps: Maps = None, *, joint: bool, needs_maps: bool = True, only: slice = slice(None)
+    scan: ScanReader, maps: Maps = None, *, joint: bool, needs_maps: bool = True, only: slice = slice(None)
 ) -> Iterator[tuple[Place, Block]]:
     """Batches of one block, with only a few in memory. `only` picks among the slices.
 
@@ -74,7 +74,7 @@ def _windows(count: int, longest: int) -> Iterator[tuple[slice, list[float]]]:
         yield slice(start, stop), [*first, *[1.0] * (stop - start - len(first) - len(last)), *last]
 
 
-def _reference(scan: Scan, numbers: np.ndarray, most: int, *, needs_centre: bool) -> list[Planes]:
+def _reference(scan: ScanReader, numbers: np.ndarray, most: int, *, needs_centre: bool) -> list[Planes]:
     """A slice's frames to calibrate on. If they have no centre together, a skipped frame may hold it."""
     chosen = numbers[_reference_frames(len(numbers), most)]
     frames = list(_read(scan, chosen).values())
@@ -102,7 +102,7 @@ def _reference_frames(count: int, most: int) -> np.ndarray:
     return (np.linspace(0, count - most // runs, runs).astype(int)[:, None] + np.arange(most // runs)).ravel()
 
 
-def _read(scan: Scan, numbers: np.ndarray) -> dict[int, Planes]:
+def _read(scan: ScanReader, numbers: np.ndarray) -> dict[int, Planes]:
     """Single planes, in the order of `numbers`. Consecutive ones are read at once."""
     found, ordered = {}, np.unique(numbers)
     for run in np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1):
@@ -119,7 +119,11 @@ def _maps_of(maps: Maps, numbers: list[int]) -> Tensor | None:
 
 
 def _block(
-    scan: Scan, its_slice: Slice, planes: list[Planes], reference: list[Planes] | None, maps: Tensor | None
+    scan: ScanReader,
+    its_slice: Slice,
+    planes: list[Planes],
+    reference: list[Planes] | None,
+    maps: Tensor | None,
 ) -> Block:
     samples = [_calibrating(each) for each in reference or ()]
     if scan.matrix is None and all(np.array_equal(each, samples[0]) for each in samples[1:]):

@@ -91,7 +91,7 @@ def flag_messages(by_flag: Mapping[str, Sequence[int]], record: Mapping[str, Any
             )
 
 
-def phase_doubts(settings: Settings, coils: int, *, has_maps: bool) -> tuple[str, ...]:
+def phase_warnings(settings: Settings, coils: int, *, has_maps: bool) -> tuple[str, ...]:
     """What to tell a user who asks for the phase."""
     if coils == 1 or has_maps or settings.solver_class.fills_gaps:
         return ()

@@ -23,7 +23,7 @@ from vamp_torch.flags import planes_by_flag
 from vamp_torch.io.detect import looks_like_scan
 from vamp_torch.io.outputs import is_output
 from vamp_torch.io.paths import files_below, is_excluded
-from vamp_torch.io.scan import Planes, Scan
+from vamp_torch.io.scan import Planes, ScanReader
 from vamp_torch.jobs.truths import has_lines_in_rows, measured_region
 from vamp_torch.settings import SOLVERS, Settings
 from vamp_torch.settings.tuned import read_settings_file
@@ -101,7 +101,11 @@ def settings_for(
 
 
 def compare_scan(
-    name: str, scan: Scan, samplings: Sequence[Undersampling], methods: Sequence[Settings], progress: Progress
+    name: str,
+    scan: ScanReader,
+    samplings: Sequence[Undersampling],
+    methods: Sequence[Settings],
+    progress: Progress,
 ) -> Iterator[tuple[Outcome, Picture]]:
     """Each method under each sampling, against the root sum of squares that `recon` gives the whole scan."""
     region = measured_region(scan)
@@ -132,7 +136,9 @@ def compare_scan(
             )
 
 
-def _undersampled(scan: Scan, region: torch.Tensor, sampling: Undersampling) -> tuple[Scan, float]:
+def _undersampled(
+    scan: ScanReader, region: torch.Tensor, sampling: Undersampling
+) -> tuple[ScanReader, float]:
     """With its true acceleration. Slices share their masks, and each frame has its own."""
     series = scan.layout.series()
     count = series.shape[1]
@@ -160,7 +166,7 @@ def _undersampled(scan: Scan, region: torch.Tensor, sampling: Undersampling) -> 
 
 
 def _best_run(
-    scan: Scan, truth: np.ndarray, method: Settings, label: str, progress: Progress
+    scan: ScanReader, truth: np.ndarray, method: Settings, label: str, progress: Progress
 ) -> tuple[float | None, _Run, Scores]:
     """At the weight of least NMSE, if the solver has a weight and the user has not chosen it."""
     given, usual = method.solver_options().get("weight"), _keywords(method.solver).get("weight")
@@ -179,7 +185,7 @@ def _best_run(
     return best_weight(error_at, usual.default), *best[0]
 
 
-def _run(scan: Scan, settings: Settings, label: str, progress: Progress) -> _Run:
+def _run(scan: ScanReader, settings: Settings, label: str, progress: Progress) -> _Run:
     """As `recon` solves it. The clock covers reading, calibrating and solving, but not loading a network."""
     engine, assembly, flags = Engine(settings), Assembly(), list[int]()
     magnitudes = np.empty((scan.layout.count, *scan.layout.image_shape), np.float32)

@@ -1,1 +1,1 @@
-"""Files in and out, to and from one `Scan` type. NumPy only."""
+"""Files in and out, to and from one `ScanReader` type. NumPy only."""

@@ -18,7 +18,7 @@ MAX_SHOT_SAMPLES = 2**23  # of one non-Cartesian plane and coil
 MAX_MATRIX = 1024  # of a non-Cartesian scan
 
 
-def check_size(planes: int, coils: int, grid: tuple[int, int]) -> None:
+def check_kspace_size(planes: int, coils: int, grid: tuple[int, int]) -> None:
     """Refuse a scan from its declared sizes, before anything is allocated."""
     if min(planes, coils, *grid) < 1:
         raise InputError("The k-space is empty: one of its sizes is 0. Export the scan again.")
@@ -29,9 +29,9 @@ def check_size(planes: int, coils: int, grid: tuple[int, int]) -> None:
     check_limit(planes * coils * math.prod(grid), MAX_SAMPLES, "samples")
 
 
-def check_off_grid_size(planes: int, coils: int, samples: int) -> None:
+def check_non_cartesian_size(planes: int, coils: int, samples: int) -> None:
     check_limit(samples, MAX_SHOT_SAMPLES, "samples in one plane and coil")
-    check_size(planes, coils, (1, 1))
+    check_kspace_size(planes, coils, (1, 1))
     check_limit(coils * samples, MAX_PLANE_SAMPLES, "samples in one plane")
 
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from vamp_torch.errors import InputError
 from vamp_torch.io.arrays.axes import bart_axes, fastmri_order, has_frequencies, matlab_order
-from vamp_torch.io.arrays.maps import coil_maps, map_readings
-from vamp_torch.io.arrays.off_grid import fits
-from vamp_torch.io.arrays.pictures import as_volume, check_size, read_stored
+from vamp_torch.io.arrays.maps import given_maps, map_readings
+from vamp_torch.io.arrays.non_cartesian import fits
+from vamp_torch.io.arrays.pictures import as_volume, check_image_size, read_stored
 from vamp_torch.io.arrays.scans import BART, Conventions, scan_of_array
 from vamp_torch.io.arrays.stored import Stored
 from vamp_torch.io.arrays.variables import Arrays, beside, image_name, kspace_name, trajectory_beside
@@ -26,11 +26,11 @@ from vamp_torch.io.listing import ARRAY_FORMATS, list_arrays, side_array
 from vamp_torch.io.outputs import is_output, read_reconstruction, stored_record
 from vamp_torch.io.paths import files_below, source_files
 from vamp_torch.io.readouts.cartesian import recorded_scan
-from vamp_torch.io.readouts.off_grid import recorded_off_grid_scan
+from vamp_torch.io.readouts.non_cartesian import recorded_non_cartesian_scan
 from vamp_torch.io.readouts.recording import Recording
 from vamp_torch.io.readouts.rules import refuse_unsupported
 from vamp_torch.io.record import SIDE_OUTPUTS
-from vamp_torch.io.scan import Scan
+from vamp_torch.io.scan import ScanReader
 
 _MATLAB = (Format.MAT5, Format.MAT73)
 # Single-coil fastMRI files hold the first two, and are scored against the first.
@@ -44,7 +44,7 @@ def open_scan(
     mask: Path | str | None = None,
     trajectory: Path | str | None = None,
     **conventions: Any,
-) -> Scan:
+) -> ScanReader:
     """K-space, or a `NotKspaceError` for a file that holds something else.
 
     `variable` picks one of several arrays or MRD groups, `mask` and `trajectory` are files that replace the
@@ -65,7 +65,7 @@ def open_scan(
         return _from_readouts(_recording(path, found, variable), found, pattern, points, how)
 
 
-def open_slices(path: Path, **conventions: Any) -> Iterator[Scan]:
+def open_slices(path: Path, **conventions: Any) -> Iterator[ScanReader]:
     """A scan for each slice or slab of an MRD stream, as soon as its readouts are in."""
     how = Conventions(**conventions)
     with parsing():
@@ -73,12 +73,12 @@ def open_slices(path: Path, **conventions: Any) -> Iterator[Scan]:
             yield _from_readouts(recording, Format.MRD_STREAM, None, None, how)
 
 
-def read_coil_maps(path: Path | str, scan: Scan) -> np.ndarray:
+def read_coil_maps(path: Path | str, scan: ScanReader) -> np.ndarray:
     with blaming(f"--maps {path}"):
         stored, found = side_array(Path(path), "maps")
         array = stored.joined()
         is_bart, planes_first = found is Format.CFL, found in _MATLAB
-        return coil_maps(
+        return given_maps(
             [bart_axes(array)] if is_bart else map_readings(array, planes_first=planes_first), scan
         )
 
@@ -130,7 +130,7 @@ def anatomy_among(
 
 def open_files(
     paths: Sequence[Path], *, prefers_kspace: bool = False, **options: Any
-) -> Iterator[tuple[Path, Scan | list[np.ndarray] | InputError]]:
+) -> Iterator[tuple[Path, ScanReader | list[np.ndarray] | InputError]]:
     """Each file's (slices, H, W) volumes, or else its k-space, or why it has neither.
 
     Volumes are float32, or complex64 where the file has phase, in the file's own units. DICOM files come
@@ -162,7 +162,7 @@ def open_files(
 
 def _contents(
     path: Path, found: Format, prefers_kspace: bool, options: dict[str, Any]
-) -> Scan | list[np.ndarray]:
+) -> ScanReader | list[np.ndarray]:
     if found in PICTURES:
         return nifti.read_nifti(path) if found is Format.NIFTI else png.read_png(path)
     arrays = list_arrays(path, found) if found in ARRAY_FORMATS else {}
@@ -188,7 +188,7 @@ def _contents(
 def _volumes(array: Stored, found: Format) -> list[np.ndarray]:
     if found not in _MATLAB:
         return list(read_stored(array))
-    check_size((*array.shape[2:], *array.shape[:2]))
+    check_image_size((*array.shape[2:], *array.shape[:2]))
     return [as_volume(np.moveaxis(array.whole(), (0, 1), (-2, -1)))]
 
 
@@ -211,7 +211,7 @@ def _from_arrays(
     mask: Stored | None,
     points: Stored | None,
     how: Conventions,
-) -> Scan:
+) -> ScanReader:
     if variable is None and how.axes is None:
         _refuse_output(path)
     arrays = list_arrays(path, found)
@@ -274,10 +274,10 @@ def _recording(path: Path, found: Format, variable: str | None) -> Recording:
 
 def _from_readouts(
     recording: Recording, found: Format, mask: Stored | None, points: Stored | None, how: Conventions
-) -> Scan:
-    is_off_grid = points is not None or recording.load_points is not None
-    refuse_unsupported(recording, is_off_grid=is_off_grid)
-    how.refuse_misfits(is_off_grid=is_off_grid, is_array=False, has_mask=mask is not None)
-    if is_off_grid:
-        return recorded_off_grid_scan(found.value, recording, points, how.scaling())
+) -> ScanReader:
+    is_non_cartesian = points is not None or recording.load_points is not None
+    refuse_unsupported(recording, is_non_cartesian=is_non_cartesian)
+    how.refuse_misfits(is_non_cartesian=is_non_cartesian, is_array=False, has_mask=mask is not None)
+    if is_non_cartesian:
+        return recorded_non_cartesian_scan(found.value, recording, points, how.scaling())
     return recorded_scan(found.value, recording, mask)

@@ -24,6 +24,7 @@ class Acquisition:
 
     thickness: float | None = None  # of a 2-D slice, in millimetres
     echo_times: tuple[float, ...] = ()
+    inversion_times: tuple[float, ...] = ()
     repetition_time: float | None = None
     flip_angle: float | None = None
     patient_position: str = ""  # such as HFS
@@ -114,7 +115,7 @@ class Planes:
 
 
 @dataclass(frozen=True)
-class Scan:
+class ScanReader:
     """A scan whose samples stay on disk until `read(start, stop)` asks for them."""
 
     format: str
@@ -126,7 +127,7 @@ class Scan:
     noise_covariance: np.ndarray | None = None  # (coils, coils), of one k-space sample, from noise records
     probabilities: np.ndarray | None = None  # (H, W): the chance with which each point was sampled
     notes: tuple[str, ...] = ()  # what `info` should tell the user, such as "partial Fourier 6/8"
-    doubts: tuple[str, ...] = ()  # signs that the file is being misread, each with its remedy
+    warnings: tuple[str, ...] = ()  # signs that the file is being misread, each with its remedy
     array_axes: tuple[tuple[str, ...], ...] = ()  # how a Cartesian array's axes were named, and its mask's
 
     def middle(self) -> Planes:

@@ -60,7 +60,7 @@ def describe_file(path: Path, reading: InputOptions) -> dict[str, str]:
         "coils": str(scan.coils),
         **sampling,
         "notes": "; ".join(scan.notes),
-        "warnings": " ".join(scan.doubts),
+        "warnings": " ".join(scan.warnings),
         "output": _by(layout.image_shape),
         "spacing": f"{_by(layout.spacing)} mm (slices, rows, columns)" if layout.spacing else "",
         "recon would": plan,

@@ -14,7 +14,7 @@ from vamp_torch.io.listing import split_variable
 from vamp_torch.io.paths import content_digest, source_files
 from vamp_torch.io.readers import open_scan, read_coil_maps
 from vamp_torch.io.record import CONTENTS
-from vamp_torch.io.scan import Scan
+from vamp_torch.io.scan import ScanReader
 
 _SIDE_FILES = ("mask", "maps", "reference", "trajectory")
 
@@ -52,10 +52,10 @@ class InputOptions:
             if name not in ("maps", "reference", "patient_details")
         }
 
-    def open(self, path: Path) -> tuple[Scan, np.ndarray | None]:
+    def open(self, path: Path) -> tuple[ScanReader, np.ndarray | None]:
         return self.completed(open_scan(path, **self.scan_options()))
 
-    def completed(self, scan: Scan) -> tuple[Scan, np.ndarray | None]:
+    def completed(self, scan: ScanReader) -> tuple[ScanReader, np.ndarray | None]:
         """The scan with its reference, and its maps."""
         if not self.patient_details:
             acquisition = replace(scan.layout.acquisition, personal={})

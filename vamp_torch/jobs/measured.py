@@ -12,8 +12,8 @@ from vamp_torch.calibration.oversampling import crop_reference
 from vamp_torch.errors import InputError, require
 from vamp_torch.io.guards import blaming
 from vamp_torch.io.readers import anatomy_among, find_files, open_files, open_scan
-from vamp_torch.io.scan import Scan
-from vamp_torch.jobs.truths import has_lines_in_rows, measured_region, warn_of_doubts
+from vamp_torch.io.scan import ScanReader
+from vamp_torch.jobs.truths import has_lines_in_rows, measured_region, show_warnings
 from vamp_torch.operators.fft import centre_crop
 from vamp_torch.simulation.scans import check_samples
 
@@ -26,8 +26,8 @@ def scans_with_coils(sources: Sequence[Path], options: Mapping[str, Any], *, kee
         try:
             if isinstance(content, InputError):
                 raise content
-            coils[path] = content.coils if isinstance(content, Scan) else 1
-            if isinstance(content, Scan) and content.coils > 1:
+            coils[path] = content.coils if isinstance(content, ScanReader) else 1
+            if isinstance(content, ScanReader) and content.coils > 1:
                 with blaming(path):
                     measured_region(content)
         except InputError as error:
@@ -70,7 +70,7 @@ def read_coil_kspace(
                 kspace = torch.tensor(scan.read(plane, plane + 1).kspace)
                 slices.append(_in_view(kspace, scan.layout.image_shape, size))
                 check_samples(len(slices) * slices[0].numel())
-        warn_of_doubts(path, scan)
+        show_warnings(path, scan)
         if slices[-1].shape != slices[0].shape:
             raise InputError("The scans differ in size. Give --size, or simulate them one by one.")
         in_rows.add(has_lines_in_rows(scan))

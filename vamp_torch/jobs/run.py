@@ -11,7 +11,7 @@ from typing import Any, Protocol
 from vamp_torch.engine.assembly import Assembly
 from vamp_torch.engine.batches import read_ahead, solve_stream
 from vamp_torch.engine.blocks import Maps, Place, read_blocks
-from vamp_torch.engine.checks import phase_doubts
+from vamp_torch.engine.checks import phase_warnings
 from vamp_torch.engine.images import Images
 from vamp_torch.engine.solve import Engine
 from vamp_torch.errors import InputError
@@ -26,7 +26,7 @@ from vamp_torch.io.outputs import (
     stored_record,
 )
 from vamp_torch.io.record import Record
-from vamp_torch.io.scan import Scan
+from vamp_torch.io.scan import ScanReader
 from vamp_torch.io.writers import Writer, open_writer
 from vamp_torch.jobs.inputs import InputOptions
 from vamp_torch.jobs.plan import Job
@@ -58,7 +58,7 @@ class _Output:
 
     job: Job
     settings: dict[str, Any] = field(default_factory=dict)
-    scan: Scan | None = None
+    scan: ScanReader | None = None
     failed: bool = False
     writer: Writer | None = None
     assembly: Assembly = field(default_factory=lambda: Assembly(EARLY_BYTES))
@@ -109,14 +109,16 @@ class FileRun:
         settings = self.record | self.reading.record(job.source) | phase_setting(job.target, phase=self.phase)
         return dict(json.loads(json.dumps(settings)))
 
-    def blocks_of(self, job: Job, scan: Scan, maps: Maps) -> Iterator[tuple[Place, Block]]:
+    def blocks_of(self, job: Job, scan: ScanReader, maps: Maps) -> Iterator[tuple[Place, Block]]:
         needs_maps = keeps_phase(job.target, phase=self.phase)
         return read_blocks(scan, maps, joint=self.engine.settings.joins_frames, needs_maps=needs_maps)
 
-    def doubts_of(self, scan: Scan) -> tuple[str, ...]:
+    def warnings_of(self, scan: ScanReader) -> tuple[str, ...]:
         if not self.phase:
-            return scan.doubts
-        return *scan.doubts, *phase_doubts(self.engine.settings, scan.coils, has_maps=bool(self.reading.maps))
+            return scan.warnings
+        return *scan.warnings, *phase_warnings(
+            self.engine.settings, scan.coils, has_maps=bool(self.reading.maps)
+        )
 
     def _read(self, jobs: Sequence[Job]) -> Iterator[tuple[_Output, Item]]:
         """In the reading thread."""
@@ -207,5 +209,5 @@ class FileRun:
             self.observer.finished(
                 output.job,
                 {"settings": output.settings, **output.writer.report()},
-                self.doubts_of(output.scan),
+                self.warnings_of(output.scan),
             )

@@ -14,7 +14,7 @@ from vamp_torch.io.formats.mrd_stream.messages import PIPE
 from vamp_torch.io.formats.mrd_stream.scans import is_broken
 from vamp_torch.io.outputs import format_of
 from vamp_torch.io.readers import open_slices
-from vamp_torch.io.scan import Scan
+from vamp_torch.io.scan import ScanReader
 from vamp_torch.io.writers import Writer, open_stream
 from vamp_torch.jobs.inputs import InputOptions
 from vamp_torch.jobs.plan import Job
@@ -37,9 +37,9 @@ def run_slicewise(run: FileRun, job: Job) -> None:
     try:
         with open_stream(job.target, settings) as stream, closing(_solved(run, job)) as solved:
             for item in solved:
-                if isinstance(item, Scan):
+                if isinstance(item, ScanReader):
                     writer = Writer(job.target, item.layout, stream.appender(item.layout))
-                    doubts |= dict.fromkeys(run.doubts_of(item))
+                    doubts |= dict.fromkeys(run.warnings_of(item))
                 elif isinstance(item, Images):
                     writer.write(
                         {name: array.numpy() for name, array in item.arrays.items()}, item.flags.tolist()
@@ -61,7 +61,7 @@ def run_slicewise(run: FileRun, job: Job) -> None:
         run.observer.failed(job, failure)
 
 
-def _solved(run: FileRun, job: Job) -> Generator[Scan | Images | InputError, None, None]:
+def _solved(run: FileRun, job: Job) -> Generator[ScanReader | Images | InputError, None, None]:
     """Each slice's scan and then its planes in order, until the end or the first failure."""
     options = {
         name: value for name, value in run.reading.scan_options().items() if value and name != "variable"

@@ -11,17 +11,17 @@ import torch
 from vamp_torch.engine.blocks import read_blocks
 from vamp_torch.engine.solve import Engine
 from vamp_torch.errors import InputError
-from vamp_torch.io.arrays.pictures import check_size
+from vamp_torch.io.arrays.pictures import check_image_size
 from vamp_torch.io.detect import Format
 from vamp_torch.io.guards import blaming
 from vamp_torch.io.readers import anatomy_among, find_files, open_files
-from vamp_torch.io.scan import Scan
+from vamp_torch.io.scan import ScanReader
 from vamp_torch.sampling import sampling_of
 from vamp_torch.sampling.masks import is_fully_sampled
 from vamp_torch.settings import Settings
 
 
-def true_planes(scan: Scan, maps: np.ndarray | None = None) -> Iterator[np.ndarray | None]:
+def true_planes(scan: ScanReader, maps: np.ndarray | None = None) -> Iterator[np.ndarray | None]:
     """The (1, H, W) complex image that `recon` gives for each plane, or None for an undersampled one.
 
     Several coils have the phase that their maps see.
@@ -32,14 +32,14 @@ def true_planes(scan: Scan, maps: np.ndarray | None = None) -> Iterator[np.ndarr
     for place, block in read_blocks(scan, maps, joint=False):
         early[place.planes[0]] = None
         if not block.mask.any() or sampling_of(block).is_complete(block):  # an empty one has nothing to alias
-            check_size((scan.layout.count, *scan.layout.image_shape))
+            check_image_size((scan.layout.count, *scan.layout.image_shape))
             early[place.planes[0]] = engine(block).image.numpy()
         while due in early:
             yield early.pop(due)
             due += 1
 
 
-def measured_region(scan: Scan) -> torch.Tensor:
+def measured_region(scan: ScanReader) -> torch.Tensor:
     """(H, W): the grid of a fully sampled Cartesian scan, without its zero padding. Any other is refused."""
     if scan.matrix is not None:
         raise InputError(
@@ -60,13 +60,13 @@ def measured_region(scan: Scan) -> torch.Tensor:
     return region
 
 
-def has_lines_in_rows(scan: Scan) -> bool:
+def has_lines_in_rows(scan: ScanReader) -> bool:
     """Raw readouts are placed with a phase-encoding line in each row. Arrays have one in each column."""
     return scan.format in (Format.MRD, Format.MRD_STREAM, Format.TWIX)
 
 
-def warn_of_doubts(path: Path, scan: Scan) -> None:
-    for doubt in scan.doubts:
+def show_warnings(path: Path, scan: ScanReader) -> None:
+    for doubt in scan.warnings:
         warnings.warn(f"{path}: {doubt}", stacklevel=2)
 
 
@@ -79,14 +79,14 @@ def read_images(sources: Sequence[Path], **options: Any) -> Iterator[np.ndarray]
         try:
             if isinstance(content, InputError):
                 raise content
-            yield from [_true_volume(path, content)] if isinstance(content, Scan) else content
+            yield from [_true_volume(path, content)] if isinstance(content, ScanReader) else content
         except InputError as error:
             if path in sources:
                 raise
             warnings.warn(f"skipped {error}", stacklevel=2)
 
 
-def _true_volume(path: Path, scan: Scan) -> np.ndarray:
+def _true_volume(path: Path, scan: ScanReader) -> np.ndarray:
     images = []
     with blaming(path):
         for image in true_planes(scan):
@@ -95,5 +95,5 @@ def _true_volume(path: Path, scan: Scan) -> np.ndarray:
                     "The scan is undersampled, so it holds no true image. Use fully sampled scans."
                 )
             images.append(image)
-    warn_of_doubts(path, scan)
+    show_warnings(path, scan)
     return np.concatenate(images)

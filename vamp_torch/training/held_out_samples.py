@@ -17,7 +17,7 @@ from vamp_torch.engine.blocks import read_blocks
 from vamp_torch.engine.calibrate import calibrate
 from vamp_torch.errors import InputError
 from vamp_torch.io.guards import blaming
-from vamp_torch.io.scan import Scan
+from vamp_torch.io.scan import ScanReader
 from vamp_torch.jobs.inputs import InputOptions
 from vamp_torch.operators import MultiCoil, NonCartesian, Operator, SingleCoil
 from vamp_torch.operators.fft import radius, to_image, to_kspace
@@ -128,7 +128,7 @@ def cache_measurements(sources: Sources, reading: InputOptions, say: Say) -> lis
     return cached
 
 
-def _measurements(path: Path, scan: Scan, reading: InputOptions) -> Iterator[Measurement | InputError]:
+def _measurements(path: Path, scan: ScanReader, reading: InputOptions) -> Iterator[Measurement | InputError]:
     """A fault of the scan comes last, as a value, so that it is not mistaken for one of the disk."""
     try:
         with blaming(path):

@@ -11,9 +11,9 @@ from vamp_torch.errors import InputError
 from vamp_torch.io.guards import NotKspaceError, blaming
 from vamp_torch.io.paths import is_excluded, source_files
 from vamp_torch.io.readers import anatomy_among, find_files, open_files
-from vamp_torch.io.scan import Scan
+from vamp_torch.io.scan import ScanReader
 from vamp_torch.jobs.inputs import InputOptions
-from vamp_torch.jobs.truths import true_planes, warn_of_doubts
+from vamp_torch.jobs.truths import show_warnings, true_planes
 from vamp_torch.training.slices import SMALLEST_SIDE, SliceStore
 
 Say = Callable[[str], None]
@@ -48,7 +48,7 @@ class Sources:
     listing: Listing
     slices: SliceStore
     files: list[Path] = field(default_factory=list)  # of each slice
-    undersampled: dict[Path, Scan] = field(default_factory=dict)
+    undersampled: dict[Path, ScanReader] = field(default_factory=dict)
     undersampled_slices: int = 0
 
 
@@ -80,7 +80,7 @@ def read_sources(
             continue
         count = sum(sources.slices.add(volume) for volume in volumes if volume is not None)
         sources.files += [path] * count
-        if isinstance(content, Scan) and (undersampled := sum(volume is None for volume in volumes)):
+        if isinstance(content, ScanReader) and (undersampled := sum(volume is None for volume in volumes)):
             sources.undersampled[path] = content
             sources.undersampled_slices += undersampled
         elif not count:
@@ -89,13 +89,13 @@ def read_sources(
 
 
 def _volumes(
-    path: Path, content: Scan | list[np.ndarray] | InputError, reading: InputOptions
+    path: Path, content: ScanReader | list[np.ndarray] | InputError, reading: InputOptions
 ) -> Sequence[np.ndarray | None]:
     """Of what `open_files` gave, with None for each undersampled plane."""
     if isinstance(content, InputError):
         raise content
-    if not isinstance(content, Scan):
+    if not isinstance(content, ScanReader):
         return content
-    warn_of_doubts(path, content)
+    show_warnings(path, content)
     with blaming(path):
         return list(true_planes(*reading.completed(content)))

@@ -1,1 +1,1 @@
-"""From named arrays to a `Scan` or to pictures: axes, masks, maps and trajectories."""
+"""From named arrays to a `ScanReader` or to pictures: axes, masks, maps and trajectories."""

@@ -8,7 +8,7 @@ from vamp_torch.errors import InputError
 from vamp_torch.io.arrays.axes import COLUMN, READOUT, ROW
 from vamp_torch.io.arrays.model_fit import energy_of, peak_of
 from vamp_torch.io.arrays.stored import Index, Named, Stored
-from vamp_torch.io.scan import Planes, Scan
+from vamp_torch.io.scan import Planes, ScanReader
 
 _LEAST_OFFSET = 0.03  # of a side
 _PEAK_UNCERTAINTY = 2  # samples
@@ -30,7 +30,7 @@ def from_corner_origin(kspace: Named) -> Named:
     return Named(Stored(kspace.array.shape, "c", load), kspace.names)
 
 
-def with_padding(scan: Scan) -> Scan:
+def with_padding(scan: ScanReader) -> ScanReader:
     """Partial Fourier data on a grid that has its peak in the middle."""
     peaks = peak_of(energy_of(scan.middle().kspace[0])) or [size // 2 for size in scan.grid]
     widths = []
@@ -59,5 +59,5 @@ def with_padding(scan: Scan) -> Scan:
         read=read,
         probabilities=None if scan.probabilities is None else padded(scan.probabilities),
         notes=(*scan.notes, "partial Fourier: padded from {} x {}".format(*scan.grid)),
-        doubts=tuple(doubt for doubt in scan.doubts if "--partial-fourier" not in doubt),
+        warnings=tuple(each for each in scan.warnings if "--partial-fourier" not in each),
     )

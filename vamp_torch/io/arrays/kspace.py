@@ -9,14 +9,14 @@ from vamp_torch.io.arrays.axes import AVERAGE, COIL, COLUMN, PLANE_AXES, READOUT
 from vamp_torch.io.arrays.masks import likeliest, mask_readings, mask_values, measured, misfits
 from vamp_torch.io.arrays.model_fit import central, misnamed_axes
 from vamp_torch.io.arrays.planes import Where, finite_samples, plane_reader, runs
-from vamp_torch.io.arrays.plausibility import doubts, refuse_other_contents
+from vamp_torch.io.arrays.plausibility import misreading_signs, refuse_other_contents
 from vamp_torch.io.arrays.stored import Named, Stored
 from vamp_torch.io.arrays.volume import readout_planes
-from vamp_torch.io.guards import check_size
-from vamp_torch.io.scan import Acquisition, Layout, Planes, Scan
+from vamp_torch.io.guards import check_kspace_size
+from vamp_torch.io.scan import Acquisition, Layout, Planes, ScanReader
 
 
-def array_scan(
+def cartesian_scan(
     format_name: str,
     kspace: Named,
     mask: Stored | None,
@@ -24,11 +24,11 @@ def array_scan(
     columns: slice = slice(None),
     probabilities: Stored | None = None,
     is_guess: bool = False,
-) -> Scan:
+) -> ScanReader:
     """Only `columns` were measured; the others are padding. `is_guess` says that no one named the axes."""
     layout = stack_layout(kspace)
     coils, grid = kspace.size(COIL), (kspace.size(ROW), kspace.size(COLUMN))
-    check_size(layout.count * kspace.size(AVERAGE), coils, grid)
+    check_kspace_size(layout.count * kspace.size(AVERAGE), coils, grid)
     is_3d = READOUT in kspace.sizes
     middle = next(runs(layout, layout.stack[-1] // 2, layout.stack[-1] // 2 + 1))
     sample = averaged(kspace, {**middle, READOUT: kspace.size(READOUT) // 2}, PLANE_AXES)
@@ -53,14 +53,12 @@ def array_scan(
         values = volume(where) if volume else averaged(kspace, where, PLANE_AXES)
         keep = np.broadcast_to(declared(where), (len(values), *grid))
         samples = finite_samples(values, keep[:, None])
-        filled = (samples != 0).any(axis=1)
-        masks = [measured(f, k if pattern else None) & k for f, k in zip(filled, keep, strict=True)]
-        return Planes(samples, np.stack(masks))
+        return Planes(samples, measured(samples.any(1), keep, has_mask=pattern is not None))
 
     marked = np.broadcast_to(declared(middle)[0], grid)
     found = list(misfits(marked, (sample[0] != 0).any(0))) if pattern else []
     refuse_other_contents(np.where(marked, sample[0], 0), has_mask=mask is not None)
-    found += doubts(sample[0], marked if pattern else None)
+    found += misreading_signs(sample[0], marked if pattern else None)
     window = tuple(map(central, grid))
     found += misnamed_axes(
         kspace,
@@ -74,8 +72,8 @@ def array_scan(
     notes += [f"{kspace.size(AVERAGE)} averages"] if AVERAGE in kspace.sizes else []
     axes = (kspace.names, pattern.names) if pattern else (kspace.names,)
     read = plane_reader(layout, read_run)
-    scan = Scan(
-        format_name, layout, coils, grid, read, notes=tuple(notes), doubts=tuple(found), array_axes=axes
+    scan = ScanReader(
+        format_name, layout, coils, grid, read, notes=tuple(notes), warnings=tuple(found), array_axes=axes
     )
     return replace(scan, probabilities=_probabilities(probabilities, grid)) if probabilities else scan
 

@@ -8,7 +8,7 @@ from vamp_torch.errors import InputError
 from vamp_torch.io.arrays.axes import COIL, COLUMN, MAP_SET, PLANE_AXES, READOUT, ROW, SLICE, spelled
 from vamp_torch.io.arrays.planes import finite_samples
 from vamp_torch.io.arrays.stored import Named, Stored
-from vamp_torch.io.scan import Scan
+from vamp_torch.io.scan import ScanReader
 
 # m stands for the sets. Where both would fit, two slices are likelier than two sets.
 _ORDERS = ("hw", "chw", "hwc", "schw", "hwsc", "hwcs", "shwc", "cshw")
@@ -17,14 +17,14 @@ _MOST_SETS = 4
 MAP_AXES = (SLICE, MAP_SET, COIL, ROW, COLUMN)
 
 
-def coil_maps(readings: list[Named], scan: Scan) -> np.ndarray:
+def given_maps(readings: list[Named], scan: ScanReader) -> np.ndarray:
     """Maps of shape (1 or slices or planes, sets, coils, H, W), from the first reading that fits."""
     array, shown = readings[0].array, replace(scan, matrix=scan.layout.image_shape)
     if scan.matrix and not _is_for(readings, scan) and _is_for(readings, shown):
         # They cover the image, but not the wider view that an oversampled readout is solved in.
         margins = [wide - size for wide, size in zip(scan.matrix, scan.layout.image_shape, strict=True)]
         return np.pad(
-            coil_maps(readings, shown), [(0, 0)] * 3 + [(each // 2, each - each // 2) for each in margins]
+            given_maps(readings, shown), [(0, 0)] * 3 + [(each // 2, each - each // 2) for each in margins]
         )
     if _has_frames(array, scan):
         maps = finite_samples(array.whole().reshape(scan.layout.count, -1, *array.shape[-3:]))
@@ -38,7 +38,7 @@ def coil_maps(readings: list[Named], scan: Scan) -> np.ndarray:
     return maps
 
 
-def fitting_reading(readings: list[Named], scan: Scan) -> Named:
+def fitting_reading(readings: list[Named], scan: ScanReader) -> Named:
     array = readings[0].array
     named = next((reading for reading in readings if _fits(reading, scan)), None)
     if named is None or not array.is_numeric:
@@ -66,11 +66,11 @@ def map_readings(array: Stored, *, planes_first: bool = False) -> list[Named]:
     return readings or [Named(array, ("",) * len(array.shape))]
 
 
-def _is_for(readings: list[Named], scan: Scan) -> bool:
+def _is_for(readings: list[Named], scan: ScanReader) -> bool:
     return _has_frames(readings[0].array, scan) or any(_fits(reading, scan) for reading in readings)
 
 
-def _has_frames(maps: Stored, scan: Scan) -> bool:
+def _has_frames(maps: Stored, scan: ScanReader) -> bool:
     """Whether they have a result's axes, and then perhaps sets. That is likelier than slices and sets."""
     stack, leading = scan.layout.stack, maps.shape[:-3]
     stacks = [stack, stack[:-1]] if stack[-1] == 1 else [stack]  # a result may lack the axis of a lone slice
@@ -83,12 +83,12 @@ def _has_frames(maps: Stored, scan: Scan) -> bool:
     )
 
 
-def _most_sets(scan: Scan) -> int:
+def _most_sets(scan: ScanReader) -> int:
     # With one coil, a stack of planes is far likelier to be coils that were taken for slices.
     return _MOST_SETS if scan.coils > 1 else 1
 
 
-def _fits(maps: Named, scan: Scan) -> bool:
+def _fits(maps: Named, scan: ScanReader) -> bool:
     return (
         maps.sizes.keys() <= {*PLANE_AXES, READOUT, MAP_SET}
         and (maps.size(COIL), maps.size(ROW), maps.size(COLUMN)) == (scan.coils, *(scan.matrix or scan.grid))

@@ -1,6 +1,7 @@
 """Which samples were measured: from a stored mask, and from the zeros of the data."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from vamp_torch.io.arrays.stored import Named, Stored
 # A measured sample is sometimes exactly 0, but no sampling pattern leaves out as few points as this.
 STRAY_ZEROS = 0.01
 _MISFIT = 0.2
+
+Booleans = Any  # an array or a tensor
 
 
 def mask_readings(mask: Stored, sizes: Mapping[str, int], kspace_axes: tuple[str, ...]) -> list[Named]:
@@ -65,7 +68,7 @@ def likeliest(readings: list[Named], where: Mapping[str, int | slice], kspace: n
 
 
 def misfits(mask: np.ndarray, filled: np.ndarray) -> Iterator[str]:
-    """Doubts about an (H, W) mask, given where the data is not zero. A clear slip is refused."""
+    """Warnings about an (H, W) mask, given where the data is not zero. A clear slip is refused."""
     slips = {"Apply fftshift to it": np.fft.fftshift(mask), "Transpose it": mask.T}
     slips |= {"Invert it": ~mask, "Flip it": mask[::-1, ::-1]}
     if _empty_share(mask, filled) > _MISFIT and _empty_share(filled, mask) > _MISFIT:
@@ -103,14 +106,16 @@ def mask_values(mask: Named, where: Mapping[str, int | slice]) -> np.ndarray:
     return np.asarray((values != 0).any(axis=1))
 
 
-def measured(filled: np.ndarray, declared: np.ndarray | None) -> np.ndarray:
-    """The mask of one plane, given where it is not zero and what its file declares."""
-    mask = np.ones_like(filled) if declared is None else declared
-    filled = filled & mask
-    if not filled.any():
-        return mask
+def measured(filled: Booleans, declared: Booleans, *, has_mask: bool) -> Booleans:
+    """The masks of (..., H, W) planes, given where they are not zero and where they may have samples.
+
+    It uses only what arrays and tensors share, so that a tensor need not leave its device.
+    """
+    filled = filled & declared
     # A whole line of exact zeros is padding or was skipped, whatever a stored mask says.
-    mask = mask & filled.any(axis=0) & filled.any(axis=1, keepdims=True)
-    if declared is None and (mask & ~filled).sum() > max(1, STRAY_ZEROS * mask.sum()):
-        return filled
-    return mask
+    lines = declared & filled.any(-1)[..., None] & filled.any(-2)[..., None, :]
+    if not has_mask:
+        zeros = (lines & ~filled).sum((-2, -1))
+        are_stray = (zeros <= 1) | (zeros <= STRAY_ZEROS * lines.sum((-2, -1)))
+        lines = filled | (lines & are_stray[..., None, None])
+    return lines | (declared & ~filled.any(-1).any(-1)[..., None, None])

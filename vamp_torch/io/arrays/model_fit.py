@@ -75,7 +75,7 @@ def lacks_phase_encoding(energy: np.ndarray) -> bool:
     return bool(max(ends[0], ends[-1]) > 0.35 * strengths.max() and np.quantile(strengths, 0.25) > least)
 
 
-def trajectory_doubts(samples: np.ndarray, points: np.ndarray, measured: np.ndarray) -> Iterator[str]:
+def trajectory_warnings(samples: np.ndarray, points: np.ndarray, measured: np.ndarray) -> Iterator[str]:
     """For (coils, shots, length) samples, at points in cycles per field of view."""
     energy, radii = energy_of(samples) * measured, np.linalg.norm(points, axis=-1)
     # A zero is a gap, unless a weight of zero made it, at the centre.

@@ -12,7 +12,7 @@ from vamp_torch.io.guards import MAX_PLANES, MAX_SIDE, check_limit
 MAX_PIXELS = 2**30  # a file's images are held in memory
 
 
-def check_size(shape: Sequence[int]) -> None:
+def check_image_size(shape: Sequence[int]) -> None:
     """Refuse a declared (..., H, W) shape before any pixel is read."""
     if len(shape) < 2 or min(shape) < 1:
         raise InputError(f"An array of shape {tuple(shape)} is not an image. Replace or remove the file.")
@@ -35,7 +35,7 @@ def as_volume(values: np.ndarray) -> np.ndarray:
 def read_stored(array: Stored) -> np.ndarray:
     """An array as (volumes, slices, H, W). A real last axis of 2 holds real and imaginary parts."""
     array = array.joined()
-    check_size(array.shape)
+    check_image_size(array.shape)
     planes = as_volume(array.load((slice(None),) * len(array.shape)))
     return planes.reshape(-1, *(1, *array.shape)[-3:])
 

@@ -23,7 +23,7 @@ def runs(layout: Layout, start: int, stop: int) -> Iterator[Where]:
 
 
 def plane_reader(layout: Layout, read_run: Callable[[Where], Planes]) -> Callable[[int, int], Planes]:
-    """`Scan.read`, from a function that reads one run."""
+    """`ScanReader.read`, from a function that reads one run."""
 
     def read(start: int, stop: int) -> Planes:
         stop = min(stop, layout.count)

@@ -61,7 +61,7 @@ def _has_unit_norm(values: np.ndarray, axis: int) -> bool:
     return bool(np.mean(np.abs(norms - 1) < 0.02) > 0.9 * np.mean(norms > 0))
 
 
-def doubts(whole: np.ndarray, mask: np.ndarray | None) -> Iterator[str]:
+def misreading_signs(whole: np.ndarray, mask: np.ndarray | None) -> Iterator[str]:
     """Signs that a (coils, H, W) plane is not what it is being taken for."""
     plane, has_mask = whole if mask is None else np.where(mask, whole, 0), mask is not None
     if not (np.isfinite(plane).all() and plane.any()):

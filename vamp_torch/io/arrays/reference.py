@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from vamp_torch.errors import InputError
-from vamp_torch.io.scan import Planes, Scan
+from vamp_torch.io.scan import Planes, ScanReader
 
 
 def refuse_both(reference: object, maps: object) -> None:
@@ -18,7 +18,9 @@ def refuse_both(reference: object, maps: object) -> None:
         )
 
 
-def with_reference(scan: Scan, open_reference: Callable[..., Scan], axes: str | None) -> Scan:
+def with_reference(
+    scan: ScanReader, open_reference: Callable[..., ScanReader], axes: str | None
+) -> ScanReader:
     lines_of = reference_reader(scan, open_reference, axes)
 
     def read(start: int, stop: int) -> Planes:
@@ -29,7 +31,7 @@ def with_reference(scan: Scan, open_reference: Callable[..., Scan], axes: str | 
 
 
 def reference_reader(
-    scan: Scan, open_reference: Callable[..., Scan], axes: str | None
+    scan: ScanReader, open_reference: Callable[..., ScanReader], axes: str | None
 ) -> Callable[[range], np.ndarray]:
     """Gives planes their central k-space of the same coils, slices and field of view, which has any size.
 
@@ -56,7 +58,9 @@ def reference_reader(
     return lines_of
 
 
-def _readings(open_reference: Callable[..., Scan], axes: str | None) -> Iterator[Scan | InputError]:
+def _readings(
+    open_reference: Callable[..., ScanReader], axes: str | None
+) -> Iterator[ScanReader | InputError]:
     """With the scan's axes, without its frames, with its format's own, and as the coils of one slice."""
     for letters in dict.fromkeys([axes, axes and re.sub("[te]", "", axes), None, "chw", "hwc"]):
         try:
@@ -65,10 +69,13 @@ def _readings(open_reference: Callable[..., Scan], axes: str | None) -> Iterator
             yield error
 
 
-def _first_that_fits(readings: Iterator[Scan | InputError], scan: Scan) -> Scan:
+def _first_that_fits(readings: Iterator[ScanReader | InputError], scan: ScanReader) -> ScanReader:
     depth, misfits = scan.layout.stack[-1], []
     for reading in readings:
-        if isinstance(reading, Scan) and (reading.coils, reading.layout.stack[-1]) == (scan.coils, depth):
+        if isinstance(reading, ScanReader) and (reading.coils, reading.layout.stack[-1]) == (
+            scan.coils,
+            depth,
+        ):
             return reading
         misfits.append(reading)
     if isinstance(first := misfits[0], InputError):

@@ -10,13 +10,13 @@ import numpy as np
 from vamp_torch.errors import InputError, require
 from vamp_torch.io.arrays.axes import COLUMN, MAP_SET, bart_axes, name_kspace_axes
 from vamp_torch.io.arrays.conventions import from_corner_origin, with_padding
-from vamp_torch.io.arrays.kspace import array_scan
-from vamp_torch.io.arrays.off_grid import array_off_grid_scan
+from vamp_torch.io.arrays.kspace import cartesian_scan
+from vamp_torch.io.arrays.non_cartesian import array_non_cartesian_scan
 from vamp_torch.io.arrays.plausibility import other_contents
 from vamp_torch.io.arrays.stored import Stored
 from vamp_torch.io.arrays.trajectories import UNITS, Scaling, looks_like_trajectory
 from vamp_torch.io.guards import MAX_MATRIX, MAX_PLANE_SAMPLES, NotKspaceError
-from vamp_torch.io.scan import Scan
+from vamp_torch.io.scan import ScanReader
 
 BART = "BART's"  # in place of the usual letters
 
@@ -43,18 +43,18 @@ class Conventions:
         require(bool(valid), "The matrix", self.matrix, f"one or two whole numbers from 2 to {MAX_MATRIX}")
         return Scaling(units, (int(sides[0]), int(sides[-1])))
 
-    def refuse_misfits(self, *, is_off_grid: bool, is_array: bool, has_mask: bool) -> None:
+    def refuse_misfits(self, *, is_non_cartesian: bool, is_array: bool, has_mask: bool) -> None:
         """An option that could not be used is never passed over in silence."""
-        if (self.corner_origin or self.partial_fourier) and (is_off_grid or not is_array):
+        if (self.corner_origin or self.partial_fourier) and (is_non_cartesian or not is_array):
             raise InputError(
                 "--corner-origin and --partial-fourier apply only to Cartesian arrays. Leave them out."
             )
-        if (self.matrix is not None or self.trajectory_units) and not is_off_grid:
+        if (self.matrix is not None or self.trajectory_units) and not is_non_cartesian:
             raise InputError(
                 "--matrix and --trajectory-units apply only to non-Cartesian scans. "
                 "Give --trajectory FILE, or leave them out."
             )
-        if has_mask and is_off_grid:
+        if has_mask and is_non_cartesian:
             raise InputError(
                 "A non-Cartesian scan takes no mask. Leave it out, and set skipped shots to zero."
             )
@@ -70,14 +70,16 @@ def scan_of_array(
     trajectory: Stored | None,
     probabilities: Stored | None = None,
     columns: Callable[[int], slice] | None = None,
-) -> Scan:
+) -> ScanReader:
     """`usual` are the format's own axes, and `columns` gives the measured ones of so many."""
     _refuse_other_contents(array, is_alone=mask is None and trajectory is None)
-    how.refuse_misfits(is_off_grid=trajectory is not None, is_array=True, has_mask=mask is not None)
+    how.refuse_misfits(is_non_cartesian=trajectory is not None, is_array=True, has_mask=mask is not None)
     scaling, is_bart = how.scaling(), usual == BART
     with _unless_other_contents(array):
         if trajectory is not None:
-            return array_off_grid_scan(format_name, array, trajectory, how.axes, scaling, is_bart=is_bart)
+            return array_non_cartesian_scan(
+                format_name, array, trajectory, how.axes, scaling, is_bart=is_bart
+            )
         kspace = (
             bart_axes(array)
             if is_bart and not how.axes
@@ -87,7 +89,7 @@ def scan_of_array(
         raise NotKspaceError(
             "coil maps", "The file holds sets of coil sensitivity maps, not k-space. Pass it with --maps."
         )
-    scan = array_scan(
+    scan = cartesian_scan(
         format_name,
         from_corner_origin(kspace) if how.corner_origin else kspace,
         mask,

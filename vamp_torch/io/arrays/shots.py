@@ -10,11 +10,11 @@ import numpy as np
 
 from vamp_torch.errors import InputError
 from vamp_torch.io.arrays.axes import SLICE
-from vamp_torch.io.arrays.model_fit import trajectory_doubts
+from vamp_torch.io.arrays.model_fit import trajectory_warnings
 from vamp_torch.io.arrays.planes import finite_samples
 from vamp_torch.io.arrays.trajectories import Scaling, spacing, to_cycles
-from vamp_torch.io.guards import check_off_grid_size, parsing
-from vamp_torch.io.scan import Layout, Planes, Scan
+from vamp_torch.io.guards import check_non_cartesian_size, parsing
+from vamp_torch.io.scan import Layout, Planes, ScanReader
 
 _OVERSHOOT = 1.5  # cycles per field of view past the matrix, beyond which a sample would alias
 _WIDEST_VIEW = 1.5  # of an oversampled readout's, this much is solved for: anatomy outside would streak
@@ -29,7 +29,7 @@ class Shots(NamedTuple):
     measured: np.ndarray  # (shots, length)
 
 
-def off_grid_scan(
+def non_cartesian_scan(
     format_name: str,
     layout: Layout,
     load: Callable[[int], Shots],
@@ -37,7 +37,7 @@ def off_grid_scan(
     *,
     oversampling: float | None = None,
     slab: tuple[int, int] | None = None,
-) -> Scan:
+) -> ScanReader:
     """`load` gives the shots of each slice or slab in `layout`'s stack, always in one shape.
 
     With a header's `oversampling`, a wider view than the image's is solved for if that or the spacing of
@@ -65,7 +65,7 @@ def off_grid_scan(
         leading = dict(zip((*layout.stack_axes[:-1], "slab"), layout.stack, strict=True))
         leading = {name: size for name, size in leading.items() if size > 1}
         layout = replace(layout, stack=(*leading.values(), kept), stack_axes=(*leading, SLICE))
-    check_off_grid_size(layout.count, coils, shots * length)
+    check_non_cartesian_size(layout.count, coils, shots * length)
 
     def plane(number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         found, its_heights = partitions(number // kept)
@@ -94,19 +94,26 @@ def off_grid_scan(
     notes = [note, *[f"a stack of {len(heights)} partitions"] * (depth > 1)]
     middle = partitions(slices // 2)[0]
     strongest = middle.samples[np.abs(middle.samples).max((1, 2, 3)).argmax()]
-    doubts = list(trajectory_doubts(strongest, middle.points * factors * shape / matrix, middle.measured))
+    warnings = list(trajectory_warnings(strongest, middle.points * factors * shape / matrix, middle.measured))
     if (share := 1 - inside.sum() / first.measured.sum()) > 0.05:
-        doubts.append(
+        warnings.append(
             f"{share:.0%} of the samples lie outside the k-space of the image matrix, and are left out. "
             "Check --matrix and the trajectory's units."
         )
     if np.abs(points / matrix).max() < 0.2:
-        doubts.append(
+        warnings.append(
             "The samples fill only the centre of the image matrix's k-space. "
             "Check --matrix and --trajectory-units."
         )
-    return Scan(
-        format_name, layout, coils, (shots, length), read, matrix, notes=tuple(notes), doubts=tuple(doubts)
+    return ScanReader(
+        format_name,
+        layout,
+        coils,
+        (shots, length),
+        read,
+        matrix,
+        notes=tuple(notes),
+        warnings=tuple(warnings),
     )
 
 

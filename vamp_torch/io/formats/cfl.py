@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from vamp_torch.errors import InputError
-from vamp_torch.io.arrays.pictures import as_volume, check_size
+from vamp_torch.io.arrays.pictures import as_volume, check_image_size
 from vamp_torch.io.arrays.stored import Stored, mapped, raw
 from vamp_torch.io.guards import MAX_HEADER_BYTES, damaged
 from vamp_torch.io.record import (
@@ -123,6 +123,6 @@ def read_planes(path: Path) -> tuple[np.ndarray | None, np.ndarray]:
     plane = [0, 1] if sizes[2] == 1 else [0, 2] if sizes[1] == 1 else [1, 2]
     stack = _dimensions(record["stack_axes"]) if record else [0] if plane == [1, 2] else []
     order = [axis for axis in reversed(range(len(sizes))) if axis not in stack + plane] + stack + plane
-    check_size([sizes[axis] for axis in order])
+    check_image_size([sizes[axis] for axis in order])
     image = as_volume(array.whole().reshape(sizes).transpose(order))
     return image, np.abs(image)

@@ -7,7 +7,7 @@ import h5py
 
 from vamp_torch.io.formats import hdf5
 from vamp_torch.io.formats.mrd_header import Header, parse_header
-from vamp_torch.io.scan import Scan
+from vamp_torch.io.scan import ScanReader
 
 
 def read_header(path: Path) -> Header | None:
@@ -17,7 +17,7 @@ def read_header(path: Path) -> Header | None:
     return parse_header(xml) if xml else None
 
 
-def with_header(scan: Scan, header: Header) -> Scan:
+def with_header(scan: ScanReader, header: Header) -> ScanReader:
     encoding = header.encoding(0)
     layout = replace(
         scan.layout,

@@ -94,7 +94,9 @@ def recording_of(header: Header, heads: np.ndarray, fields: Fields) -> Recording
         is_pulseq=header.is_pulseq(),
         is_multiband=encoding.text("parallelImaging/multiband/multiband_factor") not in ("", "0", "1"),
         pattern=encoding.pattern(),
-        load_points=load_points if has_points and _is_off_grid(readouts, load_points, encoding) else None,
+        load_points=load_points
+        if has_points and _is_non_cartesian(readouts, load_points, encoding)
+        else None,
         labels={name: heads[name][kept] for name in LABELS if name in (heads.dtype.names or ())},
         notes=notes,
     )
@@ -121,7 +123,7 @@ def roles_of(heads: np.ndarray, is_siemens: bool) -> tuple[np.ndarray, np.ndarra
     return is_kspace & (~is_reference | is_both), is_kspace & (is_reference | is_both)
 
 
-def _is_off_grid(readouts: np.ndarray, load_points: Load, encoding: Header) -> bool:
+def _is_non_cartesian(readouts: np.ndarray, load_points: Load, encoding: Header) -> bool:
     """A filled trajectory may still be a grid, or only zeros."""
     image = readouts[readouts["image"]]
     probes = image[image["first"] < image["stop"]][:: max(1, len(image) // _PROBES)]

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from vamp_torch.errors import InputError
-from vamp_torch.io.arrays.pictures import as_volume, check_size
+from vamp_torch.io.arrays.pictures import as_volume, check_image_size
 from vamp_torch.io.guards import NotKspaceError
 from vamp_torch.io.record import (
     CHECKSUM,
@@ -101,7 +101,7 @@ def _in_radians(phases: np.ndarray) -> np.ndarray:
 def _volumes(path: Path) -> list[np.ndarray]:
     """One volume for each index of the fourth and later axes."""
     with open_nifti(path) as image:
-        check_size((*image.shape[2:], *image.shape[:2]))
+        check_image_size((*image.shape[2:], *image.shape[:2]))
         values = np.asarray(image.dataobj)
         image.file_map["image"].fileobj.read(1)  # gzip checks its sum only on reaching the end
     values = values.reshape(*(*values.shape, 1)[:3], -1, order="F")

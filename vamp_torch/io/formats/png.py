@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from vamp_torch.errors import InputError
-from vamp_torch.io.arrays.pictures import as_volume, check_size, grey
+from vamp_torch.io.arrays.pictures import as_volume, check_image_size, grey
 from vamp_torch.io.record import SOFTWARE, Append, Arrays, Record, encode
 from vamp_torch.io.scan import Layout
 
@@ -24,7 +24,7 @@ def read_png(path: Path) -> list[np.ndarray]:
     from PIL import PngImagePlugin
 
     with PngImagePlugin.PngImageFile(path) as picture:
-        check_size((picture.height, picture.width))
+        check_image_size((picture.height, picture.width))
         if picture.mode in ("L", "I", "I;16"):  # converting would clip 16 bits at 255
             values = np.asarray(picture)
         else:

@@ -1,6 +1,5 @@
 """Siemens twix files. The scan is the last measurement; earlier ones are adjustments and may hold noise."""
 
-import itertools
 import re
 from pathlib import Path
 from typing import Any
@@ -11,8 +10,8 @@ from scipy.spatial.transform import Rotation
 from vamp_torch.errors import InputError
 from vamp_torch.io.arrays.axes import SLICE
 from vamp_torch.io.formats.twix_file import Measurement, flag_bits, measurements
+from vamp_torch.io.formats.twix_protocol import acquisition_of
 from vamp_torch.io.readouts.recording import READOUT_TYPE, TICK_MS, Recording, Space, noise_covariance
-from vamp_torch.io.scan import Acquisition
 
 _NOT_KSPACE = (
     *("NOISEADJSCAN", "RTFEEDBACK", "HPFEEDBACK", "PHASCOR", "PHASESTABSCAN", "REFPHASESTABSCAN"),
@@ -22,10 +21,6 @@ _COUNTERS = {name.lower(): name for name in ("Ide", "Idd", "Idc", "Idb", "Ida")}
 _COUNTERS |= {"repetition": "Rep", "set": "Set", "phase": "Phs", "contrast": "Eco", SLICE: "Sli"}
 _THREE_D = 4
 _PATTERNS = {2.0: "radial", 4.0: "spiral", 8.0: "blade"}
-_FIELDS = (
-    *("flReadoutOSFactor", "tSequenceFileName", "tPatientPosition", "FrameOfReference"),
-    *("tPatientName", "PatientID", "PatientBirthDay", "PatientSex"),
-)
 _SEPARATE_BY_MODE = {2.0: False, 4.0: True}
 _USUAL_OVERSAMPLING = 2
 # As the ISMRMRD project's converter has them: noise readouts state no dwell time of their own.
@@ -47,7 +42,7 @@ def read_twix(path: Path) -> Recording:
         earlier = adjustments.pop()
         covariance = _noise(earlier, *earlier.blocks(), coils, dwell, _ADJUSTMENT_DWELL_NS)
     kept = image | readouts["reference"]
-    fields = scan.fields(*_FIELDS)
+    fields = scan.fields("flReadoutOSFactor", "tSequenceFileName")
     return Recording(
         readouts=readouts[kept],
         counters={name: blocks["Counter"][field][kept] for name, field in _COUNTERS.items()},
@@ -55,7 +50,7 @@ def read_twix(path: Path) -> Recording:
         **_spaces(settings, _oversampling(fields), int(readouts["samples"][image].max())),
         separate_reference=_SEPARATE_BY_MODE.get(settings.get("sPat.ucRefScanMode", 0)),
         noise_covariance=covariance,
-        acquisition=_acquisition(settings, fields),
+        acquisition=acquisition_of(scan, settings),
         is_siemens=True,
         is_pulseq="pulseq" in fields["tSequenceFileName"].lower(),
         is_multiband=settings.get("sSliceAcceleration.lMultiBandFactor", 1) > 1,
@@ -66,24 +61,6 @@ def read_twix(path: Path) -> Recording:
 def _oversampling(fields: dict[str, str]) -> float:
     found = re.fullmatch(r"[1-8](\.\d*)?", fields["flReadoutOSFactor"])
     return float(found[0]) if found else _USUAL_OVERSAMPLING
-
-
-def _acquisition(settings: dict[str, float], fields: dict[str, str]) -> Acquisition:
-    times = itertools.takewhile(bool, (settings.get(f"alTE[{echo}]", 0) / 1000 for echo in itertools.count()))
-    return Acquisition(
-        echo_times=tuple(times),
-        repetition_time=settings.get("alTR[0]", 0) / 1000,
-        flip_angle=settings.get("adFlipAngleDegree[0]"),
-        patient_position=fields["tPatientPosition"],
-        manufacturer="Siemens",
-        personal={
-            "PatientName": fields["tPatientName"],
-            "PatientID": fields["PatientID"],
-            "PatientBirthDate": fields["PatientBirthDay"],
-            "PatientSex": {"1": "F", "2": "M", "3": "O"}.get(fields["PatientSex"], ""),
-            "FrameOfReferenceUID": fields["FrameOfReference"],
-        },
-    )
 
 
 def _flagged(blocks: np.ndarray, *names: str) -> np.ndarray:

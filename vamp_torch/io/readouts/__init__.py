@@ -1,1 +1,1 @@
-"""From raw readouts to a `Scan`: rules, placing, stacking and geometry."""
+"""From raw readouts to a `ScanReader`: rules, placing, stacking and geometry."""

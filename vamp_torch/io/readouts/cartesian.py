@@ -16,20 +16,20 @@ from vamp_torch.io.arrays.model_fit import NO_PHASE_ENCODING, energy_of, is_off_
 from vamp_torch.io.arrays.planes import Where, finite_samples, plane_reader
 from vamp_torch.io.arrays.stored import Named, Stored
 from vamp_torch.io.arrays.volume import readout_planes
-from vamp_torch.io.guards import check_size
+from vamp_torch.io.guards import check_kspace_size
 from vamp_torch.io.readouts.geometry import cropped_size, placed
 from vamp_torch.io.readouts.placing import Grid, forwards, grid_size
 from vamp_torch.io.readouts.recording import Recording
 from vamp_torch.io.readouts.rules import on_the_grid
 from vamp_torch.io.readouts.stacking import Key, Stack
-from vamp_torch.io.scan import Layout, Planes, Scan
+from vamp_torch.io.scan import Layout, Planes, ScanReader
 
 _OFF_CENTRE = 0.25  # of a side. Less only adds a phase ramp, as a late gradient echo has
 Select = Callable[[Key], np.ndarray]
 ReadRun = Callable[[Where], tuple[np.ndarray, np.ndarray]]  # k-space and its mask
 
 
-def recorded_scan(format_name: str, recording: Recording, mask: Stored | None) -> Scan:
+def recorded_scan(format_name: str, recording: Recording, mask: Stored | None) -> ScanReader:
     recording = on_the_grid(recording)
     coils = int(recording.readouts["coils"][recording.readouts["image"]][0])
     readouts = forwards(recording.readouts, recording.load, int(recording.encoded.matrix[0]))
@@ -41,7 +41,7 @@ def recorded_scan(format_name: str, recording: Recording, mask: Stored | None) -
 
     is_3d = size[2] > 1
     plane = (size[1], size[2] if is_3d else size[0])
-    check_size(int(np.prod(stack.shape)) * (size[0] if is_3d else 1), coils, plane)
+    check_kspace_size(int(np.prod(stack.shape)) * (size[0] if is_3d else 1), coils, plane)
     layout = _layout(stack, size, recording)
     sizes = {SLICE: 1 if is_3d else stack.shape[-1], COIL: coils, ROW: plane[0], COLUMN: plane[1]}
     pattern = mask_readings(mask, sizes, (ROW, COLUMN))[0] if mask else None
@@ -58,7 +58,7 @@ def recorded_scan(format_name: str, recording: Recording, mask: Stored | None) -
     first = stack.image(stack.first)
     averages = int(np.median(np.unique(first[["line", "partition"]], return_counts=True)[1]))
     covariance = recording.noise_covariance
-    return Scan(
+    return ScanReader(
         format_name,
         layout,
         coils,
@@ -66,11 +66,11 @@ def recorded_scan(format_name: str, recording: Recording, mask: Stored | None) -
         plane_reader(layout, read_run),
         noise_covariance=None if covariance is None else covariance / averages,
         notes=recording.notes + _notes(first, size, stack, averages),
-        doubts=_doubts(grid, stack),
+        warnings=_warnings(grid, stack),
     )
 
 
-def _doubts(grid: Grid, stack: Stack) -> tuple[str, ...]:
+def _warnings(grid: Grid, stack: Stack) -> tuple[str, ...]:
     """Judged by the central partition of the middle slice."""
     readouts = stack.image((*stack.first[:-1], stack.shape[-1] // 2))
     distances = np.abs(readouts["partition"])

@@ -21,7 +21,7 @@ _MOST_OVERSAMPLING = 8
 _IN_ORDER = "no line counters: lines taken in the order of their measurement"
 
 
-def refuse_unsupported(recording: Recording, *, is_off_grid: bool) -> None:
+def refuse_unsupported(recording: Recording, *, is_non_cartesian: bool) -> None:
     image = recording.readouts["image"]
     if recording.is_multiband:
         raise InputError("Simultaneous multi-slice scans are not supported. Separate the slices first.")
@@ -32,7 +32,7 @@ def refuse_unsupported(recording: Recording, *, is_off_grid: bool) -> None:
         )
     # Bipolar echoes are each read one way; EPI reads one echo both ways.
     echoes, backwards = recording.counters["contrast"][image], recording.readouts["reversed"][image]
-    alternates = not is_off_grid and np.intersect1d(echoes[backwards], echoes[~backwards]).size
+    alternates = not is_non_cartesian and np.intersect1d(echoes[backwards], echoes[~backwards]).size
     if "epi" in recording.pattern.lower() or alternates:
         raise InputError(IS_EPI)
 

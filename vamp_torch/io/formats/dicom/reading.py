@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from vamp_torch.errors import InputError
-from vamp_torch.io.arrays.pictures import as_volume, check_size, grey
+from vamp_torch.io.arrays.pictures import as_volume, check_image_size, grey
 from vamp_torch.io.guards import blaming
 from vamp_torch.io.record import SOFTWARE
 
@@ -69,7 +69,7 @@ def read_header(path: Path) -> DicomFile | None:
                 return None
             raise InputError("This DICOM image is incomplete. Replace or remove it.")
         frames, number = int(dataset.get("NumberOfFrames") or 1), int(dataset.get("InstanceNumber") or 0)
-        check_size((frames, dataset.Rows, dataset.Columns))
+        check_image_size((frames, dataset.Rows, dataset.Columns))
         series = str(dataset.get("SeriesInstanceUID") or path)
         if _is_ours(dataset):  # a volume for each frame, as in a NIfTI output
             series += f" {dataset.get('TemporalPositionIdentifier')}"
@@ -113,7 +113,7 @@ def read_frames(path: Path) -> np.ndarray:
 def read_series(files: Sequence[DicomFile]) -> np.ndarray:
     keys = [key for file in files for key in file.keys]
     with blaming(files[0].path):
-        check_size((len(keys), *files[0].series[1:]))
+        check_image_size((len(keys), *files[0].series[1:]))
     volume = np.concatenate([read_frames(file.path) for file in files])
     volume = volume[sorted(range(len(keys)), key=keys.__getitem__)]
     return volume.max() - volume if files[0].inverted else volume

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vamp_torch.errors import InputError
-from vamp_torch.io.arrays.pictures import check_size
+from vamp_torch.io.arrays.pictures import check_image_size
 from vamp_torch.io.formats.mrd_header import Header, parse_header
 from vamp_torch.io.formats.mrd_images.entries import MAGNITUDE, Entry, Geometry, stacked
 from vamp_torch.io.formats.mrd_images.writing import FAILURE, FORMAT_VERSION
@@ -105,7 +105,7 @@ def _planes(path: Path, images: list[_Image], holds: str) -> np.ndarray | None:
         raise InputError("The MRD images differ in size. Read them with the Python package ismrmrd.")
     (record, starts), step = _stacked(chosen, holds), -1 if chosen[0].entry.planes_along == "x" else 1
     depth, *plane = chosen[0].shape[::step]
-    check_size(shape := (math.prod(record["stack"]), *plane))
+    check_image_size(shape := (math.prod(record["stack"]), *plane))
     planes = np.zeros(shape, np.float32)
     for start, image in zip(starts, chosen, strict=True):
         values = np.fromfile(path, "<f4", math.prod(image.shape), offset=image.offset)

@@ -12,18 +12,18 @@ from vamp_torch.errors import InputError
 from vamp_torch.io.arrays.axes import COIL, COLUMN, READOUT, ROW, SLICE, bart_names, spelled
 from vamp_torch.io.arrays.model_fit import misnamed_axes
 from vamp_torch.io.arrays.planes import Where
-from vamp_torch.io.arrays.shots import Shots, off_grid_scan
+from vamp_torch.io.arrays.shots import Shots, non_cartesian_scan
 from vamp_torch.io.arrays.stored import Named, Stored, in_memory
 from vamp_torch.io.arrays.trajectories import Scaling, coordinates, samples_axis, shot_length
-from vamp_torch.io.guards import MAX_PLANE_SAMPLES, check_limit, check_off_grid_size
-from vamp_torch.io.scan import Acquisition, Layout, Scan
+from vamp_torch.io.guards import MAX_PLANE_SAMPLES, check_limit, check_non_cartesian_size
+from vamp_torch.io.scan import Acquisition, Layout, ScanReader
 
 Match = tuple[np.ndarray, tuple[int, ...]]  # points, and the data's axis for each of theirs but the last
 _POINT = "coordinate"
 _PROBED_SAMPLES, _PROBED_SIDE = 2**16, 32
 
 
-def array_off_grid_scan(
+def array_non_cartesian_scan(
     format_name: str,
     data: Stored,
     trajectory: Stored,
@@ -31,7 +31,7 @@ def array_off_grid_scan(
     scaling: Scaling,
     *,
     is_bart: bool = False,
-) -> Scan:
+) -> ScanReader:
     given = _given_names(data, letters)
     matches = (match for points in coordinates(trajectory) for match in _matches(points, data.shape))
     matches = (match for match in matches if not given or _agrees(match[1], given))
@@ -52,7 +52,7 @@ def array_off_grid_scan(
     acquisition = Acquisition(is_3d=kspace.size(READOUT) > 1 or None)
     layout = Layout((*stack.values(), kspace.size(SLICE)), (*stack, SLICE), (0, 0), acquisition=acquisition)
     coils, depth, count = kspace.size(COIL), kspace.size(READOUT), kspace.size(ROW) * kspace.size(COLUMN)
-    check_off_grid_size(layout.count, coils, count)
+    check_non_cartesian_size(layout.count, coils, count)
     check_limit(coils * depth * count, MAX_PLANE_SAMPLES, "samples in one stack")
 
     def points_of(where: dict[str, int]) -> np.ndarray:
@@ -76,16 +76,16 @@ def array_off_grid_scan(
         measured = np.broadcast_to(~skipped[:, None], samples.shape[1:])
         return Shots(samples, points_of(where).reshape(*measured.shape, -1), measured)
 
-    scan = off_grid_scan(format_name, layout, load, scaling)
+    scan = non_cartesian_scan(format_name, layout, load, scaling)
     read_as = ", ".join(
         {ROW: "shots", COLUMN: "samples", READOUT: "partitions", COIL: "coils"}.get(name, name)
         for name in kspace.sizes
     )
-    doubts = _misnamed_axes(kspace, path, scan, is_guess=given is None)
-    return replace(scan, notes=(f"axes read as {read_as}", *scan.notes), doubts=(*scan.doubts, *doubts))
+    warnings = _misnamed_axes(kspace, path, scan, is_guess=given is None)
+    return replace(scan, notes=(f"axes read as {read_as}", *scan.notes), warnings=(*scan.warnings, *warnings))
 
 
-def _misnamed_axes(kspace: Named, path: Named, scan: Scan, *, is_guess: bool) -> Iterator[str]:
+def _misnamed_axes(kspace: Named, path: Named, scan: ScanReader, *, is_guess: bool) -> Iterator[str]:
     """Judged by the first shots of the middle plane, each sample moved to the nearest point of the grid."""
     where: Where = {name: size // 2 for name, size in kspace.sizes.items() if name != COIL}
     where |= {ROW: slice(max(_PROBED_SAMPLES // kspace.size(COLUMN), 1)), COLUMN: slice(_PROBED_SAMPLES)}

@@ -7,6 +7,7 @@ import scipy.io
 import torch
 from numpy.testing import assert_allclose
 
+from tests.engine.test_coils import HEAD, MAPS, error
 from tests.io.builders import (
     acquisition,
     mrd_header,
@@ -16,7 +17,6 @@ from tests.io.builders import (
     write_mrd,
     write_twix,
 )
-from tests.pipeline.test_coils import HEAD, MAPS, error
 from vamp_torch import InputError, NonCartesian, estimate_maps, read, reconstruct
 from vamp_torch.calibration.delays import delayed
 from vamp_torch.simulation.synthesis import white_noise

@@ -7,8 +7,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.pipeline.test_coils import error, measure
-from tests.pipeline.test_series import MAPS, beating, drawn
+from tests.engine.test_coils import error, measure
+from tests.engine.test_series import MAPS, beating, drawn
 from vamp_torch.engine import blocks
 from vamp_torch.engine.assembly import Assembly
 from vamp_torch.engine.images import Images

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import vamp_torch
-from tests.pipeline.test_coils import error, folded, measure, regular
-from tests.pipeline.test_series import HEAD, MAPS, SIZE, TIMES, beating, drawn, in_turn, solve
+from tests.engine.test_coils import error, folded, measure, regular
+from tests.engine.test_series import HEAD, MAPS, SIZE, TIMES, beating, drawn, in_turn, solve
 from vamp_torch import Flag, ScanWarning, reconstruct
 from vamp_torch.calibration.coils import unit_maps
 from vamp_torch.evaluation.demo import head_slice

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import vamp_torch
-from tests.pipeline.test_coils import error, measure, regular
+from tests.engine.test_coils import error, measure, regular
 from vamp_torch import ScanWarning, reconstruct
 from vamp_torch.denoisers.loading import shipped_path
 from vamp_torch.engine import blocks

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from vamp_torch.errors import InputError
-from vamp_torch.io.arrays.shots import SKIPS_PARTITIONS, Shots, off_grid_scan
+from vamp_torch.io.arrays.shots import SKIPS_PARTITIONS, Shots, non_cartesian_scan
 from vamp_torch.io.arrays.stored import Stored
 from vamp_torch.io.arrays.trajectories import Scaling, coordinates, samples_axis, units_of
 from vamp_torch.io.guards import MAX_PLANE_SAMPLES, check_limit
@@ -16,12 +16,12 @@ from vamp_torch.io.readouts.recording import Load, Recording, Space
 from vamp_torch.io.readouts.rules import IS_EPI, oriented
 from vamp_torch.io.readouts.stacking import Stack
 from vamp_torch.io.readouts.units import header_unit
-from vamp_torch.io.scan import Layout, Scan
+from vamp_torch.io.scan import Layout, ScanReader
 
 
-def recorded_off_grid_scan(
+def recorded_non_cartesian_scan(
     format_name: str, recording: Recording, trajectory: Stored | None, scaling: Scaling
-) -> Scan:
+) -> ScanReader:
     image = recording.readouts["image"]
     is_stack = bool(np.ptp(recording.readouts["partition"][image]))
     if (np.diff(np.unique(recording.readouts["partition"][image])) > 1).any():
@@ -44,7 +44,7 @@ def recorded_off_grid_scan(
         unit = header_unit(points, recording, native, is_fov=bool(scaling.units), is_pulseqs=is_pulseqs)
         scaling = replace(scaling, by_header=unit)
     units, native = units_of(points, scaling), None if recording.is_pulseq else native
-    scan = off_grid_scan(
+    scan = non_cartesian_scan(
         format_name,
         Layout(stack.shape, stack.axes, (0, 0)),
         lambda number: load(chosen[number]),

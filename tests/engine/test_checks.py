@@ -10,7 +10,7 @@ import pytest
 import torch
 from PIL import Image
 
-from tests.pipeline.test_coils import HEAD, MAPS, error, measure, regular
+from tests.engine.test_coils import HEAD, MAPS, error, measure, regular
 from vamp_torch import Flag, InputError, NonCartesian, Reconstructor, ScanWarning, read, reconstruct
 from vamp_torch.calibration.spikes import find_spikes
 from vamp_torch.evaluation.demo import head_slice

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from tests.pipeline.test_coils import error, measure, regular
-from tests.pipeline.test_series import HEAD, MAPS, SIZE, beating, drawn
+from tests.engine.test_coils import error, measure, regular
+from tests.engine.test_series import HEAD, MAPS, SIZE, beating, drawn
 from vamp_torch import InputError, NonCartesian, ScanWarning, reconstruct
 from vamp_torch.simulation.synthesis import white_noise
 from vamp_torch.simulation.trajectories import radial

@@ -1,6 +1,6 @@
 """Whole reconstructions, held to stored ones. After a deliberate change, store them anew:
 
-python -m tests.pipeline.test_pinned
+python -m tests.engine.test_pinned
 """
 
 from pathlib import Path
@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.pipeline.test_coils import HEAD, MAPS, SIZE, error, folded, measure, regular
+from tests.engine.test_coils import HEAD, MAPS, SIZE, error, folded, measure, regular
 from vamp_torch import NonCartesian, reconstruct
 from vamp_torch.operators import line_mask
 from vamp_torch.operators.fft import to_image
