@@ -30,11 +30,16 @@ class MultiCoil(CartesianOperator):
         cg_steps: The most conjugate-gradient steps in one linear stage.
         cg_tolerance: The relative residual at which those steps stop.
 
+    Attributes:
+        live_coils: None, or booleans of (batch, coils) that are false for the coils that only pad an item to
+            the batch's number. Their maps must be zero. They count as not measured.
+
     Raises:
         InputError: If a shape is wrong, or the mask holds fractions or requires a gradient.
     """
 
     maps: Tensor
+    live_coils: Tensor | None
 
     def __init__(
         self,
@@ -47,6 +52,7 @@ class MultiCoil(CartesianOperator):
     ) -> None:
         super().__init__(mask, real=real, cg_steps=cg_steps, cg_tolerance=cg_tolerance)
         hold(self, "maps", as_maps(maps))
+        self.register_buffer("live_coils", None, persistent=False)
 
     def forward(self, image: Tensor) -> Tensor:
         return self._sample(to_kspace(coil_views(self.maps, image)))
@@ -61,6 +67,9 @@ class MultiCoil(CartesianOperator):
 
     def normal(self, image: Tensor) -> Tensor:
         return self._normal(self.maps, image)
+
+    def measured(self, data: Tensor) -> Tensor:
+        return in_live_coils(super().measured(data), self.live_coils)
 
     def _normal(self, maps: Tensor, image: Tensor) -> Tensor:
         # Along an axis on which the mask has one entry, the FFT and its inverse cancel.
@@ -85,6 +94,18 @@ class MultiCoil(CartesianOperator):
 
     def normal_gain(self, backprojection: Tensor) -> Tensor:
         return peak_power(self.maps).to(backprojection.real).expand(len(backprojection))
+
+
+def in_live_coils(measured: Tensor, live_coils: Tensor | None) -> Tensor:
+    """`measured`, which is (batch, coils, ., .), without the coils that are only padding."""
+    if live_coils is None:
+        return measured
+    if live_coils.shape not in (measured.shape[:2], (1, measured.shape[1])):
+        raise InputError(
+            f"`live_coils` has shape {tuple(live_coils.shape)}, but the k-space has "
+            f"{tuple(measured.shape)}. Give booleans of (batch, coils)."
+        )
+    return measured & live_coils[:, :, None, None]
 
 
 def peak_power(maps: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from vamp_torch.errors import InputError
 from vamp_torch.operators.arguments import as_mask, hold, is_learnt
 from vamp_torch.operators.base import Operator
 from vamp_torch.operators.gridding import Gridding
-from vamp_torch.operators.multi_coil import as_maps, coil_views, combine_views, peak_power
+from vamp_torch.operators.multi_coil import as_maps, coil_views, combine_views, in_live_coils, peak_power
 
 
 class NonCartesian(Operator):
@@ -34,6 +34,9 @@ class NonCartesian(Operator):
         cg_steps: The most conjugate-gradient steps in one linear stage.
         cg_tolerance: The relative residual at which those steps stop.
 
+    Attributes:
+        live_coils: None, or the coils that are not padding, as for `MultiCoil`.
+
     Raises:
         InputError: If the shapes do not fit each other, or the mask holds fractions.
     """
@@ -42,6 +45,7 @@ class NonCartesian(Operator):
     maps: Tensor | None
     weights: Tensor
     kernel: Tensor | None
+    live_coils: Tensor | None
 
     def __init__(
         self,
@@ -72,6 +76,7 @@ class NonCartesian(Operator):
         ones = torch.ones_like(_as_batch(points)[..., 0])
         self.register_buffer("weights", ones if mask is None else ones * as_mask(mask).to(ones))
         self.register_buffer("kernel", None, persistent=False)
+        self.register_buffer("live_coils", None, persistent=False)
         self.gridding = None if is_learnt(points) else self._new_gridding()
 
     def forward(self, image: Tensor) -> Tensor:
@@ -115,7 +120,7 @@ class NonCartesian(Operator):
 
     def measured(self, data: Tensor) -> Tensor:
         self._check(data)
-        return self._for(data, self.weights > 0).expand(data.shape)
+        return in_live_coils(self._for(data, self.weights > 0).expand(data.shape), self.live_coils)
 
     def sample_distances(self, data: Tensor) -> Tensor:
         points = _as_batch(self.trajectory)
@@ -151,6 +156,7 @@ class NonCartesian(Operator):
             return self
         other = self._along(self.trajectory[items]).with_maps(None if self.maps is None else self.maps[items])
         other.weights = self.weights[items]
+        other.live_coils = None if self.live_coils is None else self.live_coils[items]
         return other
 
     def _along(self, trajectory: Tensor) -> Self:
