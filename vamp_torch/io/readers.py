@@ -21,6 +21,7 @@ from vamp_torch.io.arrays.variables import Arrays, beside, image_name, kspace_na
 from vamp_torch.io.detect import PICTURES, Format, detect, looks_like_data
 from vamp_torch.io.formats import dicom, fastmri, hdf5, mrd, nifti, png
 from vamp_torch.io.formats.mrd_stream.scans import read_slices, read_whole
+from vamp_torch.io.formats.sources import TemporaryCopy
 from vamp_torch.io.guards import NotKspaceError, blaming, needs_trajectory, parsing, quoted
 from vamp_torch.io.listing import ARRAY_FORMATS, list_arrays, side_array
 from vamp_torch.io.outputs import is_output, read_reconstruction, stored_record
@@ -30,7 +31,7 @@ from vamp_torch.io.readouts.non_cartesian import recorded_non_cartesian_scan
 from vamp_torch.io.readouts.recording import Recording
 from vamp_torch.io.readouts.rules import refuse_unsupported
 from vamp_torch.io.record import SIDE_OUTPUTS
-from vamp_torch.io.scan import ScanReader
+from vamp_torch.io.scan import Planes, ScanReader
 
 _MATLAB = (Format.MAT5, Format.MAT73)
 # Single-coil fastMRI files hold the first two, and are scored against the first.
@@ -50,8 +51,37 @@ def open_scan(
     `variable` picks one of several arrays or MRD groups, `mask` and `trajectory` are files that replace the
     stored ones, and the other keywords are those of `Conventions`.
     """
-    path, how = Path(path), Conventions(**conventions)
-    found = detect(path)
+    return _open(Path(path), detect(Path(path)), variable, mask, trajectory, **conventions)
+
+
+def open_source(source: object, **options: Any) -> ScanReader:
+    """Like `open_scan`, for an open binary file, an `ismrmrd.Dataset`, or a pair (header, acquisitions).
+
+    The source is copied to temporary space, so it may be closed at once.
+    """
+    copy = TemporaryCopy(source)
+    try:
+        scan = _open(copy.path, detect(copy.path) if copy.is_of_file else Format.MRD_STREAM, **options)
+    except BaseException:
+        copy.remove()
+        raise
+    name = scan.format if copy.is_of_file else Format.MRD.value
+    return replace(scan, format=name, read=partial(_read_copy, copy, scan))
+
+
+def _read_copy(_kept_alive: TemporaryCopy, scan: ScanReader, start: int, stop: int) -> Planes:
+    return scan.read(start, stop)
+
+
+def _open(
+    path: Path,
+    found: Format,
+    variable: str | None = None,
+    mask: Path | str | None = None,
+    trajectory: Path | str | None = None,
+    **conventions: Any,
+) -> ScanReader:
+    how = Conventions(**conventions)
     if found in PICTURES:
         raise NotKspaceError(
             "images",
