@@ -20,6 +20,7 @@ ARITHMETIC, CONTENTS = "arithmetic", "contents"
 PHASE = "phase"  # a key of the settings: a format of magnitudes also gets the phase
 CHECKSUM = "checksum"  # a key of the record: the CRC-32 of the values as stored
 INCOMPLETE = "incomplete"  # a key of the record: why a stream ended before all its images were written
+WARNINGS = "warnings"  # a key of the record: signs that the input was misread
 # What an output beside the image `holds`, in the user's words.
 SIDE_OUTPUTS = {"error": "an error map", PHASE: "a phase image"}
 _WORST = 10
@@ -66,14 +67,19 @@ def predicted_nmse(arrays: Arrays) -> list[float]:
     return list(np.divide(errors, images, out=np.zeros(count), where=images > 0).tolist())
 
 
-def report_of(flags: Sequence[int], nmse: Sequence[float]) -> Record:
-    """The flagged planes, and the numbers and predicted NMSE in dB of those with the largest error."""
+def report_of(flags: Sequence[int], nmse: Sequence[float], warnings: Sequence[str] = ()) -> Record:
+    """The flagged planes, the number and predicted NMSE in dB of the worst ones, and the warnings."""
     worst = [plane for plane in np.argsort(nmse)[::-1][:_WORST].tolist() if nmse[plane]]
     errors = {
         "worst_planes": worst,
         "worst_nmse_db": [round(10 * math.log10(nmse[plane]), 2) for plane in worst],
     }
-    return {"flags": planes_by_flag(flags), **(errors if worst else {})}
+    return {"flags": planes_by_flag(flags), **(errors if worst else {}), **warnings_entry(warnings)}
+
+
+def warnings_entry(warnings: Iterable[str]) -> Record:
+    distinct = list(dict.fromkeys(warnings))
+    return {WARNINGS: distinct} if distinct else {}
 
 
 def encode(record: Record) -> bytes:

@@ -12,15 +12,27 @@ from vamp_torch.errors import InputError
 from vamp_torch.io.formats import mrd_images
 from vamp_torch.io.formats.mrd_stream.messages import PIPE
 from vamp_torch.io.outputs import check_output, format_of, is_disposable, parts, side_paths
-from vamp_torch.io.record import PHASE, Append, Arrays, Record, make_record, predicted_nmse, report_of
+from vamp_torch.io.record import (
+    PHASE,
+    Append,
+    Arrays,
+    Record,
+    make_record,
+    predicted_nmse,
+    report_of,
+    warnings_entry,
+)
 from vamp_torch.io.scan import Layout
 
 
 class Writer:
     """Takes an output's planes in order, in batches. `beside` has the side outputs, by what they hold."""
 
-    def __init__(self, path: Path, layout: Layout, append: Append, **beside: Append) -> None:
+    def __init__(
+        self, path: Path, layout: Layout, append: Append, warnings: Sequence[str] = (), **beside: Append
+    ) -> None:
         self._path, self._layout, self._append, self._beside = path, layout, append, beside
+        self._warnings = warnings
         self._flags: list[int] = []
         self._nmse: list[float] = []
 
@@ -52,12 +64,17 @@ class Writer:
         self._nmse += predicted_nmse(arrays)
 
     def report(self) -> Record:
-        return report_of(self._flags, self._nmse)
+        return report_of(self._flags, self._nmse, self._warnings)
 
 
 @contextmanager
 def open_writer(
-    path: Path, layout: Layout, settings: Mapping[str, Any], *, with_error: bool = False
+    path: Path,
+    layout: Layout,
+    settings: Mapping[str, Any],
+    *,
+    with_error: bool = False,
+    warnings: Sequence[str] = (),
 ) -> Iterator[Writer]:
     """Write `path` whole or not at all. `settings` holds JSON values. The body's errors pass unchanged."""
     module, sides = format_of(path), side_paths(path, error=with_error, phase=PHASE in settings)
@@ -67,7 +84,7 @@ def open_writer(
         if holds not in sides and is_disposable(side, holds)
         for part in parts(side)
     ]
-    record = make_record(module.FORMAT_VERSION, layout, settings)
+    record = make_record(module.FORMAT_VERSION, layout, settings) | warnings_entry(warnings)
     with _building([path, *sides.values()], stale) as (folder, handles):
         with write_errors(path):
             append = handles.enter_context(module.writer(folder / path.name, layout, record))
@@ -77,7 +94,7 @@ def open_writer(
                 )
                 for holds, to in sides.items()
             }
-        yield (writer := Writer(path, layout, append, **beside))
+        yield (writer := Writer(path, layout, append, warnings, **beside))
         if writer.written != layout.count:
             raise ValueError(f"Only {writer.written} of the {layout.count} planes of {path} were written.")
         record.update(writer.report())

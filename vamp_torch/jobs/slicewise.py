@@ -33,13 +33,12 @@ def goes_slicewise(job: Job, reading: InputOptions) -> bool:
 def run_slicewise(run: FileRun, job: Job) -> None:
     """Reading waits while a slice is solved, which holds the sender back and bounds the memory."""
     settings, failure = run.settings_of(job), None
-    doubts: dict[str, None] = {}
     try:
         with open_stream(job.target, settings) as stream, closing(_solved(run, job)) as solved:
             for item in solved:
                 if isinstance(item, ScanReader):
-                    writer = Writer(job.target, item.layout, stream.appender(item.layout))
-                    doubts |= dict.fromkeys(run.warnings_of(item))
+                    append = stream.appender(item.layout, run.warnings_of(item))
+                    writer = Writer(job.target, item.layout, append)
                 elif isinstance(item, Images):
                     writer.write(
                         {name: array.numpy() for name, array in item.arrays.items()}, item.flags.tolist()
@@ -56,7 +55,8 @@ def run_slicewise(run: FileRun, job: Job) -> None:
     except InputError as error:
         run.observer.failed(job, error)
         return
-    run.observer.finished(job, {"settings": settings, **stream.report()}, list(doubts))
+    record = {"settings": settings, **stream.report()}
+    run.observer.finished(job, record, record.get("warnings", ()))
     if failure:
         run.observer.failed(job, failure)
 

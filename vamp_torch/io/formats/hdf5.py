@@ -26,7 +26,7 @@ from vamp_torch.io.guards import (
     parsing,
     quoted,
 )
-from vamp_torch.io.record import CHECKSUM, Append, Arrays, Record, checksum, has_checksum
+from vamp_torch.io.record import CHECKSUM, WARNINGS, Append, Arrays, Record, checksum, has_checksum
 from vamp_torch.io.scan import Layout
 from vamp_torch.io.scratch import Scratch
 
@@ -35,10 +35,11 @@ _PART_NAMES = (("real", "imag"), ("r", "i"), ("re", "im"))
 _MAX_LINKS = 8
 _MAX_DEPTH = 3
 _MOST_UNPACKINGS = 3  # of a whole dataset's worth of chunks, before it is unpacked once for good
+_JSON_ATTRIBUTES = ("settings", WARNINGS)
 _OWN_DATASETS = ("image", "reconstruction", "error", "flags")
 _OWN_ATTRIBUTES = {
     *("format_version", "version", "stack", "stack_axes", "settings", "spacing", "affine"),
-    *("flags", "flag_names", "worst_planes", "worst_nmse_db", CHECKSUM),
+    *("flags", "flag_names", "worst_planes", "worst_nmse_db", CHECKSUM, WARNINGS),
 }
 
 
@@ -207,7 +208,9 @@ def writer(path: Path, layout: Layout, record: Record) -> Iterator[Append]:
             yield append
             file.attrs["flag_names"] = file["flags"].attrs["names"] = [flag.name for flag in Flag]
             record[CHECKSUM] = checksum(_values(file))
-            attributes = {**record, "settings": json.dumps(record["settings"])}
+            attributes = record | {
+                name: json.dumps(record[name]) for name in _JSON_ATTRIBUTES if name in record
+            }
             file.attrs.update({name: value for name, value in attributes.items() if name != "flags"})
             if layout.spacing is not None:
                 file.attrs["spacing"] = layout.spacing
@@ -221,7 +224,7 @@ def read_record(path: Path) -> Record | None:
         record = {name: np.asarray(value).tolist() for name, value in file.attrs.items()}
         if "flag_names" in record and (flags := member(file, "flags")) is not None:
             record["flags"] = planes_by_flag(flags[:MAX_PLANES].tolist())
-    return {**record, "settings": json.loads(record["settings"])} if "settings" in record else record
+    return record | {name: json.loads(record[name]) for name in _JSON_ATTRIBUTES if name in record}
 
 
 def is_untouched(path: Path, record: Record) -> bool:

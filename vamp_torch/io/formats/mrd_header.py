@@ -27,6 +27,7 @@ PERSONAL = {
     "StudyInstanceUID": "studyInformation/studyInstanceUID",
     "FrameOfReferenceUID": "measurementInformation/frameOfReferenceUID",
 }
+_SIEMENS_UNUSED_TI = (300.0,)
 
 
 @dataclass(frozen=True)
@@ -66,13 +67,27 @@ class Header:
     def is_pulseq(self) -> bool:
         return self.is_siemens() and "pulseq" in self.text("measurementInformation/protocolName").lower()
 
+    def _times(self, name: str) -> tuple[float, ...]:
+        found = self.element.findall(f"{{*}}sequenceParameters/{{*}}{name}")
+        return tuple(Header(each).number(".") or 0.0 for each in found)
+
+    def _inversion_times(self) -> tuple[float, ...]:
+        """Siemens' converter copies the protocol's, but not the switch that says whether they are used.
+
+        An unused one is left at its default, or does not fit into the repetition time.
+        """
+        times, repetition = self._times("TI"), self.number("sequenceParameters/TR") or math.inf
+        if not any(times) or (self.is_siemens() and (times == _SIEMENS_UNUSED_TI or times[0] >= repetition)):
+            return ()
+        return times
+
     def acquisition(self) -> Acquisition:
-        times = [Header(found).number(".") for found in self.element.findall("{*}sequenceParameters/{*}TE")]
         personal = {keyword: self.text(path) for keyword, path in PERSONAL.items()}
         for keyword in ("PatientBirthDate", "StudyDate", "StudyTime"):
             personal[keyword] = re.sub("[-:]", "", personal[keyword])
         return Acquisition(
-            echo_times=tuple(time or 0.0 for time in times),
+            echo_times=self._times("TE"),
+            inversion_times=self._inversion_times(),
             repetition_time=self.number("sequenceParameters/TR"),
             flip_angle=self.number("sequenceParameters/flipAngle_deg"),
             patient_position=self.text("measurementInformation/patientPosition"),

@@ -9,13 +9,21 @@ _FIELDS = (
     *("tPatientPosition", "FrameOfReference"),
     *("tPatientName", "PatientID", "PatientBirthDay", "PatientSex"),
 )
+_NO_INVERSION = 4  # the protocol keeps an inversion time even then
+
+
+def _times(settings: dict[str, float], name: str) -> tuple[float, ...]:
+    """In milliseconds."""
+    microseconds = (settings.get(f"{name}[{index}]", 0) for index in itertools.count())
+    return tuple(time / 1000 for time in itertools.takewhile(bool, microseconds))
 
 
 def acquisition_of(scan: Measurement, settings: dict[str, float]) -> Acquisition:
     fields = scan.fields(*_FIELDS)
-    times = itertools.takewhile(bool, (settings.get(f"alTE[{echo}]", 0) / 1000 for echo in itertools.count()))
+    is_inverted = settings.get("sPrepPulses.ucInversion", _NO_INVERSION) != _NO_INVERSION
     return Acquisition(
-        echo_times=tuple(times),
+        echo_times=_times(settings, "alTE"),
+        inversion_times=_times(settings, "alTI") if is_inverted else (),
         repetition_time=settings.get("alTR[0]", 0) / 1000,
         flip_angle=settings.get("adFlipAngleDegree[0]"),
         patient_position=fields["tPatientPosition"],

@@ -24,6 +24,7 @@ class Entry:
     flags: list[int]  # of each plane
     nmse: list[float]  # likewise, as predicted
     checksum: int
+    warnings: Sequence[str] = ()  # those that no earlier image carried
 
 
 Geometry = np.ndarray  # (4, 3): an image's position, and its three directions
@@ -52,7 +53,8 @@ def stacked(entries: Sequence[Entry], geometries: Sequence[Geometry]) -> tuple[R
     slices = depth if first.planes_along else sizes.popitem()[1]
     leading = {name: size for name, size in sizes.items() if size > 1}
     stack = {"stack": [*leading.values(), slices], "stack_axes": [*leading, "slice"]}
-    return stack | report_of(flags.tolist(), nmse.tolist()), starts
+    warnings = [warning for entry in entries for warning in entry.warnings]
+    return stack | report_of(flags.tolist(), nmse.tolist(), warnings), starts
 
 
 def _by_position(geometries: Sequence[Geometry]) -> np.ndarray:

@@ -4,7 +4,7 @@ import json
 import math
 import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -19,7 +19,7 @@ from vamp_torch.io.formats.mrd_images.entries import MAGNITUDE, Entry, Geometry,
 from vamp_torch.io.formats.mrd_images.header import make_header
 from vamp_torch.io.formats.mrd_stream.messages import PIPE, package
 from vamp_torch.io.readouts.recording import TICK_MS
-from vamp_torch.io.record import PHASE, SOFTWARE, Append, Arrays, Record, predicted_nmse
+from vamp_torch.io.record import PHASE, SOFTWARE, WARNINGS, Append, Arrays, Record, predicted_nmse
 from vamp_torch.io.scan import Layout
 
 FORMAT_VERSION = 1
@@ -29,12 +29,14 @@ _SERIES = {MAGNITUDE: (1, 1, ""), PHASE: (2, 2, " phase"), "error": (3, 1, " pre
 _COUNTERS = {name: name for name in ("slice", "contrast", "phase", "repetition", "set")}
 _COUNTERS |= {"slab": "slice", "time": "repetition"}
 _STANDARD_OUTPUT = 1
+_IN_THE_IMAGES = ("stack", "stack_axes", WARNINGS)  # of the record, since a stream learns them as it goes
 
 
 class ImageStream:
     def __init__(self, file: IO[bytes], record: Record) -> None:
         self._file, self._serializer = file, package().ProtocolSerializer(file)
-        self._record = {name: value for name, value in record.items() if not name.startswith("stack")}
+        self._record = {name: value for name, value in record.items() if name not in _IN_THE_IMAGES}
+        self._warned: set[str] = set()
         self._entries: list[Entry] = []
         self._geometries: list[Geometry] = []
 
@@ -43,7 +45,7 @@ class ImageStream:
         """Images of magnitudes."""
         return len(self._entries)
 
-    def appender(self, layout: Layout) -> Append:
+    def appender(self, layout: Layout, warnings: Sequence[str] = ()) -> Append:
         """Takes the planes of a scan, or of a part of one."""
         depth = layout.stack[-1] if layout.acquisition.is_3d else 1
         waiting: list[Arrays] = []
@@ -54,7 +56,7 @@ class ImageStream:
                 if len(waiting) == depth:
                     planes = {name: np.stack([each[name] for each in waiting]) for name in arrays}
                     waiting.clear()
-                    self._write(layout, (start + index) // depth, planes)
+                    self._write(layout, (start + index) // depth, planes, warnings)
 
         return append
 
@@ -69,7 +71,7 @@ class ImageStream:
         with _closed_pipe():
             self._serializer.close()
 
-    def _write(self, layout: Layout, number: int, planes: Arrays) -> None:
+    def _write(self, layout: Layout, number: int, planes: Arrays, warnings: Sequence[str]) -> None:
         depth, place = len(planes["image"]), _place(layout, number)
         axes = [0, 1, 2] if layout.along_readout else [2, 1, 0]  # of the planes, along x, y and z
         matrix = [planes["image"].shape[axis] for axis in axes]
@@ -77,7 +79,9 @@ class ImageStream:
         if not self._entries:
             self._send(make_header(layout.acquisition, matrix, view, self._record))
         along = ("x" if layout.along_readout else "z") if layout.acquisition.is_3d else ""
-        entry = Entry(MAGNITUDE, place, along, planes["flags"].tolist(), predicted_nmse(planes), 0)
+        news = [warning for warning in warnings if warning not in self._warned]
+        self._warned.update(news)
+        entry = Entry(MAGNITUDE, place, along, planes["flags"].tolist(), predicted_nmse(planes), 0, news)
         fields = _labels(layout, number, place) | {"field_of_view": view, "image_index": self.written + 1}
         fields |= zip(("position", "read_dir", "phase_dir", "slice_dir"), geometry.tolist(), strict=True)
         contents = {MAGNITUDE: planes["reconstruction"]}
@@ -181,4 +185,4 @@ def open_images(path: Path, record: Record) -> Iterator[ImageStream]:
 @contextmanager
 def writer(path: Path, layout: Layout, record: Record) -> Iterator[Append]:
     with open_images(path, record) as stream:
-        yield stream.appender(layout)
+        yield stream.appender(layout, record.get(WARNINGS, ()))
