@@ -3,9 +3,22 @@
 import inspect
 import re
 from dataclasses import is_dataclass
+from enum import Enum
 from importlib import import_module
 
-from tests.test_package import public_surface
+from tests.test_package import PUBLIC_MODULES
+
+
+def public_values():
+    for module in map(import_module, PUBLIC_MODULES):
+        for name in module.__all__:
+            yield f"{module.__name__}.{name}", getattr(module, name)
+
+
+def parameters(value):
+    if inspect.isclass(value) and issubclass(value, Exception | Enum):
+        return set()
+    return {name for name in inspect.signature(value).parameters if not name.startswith("_")}
 
 
 def described(value):
@@ -18,14 +31,10 @@ def described(value):
 
 def test_each_public_name_has_a_docstring_that_describes_each_parameter():
     faults = []
-    for path, parameters in public_surface().items():
-        if path.startswith("vamp-torch"):
-            continue
-        module, name = path.rsplit(".", 1)
-        value = getattr(import_module(module), name)
+    for path, value in public_values():
         if not (inspect.isfunction(value) or inspect.isclass(value)):
             continue
-        if not value.__doc__ or value.__doc__.startswith(f"{name}("):  # a dataclass makes one up
+        if not value.__doc__ or value.__doc__.startswith(f"{value.__name__}("):  # a dataclass makes one up
             faults.append(f"{path} has no docstring")
-        faults += [f"{path} does not describe {each}" for each in parameters if each not in described(value)]
+        faults += [f"{path} does not describe {each}" for each in parameters(value) - described(value)]
     assert not faults, "\n".join(faults)

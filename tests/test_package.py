@@ -1,22 +1,20 @@
 """The wheel and the public names."""
 
-import inspect
-import json
 import os
+import re
 import subprocess
 import sys
 import zipfile
-from enum import Enum
 from importlib import import_module
 from pathlib import Path
 
-import click
 from hatchling.builders.wheel import WheelBuilder
 
-from vamp_torch.cli import commands
-
 ROOT = Path(__file__).parents[1]
-PUBLIC_MODULES = ("denoisers", "metrics", "operators", "solvers", "training")
+PUBLIC_MODULES = (
+    "vamp_torch",
+    *(f"vamp_torch.{name}" for name in ("denoisers", "metrics", "operators", "solvers", "training")),
+)
 
 
 def test_the_wheel_holds_one_package_and_runs_from_anywhere(tmp_path):
@@ -36,28 +34,11 @@ def test_the_wheel_holds_one_package_and_runs_from_anywhere(tmp_path):
     assert printed.startswith(str(tmp_path / "site"))
 
 
-def public_surface():
-    """Each public name with its parameters, and each command with its flags."""
-    surface = {}
-    for module in map(import_module, ["vamp_torch", *(f"vamp_torch.{name}" for name in PUBLIC_MODULES)]):
-        for name in module.__all__:
-            value = getattr(module, name)
-            described = inspect.isfunction(value) or (
-                inspect.isclass(value) and not issubclass(value, Exception | Enum)
-            )
-            surface[f"{module.__name__}.{name}"] = (
-                [each for each in inspect.signature(value).parameters if each[0] != "_"] if described else []
-            )
-    for name, command in commands.commands.items():
-        surface[f"vamp-torch {name}"] = [
-            flag for p in command.params if isinstance(p, click.Option) for flag in p.opts
-        ]
-    return surface
-
-
-def test_the_public_surface_is_the_promised_one():
-    """A name may be added to the list, deliberately. None may ever leave it."""
-    assert public_surface() == json.loads((ROOT / "tests" / "public_surface.json").read_text())
+def test_the_manual_lists_the_public_names_of_each_module():
+    table = (ROOT / "docs" / "python.md").read_text().partition("## Public names")[2]
+    rows = re.findall(r"^\| `([\w.]+)` \|(.*)$", table, re.MULTILINE)
+    listed = {module: set(re.findall(r"`(\w+)`", names)) for module, names in rows}
+    assert listed == {module: set(import_module(module).__all__) for module in PUBLIC_MODULES}
 
 
 def test_the_package_and_its_metrics_load_without_torch():

@@ -1,4 +1,4 @@
-"""What a solver may tell a denoiser beside sigma. A denoiser's class says which of it it takes."""
+"""What a solver may tell a denoiser beside sigma. A denoiser says which of it it takes."""
 
 from typing import NamedTuple
 
@@ -21,15 +21,9 @@ def no_hints(noisy: Tensor, sigma: Tensor) -> Hints:
 
 def takes_hints(denoiser: object) -> bool:
     """Whether `denoiser(noisy, sigma, hints)` gives an image and a memory."""
-    return _declares(denoiser, "takes_hints")
+    return getattr(denoiser, "takes_hints", False)
 
 
 def takes_frames(denoiser: object) -> bool:
     """Whether it denoises (batch, frames, H, W) series, each with one sigma."""
-    return _declares(denoiser, "takes_frames")
-
-
-def _declares(denoiser: object, ability: str) -> bool:
-    """Its class must say so. A user's wrapper may pass attributes on, yet be a plain denoiser."""
-    denoiser = getattr(denoiser, "_orig_mod", denoiser)  # torch.compile's wrapper does pass all on
-    return hasattr(type(denoiser), ability) and getattr(denoiser, ability, False)
+    return getattr(denoiser, "takes_frames", False)

@@ -113,7 +113,7 @@ class Solver(nn.Module, Generic[StateT]):
             DivergenceWarning: If an item diverged, and is left zero-filled, or if the `adjoint` of your own
                 operator does not match its `forward`.
         """
-        last = _last(self.iterate(kspace, operator, noise_variance=noise_variance, scale=scale))
+        last = self.run(self.prepare(kspace, operator, noise_variance=noise_variance, scale=scale))
         if torch.compiler.is_compiling() or last.diverged is None:  # a graph cannot warn
             return last.image
         if not type(operator).__module__.startswith("vamp_torch."):
@@ -159,8 +159,7 @@ class Solver(nn.Module, Generic[StateT]):
     ) -> Iterator[StateT]:
         """Yield the state after each iteration. The arguments are those of `Problem`."""
         levels = {"noise_variance": noise_variance, "scale": scale}
-        # Not `self.prepare`: a user's subclass may have had a method of that name before this class did.
-        return self.iterate_on(Solver.prepare(self, kspace, operator, **levels, probabilities=probabilities))
+        return self.iterate_on(self.prepare(kspace, operator, **levels, probabilities=probabilities))
 
     def iterate_on(self, problem: Problem, state: StateT | None = None) -> Iterator[StateT]:
         """Yield the state after each iteration, from the start or from a `state` of an earlier call."""

@@ -134,10 +134,6 @@ class Problem:
             self._spectrum = self.operator.spectrum(self.backprojection)
         return self._spectrum
 
-    @spectrum.setter
-    def spectrum(self, spectrum: Spectrum) -> None:
-        self._spectrum, self._mean_eigenvalue = spectrum, spectrum.mean()
-
     @property
     def mean_eigenvalue(self) -> Tensor:
         """`|A|_F^2 / N`, which is also made on first use."""
