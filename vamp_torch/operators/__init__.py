@@ -8,6 +8,7 @@ from vamp_torch.operators.multi_coil import MultiCoil
 from vamp_torch.operators.non_cartesian import NonCartesian
 from vamp_torch.operators.series import Series
 from vamp_torch.operators.single_coil import SingleCoil
+from vamp_torch.operators.temporal_basis import TemporalBasis
 
 __all__ = [
     "DeepInverseOperator",
@@ -18,6 +19,7 @@ __all__ = [
     "Series",
     "SingleCoil",
     "Spectrum",
+    "TemporalBasis",
     "line_mask",
     "point_mask",
 ]

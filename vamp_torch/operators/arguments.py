@@ -23,6 +23,13 @@ def as_mask(mask: Tensor) -> Tensor:
     return mask != 0
 
 
+def from_pairs(array: Tensor, axes: int = 3) -> Tensor:
+    """Complex, if it is real with a last axis of 2 after at least `axes` others, as fastMRI's tensors are."""
+    if array.is_complex() or array.ndim <= axes or array.shape[-1] != 2:
+        return array
+    return torch.complex(*array.to(torch.promote_types(array.dtype, torch.float32)).unbind(-1))
+
+
 def is_learnt(tensor: Tensor) -> bool:
     """Whether an optimiser may change it, so that nothing made from it may be kept."""
     return isinstance(tensor, nn.Parameter) or (tensor.requires_grad and tensor.is_leaf)

@@ -2,13 +2,11 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from vamp_torch.batch import energy, inner, random_signs, safe_ratio, times
-from vamp_torch.errors import InputError
-from vamp_torch.operators.arguments import as_mask
-from vamp_torch.operators.fft import radius
+from vamp_torch.batch import as_tensor, energy, inner, random_signs, safe_ratio, times
 from vamp_torch.operators.krylov import LinearMap, conjugate_gradients, lanczos_quadrature
 
 _MOST_PROBES, _AMPLE_PROBED_PIXELS = 32, 2**16
@@ -38,7 +36,8 @@ class Operator(nn.Module):
     """The base of forward models: a linear map `A` from (batch, H, W) images to measurements.
 
     A subclass defines `forward` and `adjoint`. The other methods have iterative defaults, which it may
-    replace with closed forms. The operator may have any norm.
+    replace with closed forms. The operator may have any norm. `outer @ inner` applies `inner` and then
+    `outer`, and a matrix in the place of `inner` stands for its `TemporalBasis`.
 
     Args:
         cg_steps: The most conjugate-gradient steps in one linear stage.
@@ -46,9 +45,11 @@ class Operator(nn.Module):
 
     Attributes:
         lanczos_steps: The number of Lanczos steps that estimate the spectrum.
+        has_frames: Whether the measurements are (batch, frames, ...).
     """
 
     lanczos_steps = 20
+    has_frames = False
 
     def __init__(self, *, cg_steps: int = 10, cg_tolerance: float = 1e-4) -> None:
         super().__init__()
@@ -65,6 +66,17 @@ class Operator(nn.Module):
     def normal(self, image: Tensor) -> Tensor:
         """`A^H A x`, in the shape of `image`."""
         return self.adjoint(self(image))
+
+    def __matmul__(self, inner: "Operator | Tensor | np.ndarray") -> "Operator":
+        from vamp_torch.operators.composition import Composition, TemporalBasis  # both build on this class
+
+        if isinstance(inner, Tensor | np.ndarray):
+            inner = TemporalBasis(as_tensor(inner))
+        return Composition(self, inner) if isinstance(inner, Operator) else NotImplemented
+
+    def as_samples(self, data: Tensor) -> Tensor:
+        """`data` as `forward` would return it. The MRI operators make fastMRI's real pairs complex."""
+        return data
 
     def measured(self, data: Tensor) -> Tensor:
         """Booleans in the shape of `data`, which are true for its measured entries. By default all are."""
@@ -90,6 +102,10 @@ class Operator(nn.Module):
             )
             gain = safe_ratio(inner(unit, self.normal(unit)), energy(unit))
         return torch.where(gain > 0, gain, 1)
+
+    def first_guess(self, data: Tensor, backprojection: Tensor) -> Tensor | None:
+        """Images to start a solve from, or None if there are none better than the zero-filled ones."""
+        return None
 
     def linear_stage(
         self, r: Tensor, weight: Tensor, backprojection: Tensor, guess: Tensor | None = None
@@ -133,45 +149,3 @@ class Operator(nn.Module):
         with torch.no_grad():
             images = [probe.expand_as(like) for probe in probes]
             return torch.stack([inner(image, self.normal(image)) / energy(image) for image in images]).mean(0)
-
-
-class CartesianOperator(Operator):
-    """An operator that keeps the k-space samples under a mask of (W,), (H, W) or (batch, H, W)."""
-
-    mask: Tensor
-    fft_mask: Tensor
-
-    def __init__(self, mask: Tensor, *, real: bool, cg_steps: int = 10, cg_tolerance: float = 1e-4) -> None:
-        super().__init__(cg_steps=cg_steps, cg_tolerance=cg_tolerance)
-        mask = as_mask(mask)
-        if not 1 <= mask.ndim <= 3:
-            raise InputError(f"The mask has shape {tuple(mask.shape)}. Give (W,), (H, W) or (batch, H, W).")
-        self.real = real
-        self.register_buffer("mask", mask[(None,) * (3 - mask.ndim)].clone())
-        # F^H M F is a convolution, which commutes with shifts: only the mask needs the FFT's order.
-        self.register_buffer("fft_mask", torch.fft.ifftshift(self.mask, (-2, -1)).float())
-
-    def _mask_for(self, data: Tensor) -> Tensor:
-        if data.ndim not in (3, 4):
-            raise InputError(
-                f"The k-space has shape {tuple(data.shape)}. Give (batch, H, W) or (batch, coils, H, W)."
-            )
-        plane = (len(data), *data.shape[-2:])
-        if any(have not in (1, want) for have, want in zip(self.mask.shape, plane, strict=True)):
-            raise InputError(
-                f"A mask of shape {tuple(self.mask.shape)} does not fit data of shape {tuple(data.shape)}. "
-                "Give (W,), (H, W) or (batch, H, W)."
-            )
-        return self.mask[:, None] if data.ndim == 4 else self.mask
-
-    def measured(self, data: Tensor) -> Tensor:
-        return self._mask_for(data).expand(data.shape)
-
-    def sample_distances(self, data: Tensor) -> Tensor:
-        return radius((data.shape[-2], data.shape[-1]), data.device)
-
-    def _sample(self, kspace: Tensor) -> Tensor:
-        return torch.where(self._mask_for(kspace), kspace, 0)
-
-    def _to_domain(self, image: Tensor) -> Tensor:
-        return image.real if self.real else image

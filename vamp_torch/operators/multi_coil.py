@@ -7,8 +7,8 @@ from torch import Tensor
 
 from vamp_torch.batch import as_tensor
 from vamp_torch.errors import InputError
-from vamp_torch.operators.arguments import hold, is_learnt
-from vamp_torch.operators.base import CartesianOperator
+from vamp_torch.operators.arguments import from_pairs, hold, is_learnt
+from vamp_torch.operators.cartesian import CartesianOperator
 from vamp_torch.operators.fft import to_image, to_kspace
 from vamp_torch.operators.krylov import LinearMap
 
@@ -22,7 +22,8 @@ class MultiCoil(CartesianOperator):
     (batch, sets, H, W), and each coil sees the sum over the sets.
 
     Args:
-        mask: 1 where a sample is measured and 0 elsewhere, as (W,), (H, W) or (batch, H, W).
+        mask: 1 where a sample is measured and 0 elsewhere, as (W,), (H, W) or (batch, H, W), or as
+            fastMRI's `apply_mask` returns it.
         maps: Sensitivity maps of (coils, H, W), (batch, coils, H, W) or, for wrap-around, (batch, sets,
             coils, H, W). Their root sum of squares should be 1, or 0 outside the object. An `nn.Parameter`
             becomes a parameter of the operator.
@@ -54,19 +55,25 @@ class MultiCoil(CartesianOperator):
         hold(self, "maps", as_maps(maps))
         self.register_buffer("live_coils", None, persistent=False)
 
+    @property
+    def _maps(self) -> Tensor:
+        """Learnt maps are held as they were given, which may be in pairs."""
+        return from_pairs(self.maps)
+
     def forward(self, image: Tensor) -> Tensor:
-        return self._sample(to_kspace(coil_views(self.maps, image)))
+        return self._sample(to_kspace(coil_views(self._maps, image)))
 
     def adjoint(self, data: Tensor) -> Tensor:
-        if data.shape[1:] != self.maps.shape[-3:]:
+        maps, data = self._maps, from_pairs(data)
+        if data.shape[1:] != maps.shape[-3:]:
             raise InputError(
-                f"Sensitivity maps of shape {tuple(self.maps.shape)} do not fit k-space of shape "
+                f"Sensitivity maps of shape {tuple(maps.shape)} do not fit k-space of shape "
                 f"{tuple(data.shape)}. Give both as (batch, coils, H, W)."
             )
-        return self._to_domain(combine_views(self.maps, to_image(self._sample(data))))
+        return self._to_domain(combine_views(maps, to_image(self._sample(data))))
 
     def normal(self, image: Tensor) -> Tensor:
-        return self._normal(self.maps, image)
+        return self._normal(self._maps, image)
 
     def measured(self, data: Tensor) -> Tensor:
         return in_live_coils(super().measured(data), self.live_coils)
@@ -85,15 +92,15 @@ class MultiCoil(CartesianOperator):
     def _probed_part(self, like: Tensor) -> tuple[LinearMap, Tensor]:
         """Under a mask of lines, each position along the readout is a problem of its own. A few will do."""
         step, readout = like[0].numel() // _AMPLE_PIXELS, -2 if self.mask.shape[-2] == 1 else -1
-        if step < 2 or self.mask.shape[readout] > 1 or type(self).normal is not MultiCoil.normal:
+        if step < 2 or self.mask.shape[readout] > 1:
             return super()._probed_part(like)
         maps, like = (
-            each[..., ::step, :] if readout == -2 else each[..., ::step] for each in (self.maps, like)
+            each[..., ::step, :] if readout == -2 else each[..., ::step] for each in (self._maps, like)
         )
         return lambda image: self._normal(maps, image), like
 
     def normal_gain(self, backprojection: Tensor) -> Tensor:
-        return peak_power(self.maps).to(backprojection.real).expand(len(backprojection))
+        return peak_power(self._maps).to(backprojection.real).expand(len(backprojection))
 
 
 def in_live_coils(measured: Tensor, live_coils: Tensor | None) -> Tensor:
@@ -116,18 +123,26 @@ def peak_power(maps: Tensor) -> Tensor:
 
 def as_maps(maps: Tensor) -> Tensor:
     maps = as_tensor(maps)
-    if maps.ndim not in (3, 4, 5):
+    if from_pairs(maps).ndim not in (3, 4, 5):
         raise InputError(
             f"The sensitivity maps have shape {tuple(maps.shape)}. "
             "Give (coils, H, W), (batch, coils, H, W) or (batch, sets, coils, H, W)."
         )
     if is_learnt(maps):  # an optimiser would not reach a copy
         return maps
+    maps = from_pairs(maps)
     return (maps[None] if maps.ndim == 3 else maps).resolve_conj().contiguous()
 
 
 def coil_views(maps: Tensor, image: Tensor) -> Tensor:
     """S x, as (batch, coils, H, W)."""
+    image = from_pairs(image)
+    item = (*maps.shape[1:-3], *maps.shape[-2:])
+    if image.shape[1:] != item or (maps.ndim > 3 and len(image) != 1 and len(maps) not in (1, len(image))):
+        raise InputError(
+            f"Images of shape {tuple(image.shape)} do not fit sensitivity maps of shape {tuple(maps.shape)}. "
+            f"Give a batch of images of shape {item}, or use `Series` for frames."
+        )
     if maps.ndim < 5:
         return maps * image[:, None]
     views = maps[:, 0] * image[:, 0, None]

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from vamp_torch.batch import as_tensor
 from vamp_torch.errors import InputError
-from vamp_torch.operators.arguments import as_mask, hold, is_learnt
+from vamp_torch.operators.arguments import as_mask, from_pairs, hold, is_learnt
 from vamp_torch.operators.base import Operator
 from vamp_torch.operators.gridding import Gridding
 from vamp_torch.operators.multi_coil import as_maps, coil_views, combine_views, in_live_coils, peak_power
@@ -68,9 +68,9 @@ class NonCartesian(Operator):
         self.matrix, self.real, self.is_weighted = (int(matrix[0]), int(matrix[1])), real, False
         hold(self, "trajectory", points if is_learnt(points) else _as_batch(points))
         hold(self, "maps", None if maps is None else as_maps(maps))
-        if self.maps is not None and self.maps.shape[-2:] != self.matrix:
+        if self._maps is not None and self._maps.shape[-2:] != self.matrix:
             raise InputError(
-                f"Sensitivity maps of shape {tuple(self.maps.shape)} do not fit a matrix of {self.matrix}. "
+                f"Sensitivity maps of shape {tuple(self._maps.shape)} do not fit a matrix of {self.matrix}. "
                 "Give maps of that size."
             )
         ones = torch.ones_like(_as_batch(points)[..., 0])
@@ -79,12 +79,17 @@ class NonCartesian(Operator):
         self.register_buffer("live_coils", None, persistent=False)
         self.gridding = None if is_learnt(points) else self._new_gridding()
 
+    @property
+    def _maps(self) -> Tensor | None:
+        """Learnt maps are held as they were given, which may be in pairs."""
+        return None if self.maps is None else from_pairs(self.maps)
+
     def forward(self, image: Tensor) -> Tensor:
         samples = self.transform(self._views(image))
         return samples[:, 0] if self.maps is None else samples
 
     def adjoint(self, data: Tensor) -> Tensor:
-        self._check(data)
+        data = self.as_samples(data)
         return self._combined(self.grid(data[:, None] if self.maps is None else data))
 
     def normal(self, image: Tensor) -> Tensor:
@@ -118,8 +123,18 @@ class NonCartesian(Operator):
         self.kernel = None if self.gridding is None or self.trajectory.requires_grad else kernel
         return kernel
 
+    def as_samples(self, data: Tensor) -> Tensor:
+        data = from_pairs(data, axes=3 if self.maps is None else 4)
+        shape = (*(() if self._maps is None else self._maps.shape[-3:-2]), *self.weights.shape[1:])
+        if data.shape[1:] != shape or len(self.weights) not in (1, len(data)):
+            raise InputError(
+                f"K-space of shape {tuple(data.shape)} does not fit the trajectory and maps. "
+                f"Give a batch of items of shape {shape}."
+            )
+        return data
+
     def measured(self, data: Tensor) -> Tensor:
-        self._check(data)
+        data = self.as_samples(data)
         return in_live_coils(self._for(data, self.weights > 0).expand(data.shape), self.live_coils)
 
     def sample_distances(self, data: Tensor) -> Tensor:
@@ -135,7 +150,7 @@ class NonCartesian(Operator):
 
     def normal_gain(self, backprojection: Tensor) -> Tensor:
         ones = backprojection.real.new_ones(len(backprojection))
-        return ones if self.maps is None else ones * peak_power(self.maps)
+        return ones if self._maps is None else ones * peak_power(self._maps)
 
     def with_density_weights(self) -> Self:
         weighted = self.with_maps(self.maps)
@@ -173,27 +188,20 @@ class NonCartesian(Operator):
         return Gridding(_as_batch(self.trajectory).flatten(1, 2), self.matrix)
 
     def _views(self, image: Tensor) -> Tensor:
-        if image.shape[-2:] != self.matrix:
+        image = from_pairs(image)
+        if image.shape[-2:] != self.matrix or (self.maps is None and image.ndim != 3):
             raise InputError(
                 f"Images of shape {tuple(image.shape)} do not fit a matrix of {self.matrix}. "
-                "Give images of that size."
+                "Give a batch of images of that size."
             )
-        return image[:, None] + 0j if self.maps is None else coil_views(self.maps, image)
+        return image[:, None] + 0j if self._maps is None else coil_views(self._maps, image)
 
     def _combined(self, views: Tensor) -> Tensor:
-        image = views[:, 0] if self.maps is None else combine_views(self.maps, views)
+        image = views[:, 0] if self._maps is None else combine_views(self._maps, views)
         return image.real if self.real else image
 
     def _for(self, data: Tensor, by_sample: Tensor) -> Tensor:
-        return by_sample[:, None] if data.ndim == 4 else by_sample
-
-    def _check(self, data: Tensor) -> None:
-        shape = (*(() if self.maps is None else self.maps.shape[-3:-2]), *self.weights.shape[1:])
-        if data.shape[1:] != shape or len(self.weights) not in (1, len(data)):
-            raise InputError(
-                f"K-space of shape {tuple(data.shape)} does not fit the trajectory and maps. "
-                f"Give a batch of items of shape {shape}."
-            )
+        return by_sample[:, None] if from_pairs(data).ndim == 4 else by_sample
 
 
 def _as_batch(points: Tensor) -> Tensor:

@@ -29,6 +29,8 @@ class Series(Operator):
         InputError: If `operator` is not an `Operator`, or the data have another number of frames.
     """
 
+    has_frames = True
+
     def __init__(self, operator: Operator, frames: int) -> None:
         super().__init__()
         require(isinstance(operator, Operator), "The operator", operator, "an `Operator` of single frames")
@@ -43,6 +45,9 @@ class Series(Operator):
 
     def normal(self, image: Tensor) -> Tensor:
         return self._by_frame(self.operator.normal, image)
+
+    def as_samples(self, data: Tensor) -> Tensor:
+        return self._by_frame(self.operator.as_samples, data)
 
     def measured(self, data: Tensor) -> Tensor:
         return self._by_frame(self.operator.measured, data)
@@ -81,6 +86,9 @@ class Series(Operator):
     def mean_eigenvalue(self, like: Tensor) -> Tensor:
         frames = self._frames(like)
         return self.operator.mean_eigenvalue(frames).expand(len(frames)).reshape(len(like), -1).mean(1)
+
+    def first_guess(self, data: Tensor, backprojection: Tensor) -> Tensor:
+        return self.shared_image(backprojection)
 
     def shared_image(self, backprojection: Tensor) -> Tensor:
         """The series c_t u that fits the samples best: one image u, with a factor for each frame.
@@ -128,6 +136,6 @@ class Series(Operator):
 
     def _like_data(self, values: Tensor | None, data: Tensor) -> Tensor | None:
         """What broadcasts against the frames of `data`, so that it does against `data`."""
-        if values is None or values.ndim < data.ndim - 1 or len(values) == 1:
+        if values is None or values.ndim < self.as_samples(data).ndim - 1 or len(values) == 1:
             return values
         return values.unflatten(0, data.shape[:2])

@@ -5,7 +5,9 @@ from torch import Tensor
 
 from vamp_torch.batch import per_item
 from vamp_torch.errors import InputError
-from vamp_torch.operators.base import CartesianOperator, Spectrum
+from vamp_torch.operators.arguments import from_pairs
+from vamp_torch.operators.base import Spectrum
+from vamp_torch.operators.cartesian import CartesianOperator
 from vamp_torch.operators.fft import mirror, to_image, to_kspace
 
 
@@ -15,7 +17,8 @@ class SingleCoil(CartesianOperator):
     Images and k-space are both (batch, H, W). The linear stage and the spectrum have closed forms.
 
     Args:
-        mask: 1 where a sample is measured and 0 elsewhere, as (W,), (H, W) or (batch, H, W).
+        mask: 1 where a sample is measured and 0 elsewhere, as (W,), (H, W) or (batch, H, W), or as
+            fastMRI's `apply_mask` returns it.
         real: Whether images are real tensors. A sample then also fixes its mirror image, so the eigenvalues
             of `A^H A` are `(M(k) + M(-k)) / 2`.
 
@@ -29,9 +32,10 @@ class SingleCoil(CartesianOperator):
             self.fft_mask = (self.fft_mask + mirror(self.fft_mask)) / 2
 
     def forward(self, image: Tensor) -> Tensor:
-        return self._sample(to_kspace(image))
+        return self._sample(to_kspace(from_pairs(image)))
 
     def adjoint(self, data: Tensor) -> Tensor:
+        data = from_pairs(data)
         if data.ndim != 3:
             raise InputError(
                 f"The k-space has shape {tuple(data.shape)}. Give (batch, H, W), or use MultiCoil."

@@ -13,6 +13,7 @@ from vamp_torch.devices import on_device
 from vamp_torch.errors import DivergenceWarning, require
 from vamp_torch.flags import listed
 from vamp_torch.operators import Operator
+from vamp_torch.operators.cartesian import CartesianOperator
 from vamp_torch.solvers.problem import Level, Problem
 
 # An image has run away when its root mean square is this many times the scale.
@@ -96,7 +97,8 @@ class Solver(nn.Module, Generic[StateT]):
         """Solve `y = A x + w` for a batch, with gradients.
 
         Args:
-            kspace: The measurements `y`, in the shape that `operator` returns.
+            kspace: The measurements `y`, in the shape that `operator` returns. The MRI operators also take
+                fastMRI's real pairs.
             operator: The forward model `A`. It is copied to the device of `kspace` if it is elsewhere.
             noise_variance: The variance of one complex sample, or twice that of a real one. Give one value,
                 or one for each item. The default is an estimate, which needs a built-in MRI operator.
@@ -116,8 +118,7 @@ class Solver(nn.Module, Generic[StateT]):
         last = self.run(self.prepare(kspace, operator, noise_variance=noise_variance, scale=scale))
         if torch.compiler.is_compiling() or last.diverged is None:  # a graph cannot warn
             return last.image
-        if not type(operator).__module__.startswith("vamp_torch."):
-            _check_adjoint(on_device(operator, kspace.device), kspace)
+        _check_operator(operator, operator.as_samples(kspace))
         if items := last.diverged.nonzero().flatten().tolist():
             warnings.warn(_divergence_message(type(self).__name__, items), DivergenceWarning, 2)
         return last.image
@@ -210,8 +211,18 @@ def _last(states: Iterator[StateT]) -> StateT:
     return last
 
 
+def _check_operator(operator: Operator, kspace: Tensor) -> None:
+    """The checks that read values, which a compiled solve goes without."""
+    parts = [part for part in operator.modules() if isinstance(part, Operator)]
+    for part in parts:
+        if isinstance(part, CartesianOperator):
+            part.check_orientation(kspace)
+    if own := [type(part).__name__ for part in parts if not type(part).__module__.startswith("vamp_torch.")]:
+        _check_adjoint(on_device(operator, kspace.device), kspace, " or ".join(own))
+
+
 @torch.no_grad()
-def _check_adjoint(operator: Operator, kspace: Tensor) -> None:
+def _check_adjoint(operator: Operator, kspace: Tensor, name: str) -> None:
     """The dot-product test `<A x, y> = <x, A^H y>`, at `x = A^H y`."""
     y = torch.where(operator.measured(kspace), kspace, 0).to(torch.promote_types(kspace.dtype, torch.float32))
     x = operator.adjoint(y)
@@ -220,10 +231,10 @@ def _check_adjoint(operator: Operator, kspace: Tensor) -> None:
     mismatch = inner(predicted.to(common), y.to(common)) - energy(x)
     if (mismatch.abs() > _ADJOINT_TOLERANCE * energy(x)).any():
         message = (
-            f"The `adjoint` of {type(operator).__name__} does not match its `forward`, so the image may be "
+            f"The `adjoint` of {name} does not match its `forward`, so the image may be "
             "wrong. Check for a missing conjugate, mask or FFT normalisation."
         )
-        warnings.warn(message, DivergenceWarning, 3)
+        warnings.warn(message, DivergenceWarning, 4)
 
 
 def _divergence_message(solver: str, items: list[int]) -> str:

@@ -17,7 +17,6 @@ from vamp_torch.denoisers.loading import calling
 from vamp_torch.devices import on_device
 from vamp_torch.errors import InputError
 from vamp_torch.operators.base import Operator, Spectrum
-from vamp_torch.operators.series import Series
 
 Level = Tensor | float | None
 
@@ -93,17 +92,16 @@ class Problem:
             )
         kspace = kspace.to(torch.promote_types(kspace.dtype, torch.float32))  # half types lack FFTs and range
         self.probabilities = probabilities
+        kspace = operator.as_samples(kspace)
         self.operator, weights = on_device(operator, kspace.device).density_weighted(kspace)
         measured, distances = self.operator.measured(kspace), self.operator.sample_distances(kspace)
         self.y = torch.where(measured, kspace if weights is None else kspace * weights.sqrt(), 0)
         self.backprojection = self.operator.adjoint(self.y)
         self.gain = self.operator.normal_gain(self.backprojection)
         self.zero_filled = times(1 / self.gain, self.backprojection)  # about as bright as the image
-        self.first_guess = (
-            self.operator.shared_image(self.backprojection)
-            if isinstance(self.operator, Series)
-            else self.zero_filled
-        )
+        guess = self.operator.first_guess(self.y, self.backprojection)
+        self.first_guess = self.zero_filled if guess is None else guess
+        self._is_series = self.operator.has_frames and self.backprojection.ndim > 3
         self.scale_is_estimated = scale is None
         self.scale = self._estimate_scale() if scale is None else self._per_item(scale)
         # Weighted samples are taken to be as noisy as the outer ones, and the crowded ones count for less.
@@ -116,7 +114,7 @@ class Problem:
         if noise_variance is not None:
             variance = self._per_item(noise_variance) * usual
         elif distances is not None:
-            estimate = estimate_series_noise if isinstance(self.operator, Series) else estimate_noise_variance
+            estimate = estimate_series_noise if self.operator.has_frames else estimate_noise_variance
             variance = estimate(self.y, measured, distances)
         else:
             raise InputError(
@@ -145,9 +143,7 @@ class Problem:
         """`count` images of fixed random signs, which all items share."""
         if count not in self._probes:
             like = self.backprojection  # a series gets other signs in each frame
-            self._probes[count] = random_signs(
-                count, _by_set(like) if isinstance(self.operator, Series) else as_planes(like)
-            )
+            self._probes[count] = random_signs(count, _by_set(like) if self._is_series else as_planes(like))
         return self._probes[count]
 
     def gamma_of(self, sigma: float) -> Tensor:
@@ -197,11 +193,7 @@ class Problem:
 
     def arrange_for(self, denoiser: Denoiser, images: Tensor) -> Tensor:
         """(planes, H, W), or (series, frames, H, W) for a denoiser that takes the frames together."""
-        return (
-            _by_set(images)
-            if isinstance(self.operator, Series) and takes_frames(denoiser)
-            else as_planes(images)
-        )
+        return _by_set(images) if self._is_series and takes_frames(denoiser) else as_planes(images)
 
     def misfit(self, x: Tensor) -> Tensor:
         """`|y - A x|^2` of each item."""
