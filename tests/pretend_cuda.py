@@ -54,7 +54,7 @@ def _refuse_what_cuda_would(operation, name, inputs, gpus):
     on_host = [each for each in inputs if not isinstance(each, OnGpu) and each.ndim]
     assert len(gpus) == 1 and (not on_host or name in _MAY_MIX_WITH_THE_HOST), f"{name} mixes devices"
     assert name != "_linalg_eigh" or inputs[0].dtype != torch.complex64, "complex64 eigh can be wrong"
-    assert name != "int8_convolution", "int8 is for the CPU"
+    assert name != "int16_convolution", "int16 is for the CPU"
     is_median = str(operation) in ("aten.median.dim", "aten.nanmedian.dim")
     assert not (is_median and torch.are_deterministic_algorithms_enabled()), "a median is not deterministic"
 

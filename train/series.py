@@ -180,12 +180,11 @@ def main() -> None:
     parser.add_argument("--start-from", default="unet")
     parser.add_argument("--learning-rate", type=float, default=6e-4)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--int8", action="store_true", help="learn the CPU's rounding too, which is slower")
     run = parser.parse_args()
     keep_freed_memory()
     network = SeriesUNet()
     network.load_state_dict(find_network(run.start_from).state_dict(), strict=False)
-    module = SeriesTraining(network, steps=run.steps, learning_rate=run.learning_rate, may_round=run.int8)
+    module = SeriesTraining(network, steps=run.steps, learning_rate=run.learning_rate)
     folder = Path(f"{run.output}.run")
     state = folder / "state.ckpt"
     done = torch.load(state, weights_only=True)["global_step"] if state.exists() else 0

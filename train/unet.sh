@@ -13,7 +13,7 @@ train -o "$stem-4.safetensors" --start-from "$stem-3.safetensors" --steps 2200 -
 train_on_two_ranks -o "$stem-5.safetensors" --start-from "$stem-4.safetensors" --steps 1100 --learning-rate 1e-4 --seed 5
 python "$here/average.py" "$stem-6.safetensors" "$stem-4.safetensors" "$stem-4.safetensors" "$stem-5.safetensors.run/state.ckpt"
 
-# The last round learns the short solves and the rounding to int8. Its last twelve states are averaged.
+# The last round learns the short solves. Its last twelve states are averaged.
 train -o "$stem-7.safetensors" --start-from "$stem-6.safetensors" --steps 6000 --learning-rate 2e-4 --seed 6 --save-every 100 &
 state=$stem-7.safetensors.run/state.ckpt
 keep_state() { [ ! -f "$state" ] || cp "$state" "$state-$(date -r "$state" +%s).ckpt"; }

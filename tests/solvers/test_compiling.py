@@ -68,7 +68,7 @@ def test_the_default_backend_gives_the_eager_image():
     assert (nmse_db(compiled(problem).image, solve.solver.run(problem).image) < -90).all()
 
 
-def test_the_denoiser_compiles_where_int8_is_not_used():
+def test_the_denoiser_compiles_where_int16_is_not_used():
     denoiser, image = load_denoiser("small-unet"), phantom(SHAPE).requires_grad_()
     compiled = torch.compile(denoiser, fullgraph=True, backend="eager")
     torch.testing.assert_close(compiled(image, 0.1), denoiser(image, 0.1))

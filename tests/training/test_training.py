@@ -1,4 +1,3 @@
-import numpy as np
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -8,7 +7,6 @@ from tests.training.support import TINY, dimming, scores
 from vamp_torch import load_denoiser
 from vamp_torch.denoisers.checkpoint import load_network
 from vamp_torch.denoisers.hints import Hints
-from vamp_torch.denoisers.int8 import has_int8_kernels
 from vamp_torch.denoisers.loading import find_network
 from vamp_torch.denoisers.recurrent import RecurrentUNet
 from vamp_torch.denoisers.unet import UNet
@@ -97,17 +95,6 @@ def test_the_papers_network_is_an_option(cli, images, tmp_path):
     assert cli("train", images, "-o", tmp_path / "out", *shape, "--steps", 1, "--batch-size", 1).status == 0
     kernels = [tuple(p.shape) for p in load_network(tmp_path / "out").networks[1].parameters() if p.ndim == 4]
     assert kernels == [(64, 2, 3, 3), *[(64, 64, 3, 3)] * 15, (2, 64, 3, 3)]
-
-
-@pytest.mark.skipif(not has_int8_kernels(), reason="int8 needs an x86 with AVX2")
-@pytest.mark.parametrize("may_round", [False, True])
-def test_solves_are_rounded_in_training_if_the_precision_is_left_open(may_round, head):
-    module = IterateTraining(RecurrentUNet((8,), 1, 8), steps=1, learning_rate=1e-3, may_round=may_round)
-    solve = module._start_solve(np.random.default_rng(0), head[:, 16:48, 16:48] + 0j)
-    with torch.profiler.profile() as profile:
-        solve.advance(2).backward()
-    assert any("int8_convolution" in event.name for event in profile.events()) == may_round
-    assert module.network.tail.weight.grad.any()
 
 
 @pytest.mark.filterwarnings("ignore:You are trying to `self.log")

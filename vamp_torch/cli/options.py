@@ -65,8 +65,8 @@ precision = click.option(
     "--precision",
     type=click.Choice(["auto", "fp32", "bf16", "fp16"]),
     default="auto",
-    help="The precision of the denoiser's convolutions. The default, auto, is int8 for a U-Net on an x86 "
-    "CPU, and otherwise bf16 where that is fast.",
+    help="The precision of the denoiser's convolutions. The default, auto, is int16 for a U-Net on a CPU "
+    "with AVX2, and otherwise bf16 where that is fast.",
 )
 machine = together(
     device,

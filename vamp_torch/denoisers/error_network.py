@@ -27,7 +27,7 @@ class ErrorNetwork(UNetLayers):
     def forward(self, features: Tensor) -> Tensor:
         channels = functional.pixel_unshuffle(pad_to_multiple(features / 4, self.multiple), 2)
         hidden = self.head(channels.contiguous(memory_format=torch.channels_last))
-        correction = functional.pixel_shuffle(self.tail(self.between_head_and_tail(hidden, int8=False)), 2)
+        correction = functional.pixel_shuffle(self.tail(self.between_head_and_tail(hidden, int16=False)), 2)
         return features[:, 0] + correction[:, 0, : features.shape[2], : features.shape[3]].float()
 
     def save(self, path: Path) -> None:

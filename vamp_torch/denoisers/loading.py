@@ -12,23 +12,20 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.forward_ad import unpack_dual
 
-from vamp_torch.batch import random_signs
 from vamp_torch.denoisers.bm3d import BM3D
 from vamp_torch.denoisers.channels import sigma_per_image
 from vamp_torch.denoisers.checkpoint import Network, load_network
 from vamp_torch.denoisers.divergence import Denoiser
 from vamp_torch.denoisers.dncnn import DnCNN
 from vamp_torch.denoisers.hints import Hints, takes_frames, takes_hints
-from vamp_torch.denoisers.int8 import has_int8_kernels
+from vamp_torch.denoisers.kernel.library import why_no_kernel
 from vamp_torch.denoisers.toolbox import import_toolbox, toolbox_files
 from vamp_torch.denoisers.unet import UNetLayers
-from vamp_torch.devices import choose_dtype, single_precision
+from vamp_torch.devices import choose_dtype
 from vamp_torch.errors import InputError, require
 
 SHIPPED = ("unet", "small-unet", "series-unet", "dncnn")
 _CPU = torch.device("cpu")
-_TRIAL_SIDE, _TRIAL_SIGMA = 32, 0.05
-_MOST_ROUNDING = 0.15  # in sigmas
 
 
 class TunedNetwork(nn.Module):
@@ -43,7 +40,7 @@ class TunedNetwork(nn.Module):
                 module.fold_batch_norm()
         network.to(memory_format=torch.channels_last)
         self.network, self.precision = network.eval().requires_grad_(False), precision
-        self._suits_int8 = precision == "auto" and _bears_int8(network)
+        self._suits_int16 = precision == "auto" and isinstance(network, UNetLayers) and not why_no_kernel()
 
     @property
     def takes_hints(self) -> bool:
@@ -57,8 +54,8 @@ class TunedNetwork(nn.Module):
         sigma = sigma_per_image(sigma, noisy)
         inputs = (noisy, sigma) if hints is None else (noisy, sigma, hints)
         dtype = self.arithmetic(noisy.device, noisy, sigma, *(hints or ()))
-        if dtype == torch.int8:
-            return self.network(*inputs, int8=True)
+        if dtype == torch.int16:
+            return self.network(*inputs, int16=True)
         if dtype == torch.float32:
             return self.network(*inputs)
         # A CUDA graph cannot be captured with autocast's cache on.
@@ -70,12 +67,12 @@ class TunedNetwork(nn.Module):
         weights = list(self.network.parameters())
         needs_gradients = any(_is_differentiated(each) for each in (*inputs, *weights))
         if (
-            self._suits_int8
+            self._suits_int16
             and device.type == "cpu"
             and weights[0].dtype == torch.float32
             and not needs_gradients
         ):
-            return torch.int8
+            return torch.int16
         return self._float_type(device)
 
     def _float_type(self, device: torch.device) -> torch.dtype:
@@ -96,17 +93,14 @@ def _is_differentiated(value: object) -> bool:
     return (torch.is_grad_enabled() and value.requires_grad) or unpack_dual(value).tangent is not None
 
 
-@torch.no_grad()
-def _bears_int8(network: Network) -> bool:
-    """Whether it is a U-Net that rounding changes little. Channels of very unequal size would be lost."""
-    if not isinstance(network, UNetLayers) or not network.head.weight.is_cpu or not has_int8_kernels():
-        return False
-    with torch.device("cpu"), single_precision(_CPU):
-        places, sigma = torch.linspace(-1, 1, _TRIAL_SIDE), torch.full((1,), _TRIAL_SIGMA)
-        disc = 0.6 * (torch.hypot(places[:, None], places) < 0.7)[None] + 0j
-        noisy = disc + sigma * random_signs(1, disc)[0]
-        change = network(noisy, sigma, int8=True) - network(noisy, sigma)
-        return bool(change.abs().square().mean().sqrt() < _MOST_ROUNDING * sigma)
+def describe_arithmetic(device: torch.device, precision: str = "auto") -> str:
+    """One sentence on how a U-Net's convolutions run on this device, and why."""
+    in_torch = f"The U-Nets run in {str(choose_dtype(precision, device)).removeprefix('torch.')} in PyTorch"
+    if precision != "auto":
+        return f"{in_torch}, as --precision {precision} asks."
+    if reason := why_no_kernel() if device.type == "cpu" else "the int16 kernel is only for CPUs":
+        return f"{in_torch}, because {reason}."
+    return "The U-Nets run in the int16 kernel, because this processor has AVX2, unless gradients are needed."
 
 
 def load_denoiser(name: str | Path = "unet", *, precision: str = "auto") -> nn.Module:

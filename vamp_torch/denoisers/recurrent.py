@@ -10,8 +10,8 @@ from torch.nn import functional
 from vamp_torch.batch import per_item
 from vamp_torch.denoisers.channels import from_channels, pad_to_multiple, to_channels
 from vamp_torch.denoisers.hints import Hints, no_hints
-from vamp_torch.denoisers.int8 import int8_convolution
-from vamp_torch.denoisers.unet import UNetLayers, apply_layer, split_blurred
+from vamp_torch.denoisers.int16 import recall_in_int16, remember_in_int16
+from vamp_torch.denoisers.unet import UNetLayers, split_blurred
 
 _INPUTS, _OUTPUTS = 6, 2  # channels at full resolution
 _DUAL_CHANNELS, _TRUST_AND_MEMORY_CHANNELS = slice(8, 16), slice(20, None)  # at half resolution
@@ -40,56 +40,60 @@ class RecurrentUNet(UNetLayers):
             # A memory that starts empty would get no gradient.
             self.tail.weight[4 * _OUTPUTS :].normal_(0, 0.5 / (9 * widths[0]) ** 0.5)
 
-    def forward(self, noisy: Tensor, sigma: Tensor, hints: Hints | None = None, *, int8: bool = False) -> Any:
+    def forward(
+        self, noisy: Tensor, sigma: Tensor, hints: Hints | None = None, *, int16: bool = False
+    ) -> Any:
         """The denoised image. With `hints`, a pair of that and the memory for the next step."""
         if hints is None:
-            return self.forward(noisy, sigma, no_hints(noisy, sigma), int8=int8)[0]
+            return self.forward(noisy, sigma, no_hints(noisy, sigma), int16=int16)[0]
         sigma, turns = per_item(sigma, noisy), hints.step % 4
         image = noisy * (1 / sigma)
         phase, brightness = split_blurred(image.detach() if self.training else image)
-        dual = hints.dual * (1 / sigma)
-        features = self._features(image, phase, brightness, dual, hints.weight, turns, hints.memory, int8)
-        correction, memory = self._outputs(self.between_head_and_tail(features, int8), turns, noisy, int8)
-        return noisy + sigma * phase * correction, memory
+        planes = input_planes(image, phase, brightness, hints.dual * (1 / sigma), hints.weight)
+        features = self._head(planes, hints.memory, turns, int16)
+        outputs, memory = self._tail(self.between_head_and_tail(features, int16), turns, int16)
+        return noisy + sigma * phase * from_channels(outputs, noisy), memory
 
-    def _features(
-        self,
-        image: Tensor,
-        phase: Tensor,
-        brightness: Tensor,
-        dual: Tensor,
-        weight: Tensor,
-        turns: int,
-        memory: Tensor | None,
-        int8: bool,
-    ) -> Tensor:
-        """What the head makes of an image and a dual in units of sigma."""
-        detail, dual = image * phase.conj() - brightness, dual * phase.conj()
-        trust = per_item(weight.clamp(1e-4, 1).log() / 4, image).expand_as(brightness)
-        levels = torch.stack([brightness.asinh(), trust], 1)
-        channels = torch.cat([to_channels(detail), to_channels(dual), levels], 1) / 2
-        channels = pad_to_multiple(channels, self.multiple).rot90(turns, (2, 3))
-        memory = None if memory is None else memory.rot90(turns, (2, 3))
-        return self._head(functional.pixel_unshuffle(channels, 2), memory, int8)
+    def _head_weights(self) -> Sequence[Tensor]:
+        """For the planes, and for the memory."""
+        return self.head.weight.split([4 * _INPUTS, self.memory], 1)
 
-    def _outputs(self, features: Tensor, turns: int, like: Tensor, int8: bool) -> tuple[Tensor, Tensor]:
-        """The correction, in units of sigma and without the image's phase, and the memory."""
-        outputs = apply_layer(self.tail, features, int8)
-        correction = functional.pixel_shuffle(outputs[:, : 4 * _OUTPUTS], 2).rot90(-turns, (2, 3))
-        # tanh, in a form that a CPU takes less than half as long for.
-        memory = (2 * (2 * outputs[:, 4 * _OUTPUTS :]).sigmoid_()).sub_(1)
-        return from_channels(correction, like), memory.rot90(-turns, (2, 3))
+    def _tail_weights(self) -> tuple[Tensor, Tensor | None]:
+        """The weight and the bias, with the memory's channels last."""
+        return self.tail.weight, self.tail.bias
 
-    def _head(self, channels: Tensor, memory: Tensor | None, int8: bool) -> Tensor:
-        """In two parts, since the memory may be absent, and bears rounding better than the image does."""
-        for_image, for_memory = self.head.weight.split([4 * _INPUTS, self.memory], 1)
-        channels = channels.to(for_image.dtype, memory_format=torch.channels_last)
-        features = functional.conv2d(channels, for_image, self.head.bias, padding=1)
+    def _head(self, planes: Tensor, memory: Tensor | None, turns: int, int16: bool) -> Tensor:
+        """Features at half resolution, turned."""
+        for_planes, for_memory = self._head_weights()
+        channels = functional.pixel_unshuffle(pad_to_multiple(planes, self.multiple).rot90(turns, (2, 3)), 2)
+        channels = channels.to(for_planes.dtype, memory_format=torch.channels_last)
+        if int16:
+            weight = for_planes if memory is None else torch.cat([for_planes, for_memory], 1)
+            return recall_in_int16(channels, memory, turns, weight, self.head.bias)
+        features = functional.conv2d(channels, for_planes, self.head.bias, padding=1)
         if memory is None:
             return features
-        if int8:
-            return int8_convolution(memory, for_memory, None).add_(features)
-        return functional.conv2d(memory, for_memory, padding=1).add_(features)
+        return functional.conv2d(memory.rot90(turns, (2, 3)), for_memory, padding=1).add_(features)
+
+    def _tail(self, features: Tensor, turns: int, int16: bool) -> tuple[Tensor, Tensor]:
+        """Planes at full resolution and the memory, both turned back. The first two correct the image."""
+        weight, bias = self._tail_weights()
+        if int16:
+            outputs, memory = remember_in_int16(features, self.memory, turns, weight, bias)
+        else:
+            both = functional.conv2d(features, weight, bias, padding=1)
+            outputs, memory = both.split([len(weight) - self.memory, self.memory], 1)
+            # tanh, in a form that a CPU takes less than half as long for.
+            memory = (2 * (2 * memory).sigmoid_()).sub_(1).rot90(-turns, (2, 3))
+        return functional.pixel_shuffle(outputs, 2).rot90(-turns, (2, 3)), memory
+
+
+def input_planes(image: Tensor, phase: Tensor, brightness: Tensor, dual: Tensor, weight: Tensor) -> Tensor:
+    """What the network sees of an image and a dual in units of sigma."""
+    detail, dual = image * phase.conj() - brightness, dual * phase.conj()
+    trust = per_item(weight.clamp(1e-4, 1).log() / 4, image).expand_as(brightness)
+    levels = torch.stack([brightness.asinh(), trust], 1)
+    return torch.cat([to_channels(detail), to_channels(dual), levels], 1) / 2
 
 
 def memory_for(width: int) -> int:

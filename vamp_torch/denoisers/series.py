@@ -6,13 +6,12 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from vamp_torch.batch import per_item, repeated
-from vamp_torch.denoisers.channels import from_channels, pad_to_multiple, to_channels
+from vamp_torch.denoisers.channels import from_channels, to_channels
 from vamp_torch.denoisers.hints import Hints, no_hints
 from vamp_torch.denoisers.low_rank import local_low_rank, low_rank_filter
-from vamp_torch.denoisers.recurrent import RecurrentUNet
+from vamp_torch.denoisers.recurrent import RecurrentUNet, input_planes
 from vamp_torch.denoisers.unet import apply_layer, split_blurred
 
 _CANDIDATES = 2  # filtered series that the network may blend with its own
@@ -38,10 +37,12 @@ class SeriesUNet(RecurrentUNet):
             for parameter in layer.parameters():
                 nn.init.zeros_(parameter)
 
-    def forward(self, noisy: Tensor, sigma: Tensor, hints: Hints | None = None, *, int8: bool = False) -> Any:
+    def forward(
+        self, noisy: Tensor, sigma: Tensor, hints: Hints | None = None, *, int16: bool = False
+    ) -> Any:
         """As `RecurrentUNet`'s, with one sigma for each series. (batch, H, W) holds single frames."""
         if hints is None:
-            return self.forward(noisy, sigma, no_hints(noisy, sigma), int8=int8)[0]
+            return self.forward(noisy, sigma, no_hints(noisy, sigma), int16=int16)[0]
         frames = noisy.shape[1] if noisy.ndim == 4 else 1
         series, dual = (
             (each * (1 / per_item(sigma, each))).reshape(-1, frames, *noisy.shape[-2:])
@@ -56,35 +57,43 @@ class SeriesUNet(RecurrentUNet):
         phase, brightness = split_blurred(image.detach() if self.training else image)
         changes = [(each.flatten(0, 1) - image) * phase.conj() for each in filtered]
 
-        weight = repeated(hints.weight, len(image))
-        features = self._features(
-            image, phase, brightness, dual.flatten(0, 1), weight, turns, hints.memory, int8
+        planes = input_planes(
+            image, phase, brightness, dual.flatten(0, 1), repeated(hints.weight, len(image))
         )
-        channels = pad_to_multiple(torch.cat([to_channels(each) for each in changes], 1) / 2, self.multiple)
-        channels = functional.pixel_unshuffle(channels.rot90(turns, (2, 3)), 2)
-        features = features + self.filters_head(
-            channels.to(self.head.weight.dtype, memory_format=torch.channels_last)
-        )
-        features = self.between_head_and_tail(features, int8, partial(self._exchange, frames, int8))
-        own, memory = self._outputs(features, turns, image, int8)
+        planes = torch.cat([planes, *(to_channels(each) / 2 for each in changes)], 1)
+        features = self._head(planes, hints.memory, turns, int16)
+        features = self.between_head_and_tail(features, int16, partial(self._exchange, frames, int16))
+        outputs, memory = self._tail(features, turns, int16)
 
-        blend = functional.pixel_shuffle(apply_layer(self.blend_tail, features, int8), 2).rot90(
-            -turns, (2, 3)
-        )
-        correction = own + from_channels(blend[:, :2], image)
-        shares = blend[:, 2:, : image.shape[1], : image.shape[2]].to(image.real.dtype) + 0.25
+        own = from_channels(outputs[:, :2], image)
+        correction = own + from_channels(outputs[:, 2:4], image)
+        shares = outputs[:, 4:, : image.shape[1], : image.shape[2]].to(image.real.dtype) + 0.25
         for index, change in enumerate(changes):
             correction = correction + shares[:, index] * (change - own)
         return noisy + per_item(sigma, noisy) * (phase * correction).view_as(noisy), memory
 
-    def _exchange(self, frames: int, int8: bool, stage: int, features: Tensor) -> Tensor:
+    def _head_weights(self) -> Sequence[Tensor]:
+        for_planes, for_memory = super()._head_weights()
+        return torch.cat([for_planes, self.filters_head.weight], 1), for_memory
+
+    def _tail_weights(self) -> tuple[Tensor, Tensor | None]:
+        """The blend's channels go between the correction's and the memory's."""
+        weight, bias = (
+            torch.cat([own[: -self.memory], blend, own[-self.memory :]])
+            for own, blend in zip(self.tail.parameters(), self.blend_tail.parameters(), strict=True)
+        )
+        return weight, bias
+
+    def _exchange(self, frames: int, int16: bool, stage: int, features: Tensor) -> Tensor:
         """Each frame learns how it differs from the one before and the one after."""
         if frames == 1:
             return features
         series = features.permute(0, 2, 3, 1).unflatten(0, (-1, frames))
         steps = series.diff(dim=1).flatten(0, 1).permute(0, 3, 1, 2)
         messages = (
-            apply_layer(self.exchanges[stage], steps, int8).permute(0, 2, 3, 1).unflatten(0, (-1, frames - 1))
+            apply_layer(self.exchanges[stage], steps, int16)
+            .permute(0, 2, 3, 1)
+            .unflatten(0, (-1, frames - 1))
         )
         to_earlier, to_later = messages.chunk(2, -1)
         series[:, :-1] += to_earlier

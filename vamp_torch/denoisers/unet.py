@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from vamp_torch.batch import per_item
 from vamp_torch.denoisers.channels import from_channels, pad_to_multiple, to_channels
-from vamp_torch.denoisers.int8 import int8_convolution
+from vamp_torch.denoisers.int16 import apply_in_int16
 from vamp_torch.errors import InputError
 
 _BLUR_PIXELS = 3.0
@@ -17,11 +17,16 @@ _BLUR_PIXELS = 3.0
 _LEAK = 0.1
 
 
-def apply_layer(layer: nn.Module, features: Tensor, int8: bool) -> Tensor:
-    if not int8:
-        return layer(features)
-    assert isinstance(layer, nn.Conv2d | nn.ConvTranspose2d)
-    return int8_convolution(features, layer.weight, layer.bias, layer.stride[0], layer.transposed)
+def apply_layer(
+    layer: nn.Module, features: Tensor, int16: bool, *, leak: float = 1.0, onto: Tensor | None = None
+) -> Tensor:
+    """The layer, with either a leaky ReLU or a sum with `onto`, which `int16` overwrites."""
+    if int16:
+        return apply_in_int16(layer, features, leak, onto)
+    outputs = layer(features)
+    if onto is not None:
+        return outputs.add_(onto)
+    return outputs if leak == 1 else functional.leaky_relu_(outputs, leak)
 
 
 class _Block(nn.Module):
@@ -30,15 +35,15 @@ class _Block(nn.Module):
         self.first = nn.Conv2d(width, width, 3, padding=1)
         self.second = nn.Conv2d(width, width, 3, padding=1)
 
-    def forward(self, features: Tensor, int8: bool) -> Tensor:
-        hidden = functional.leaky_relu_(apply_layer(self.first, features, int8), _LEAK)
-        return apply_layer(self.second, hidden, int8).add_(features)
+    def forward(self, features: Tensor, int16: bool) -> Tensor:
+        hidden = apply_layer(self.first, features, int16, leak=_LEAK)
+        return apply_layer(self.second, hidden, int16, onto=features)
 
 
 class _Stage(nn.ModuleList):
-    def forward(self, features: Tensor, int8: bool) -> Tensor:
+    def forward(self, features: Tensor, int16: bool) -> Tensor:
         for block in self:
-            features = block(features, int8)
+            features = block(features, int16)
         return features
 
 
@@ -68,17 +73,16 @@ class UNetLayers(nn.Module):
                 nn.init.kaiming_normal_(parameter, nonlinearity="linear")
 
     def between_head_and_tail(
-        self, features: Tensor, int8: bool, before_stage: Callable[[int, Tensor], Tensor] | None = None
+        self, features: Tensor, int16: bool, before_stage: Callable[[int, Tensor], Tensor] | None = None
     ) -> Tensor:
-        """The head is left out of `int8`, because rounding it would cost up to 0.2 dB."""
         skips, stages = [], [*self.encoders, self.bottom, *self.decoders[::-1]]
         for index, stage in enumerate(stages):
-            features = stage(before_stage(index, features) if before_stage else features, int8)
+            features = stage(before_stage(index, features) if before_stage else features, int16)
             if index < len(self.downs):
                 skips.append(features)
-                features = apply_layer(self.downs[index], features, int8)
+                features = apply_layer(self.downs[index], features, int16)
             elif skips:
-                features = apply_layer(self.ups[len(skips) - 1], features, int8).add_(skips.pop())
+                features = apply_layer(self.ups[len(skips) - 1], features, int16, onto=skips.pop())
         return features
 
 
@@ -93,7 +97,7 @@ class UNet(UNetLayers):
         super().__init__(widths, depth, 12, 8)
         self.architecture = {"kind": "unet", "widths": list(widths), "depth": depth}
 
-    def forward(self, noisy: Tensor, sigma: Tensor, *, int8: bool = False) -> Tensor:
+    def forward(self, noisy: Tensor, sigma: Tensor, *, int16: bool = False) -> Tensor:
         sigma = per_item(sigma, noisy)
         image = noisy * (1 / sigma)
         # The phase has a huge derivative in the dark, which is only noise to an optimiser.
@@ -103,7 +107,8 @@ class UNet(UNetLayers):
         channels = torch.cat([to_channels(detail), brightness.asinh()[:, None]], 1) / 2
         channels = functional.pixel_unshuffle(pad_to_multiple(channels, self.multiple), 2)
         channels = channels.to(self.head.weight.dtype, memory_format=torch.channels_last)
-        outputs = apply_layer(self.tail, self.between_head_and_tail(self.head(channels), int8), int8)
+        features = self.between_head_and_tail(apply_layer(self.head, channels, int16), int16)
+        outputs = apply_layer(self.tail, features, int16)
         correction = from_channels(functional.pixel_shuffle(outputs, 2), noisy)
         return noisy + sigma * phase * correction
 

@@ -43,7 +43,7 @@ class DenoiserTraining(lightning.LightningModule):
         steps: The length of the learning rate's schedule. The default is the length of the `Trainer`'s run.
         learning_rate: Its highest value. The default is 2e-3, or 3e-4 for fine-tuning.
         fine_tuning: Whether the network is trained already. One from `load_denoiser` always counts as such.
-        may_round: On an x86 CPU, run the solves of a U-Net in int8, as `recon` will run them.
+        may_round: Has no effect. The int16 kernel rounds too little for a network to need training for it.
 
     Raises:
         InputError: If an argument is out of range, a batch does not hold images, or the run has no end.
@@ -75,7 +75,7 @@ class DenoiserTraining(lightning.LightningModule):
         self.network.to(memory_format=torch.channels_last)
         self.steps, self._follows_trainer = steps or 0, steps is None
         self.learning_rate = learning_rate or self.LEARNING_RATES[fine_tuning]
-        self.fine_tuning, self.may_round = fine_tuning, may_round
+        self.fine_tuning = fine_tuning
 
     def setup(self, stage: str) -> None:
         self.network.train()

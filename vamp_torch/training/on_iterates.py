@@ -7,13 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.random import Generator
-from torch import Tensor, nn
+from torch import Tensor
 
 from vamp_torch.batch import energy
 from vamp_torch.denoisers.dncnn import BinnedDnCNN
-from vamp_torch.denoisers.hints import takes_frames, takes_hints
-from vamp_torch.denoisers.int8 import has_int8_kernels
-from vamp_torch.denoisers.unet import UNetLayers
 from vamp_torch.operators import MultiCoil, SingleCoil
 from vamp_torch.settings.presets import PRESETS
 from vamp_torch.simulation.synthesis import log_uniform
@@ -34,25 +31,6 @@ _UNHINTED_SHARE = 0.07  # AMP, PnP-ADMM and users' own solvers give a recurrent 
 _WHITE_NOISE_WEIGHT, _WHITE_NOISE_FRAMES = 0.3, 3
 _FAST = PRESETS["fast"].solvers["dd-vamp++"]
 _FAST_WITH_COILS = _FAST | PRESETS["fast"].when_easy["dd-vamp++"]
-
-
-class RoundedNetwork(nn.Module):
-    """A U-Net as a CPU will run it, so that it learns to bear the rounding to int8."""
-
-    def __init__(self, network: UNetLayers) -> None:
-        super().__init__()
-        self.network = network
-
-    @property
-    def takes_hints(self) -> bool:
-        return takes_hints(self.network)
-
-    @property
-    def takes_frames(self) -> bool:
-        return takes_frames(self.network)
-
-    def forward(self, *inputs: Any) -> Any:
-        return self.network(*inputs, int8=True)
 
 
 @dataclass
@@ -132,7 +110,7 @@ class IterateTraining(DenoiserTraining):
         return Solve(truth, problem, solver, solver.start(problem))
 
     def _random_solver(self, rng: Generator, problem: Problem) -> DDVAMPPlusPlus:
-        network, has_coils = self._network_in_use(), isinstance(problem.operator, MultiCoil)
+        network, has_coils = self.network, isinstance(problem.operator, MultiCoil)
         if rng.random() < self.FAST_SHARES[has_coils]:
             return UnguardedSolver(network, **(_FAST_WITH_COILS if has_coils else _FAST))
         span = _ITERATIONS_ONE_COIL if isinstance(problem.operator, SingleCoil) else _ITERATIONS_SEVERAL
@@ -149,12 +127,6 @@ class IterateTraining(DenoiserTraining):
             probe_interval=switch,
             final_fit=True,
         )
-
-    def _network_in_use(self) -> nn.Module:
-        rounds = self.may_round and self.device.type == "cpu"
-        if rounds and isinstance(self.network, UNetLayers) and has_int8_kernels():
-            return RoundedNetwork(self.network)
-        return self.network
 
 
 class FastIterateTraining(IterateTraining):

@@ -69,7 +69,6 @@ def build_module(
     steps: int | None,
     learning_rate: float | None,
     fine_tuning: bool,
-    may_round: bool,
     slices: int,
 ) -> DenoiserTraining:
     stage = stage or ("noise" if isinstance(network, BinnedDnCNN) else "iterates")
@@ -80,5 +79,4 @@ def build_module(
         steps=steps or _USUAL_STEPS,
         learning_rate=learning_rate,
         fine_tuning=fine_tuning,
-        may_round=may_round,
     )

@@ -202,7 +202,6 @@ def _module(network: Network, stage: str | None, run: Run, slices: int) -> Denoi
         steps=run.steps,
         learning_rate=run.learning_rate,
         fine_tuning=run.fine_tuning,
-        may_round=run.precision == "auto",
         slices=slices,
     )
 
