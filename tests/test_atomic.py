@@ -31,7 +31,7 @@ def test_of_two_live_runs_the_first_fails_rather_than_publish_the_seconds_half(t
     first.__enter__().write_text("first")
     with atomic_path(target) as path:
         path.write_text("sec")
-        with pytest.raises(InputError):
+        with pytest.raises(InputError, match="another run"):
             first.__exit__(None, None, None)
         assert not target.exists()
         path.write_text(path.read_text() + "ond")

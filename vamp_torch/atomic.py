@@ -69,6 +69,13 @@ def staged(targets: Sequence[Path], obsolete: Sequence[Path] = ()) -> Iterator[P
         yield private
         with write_errors(first):
             _publish(private, targets, obsolete)
+    except InputError as error:
+        if private and isinstance(error.__cause__, FileNotFoundError) and not private.exists():
+            raise InputError(
+                f"Cannot write {first}: another run took it over, or its hidden folder was deleted. "
+                "Give each run its own output."
+            ) from error
+        raise
     finally:
         if private:
             shutil.rmtree(private, ignore_errors=True)

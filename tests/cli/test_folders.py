@@ -102,7 +102,7 @@ def test_a_full_disk_leaves_earlier_outputs_intact(cli, scans, tmp_path, monkeyp
     def full(*_):
         raise OSError(errno.ENOSPC, "full")
 
-    monkeypatch.setattr(Writer, "__init__", lambda self, path, layout, _: original(self, path, layout, full))
+    monkeypatch.setattr(Writer, "__init__", lambda self, path, layout, *_: original(self, path, layout, full))
     result = cli("recon", scans, "-o", out, "--solver", "zero-filled")
     assert (result.status, result.err.count("No space left"), stamps(out)) == (1, 3, before)
 
@@ -196,6 +196,7 @@ def test_another_scan_of_the_same_name_size_and_time_is_not_taken_for_finished(
         with h5py.File(tmp_path / "out" / "scan.h5", "r+") as file:
             settings = json.loads(file.attrs["settings"])
             del settings["contents"], file.attrs["checksum"]
+            settings["files"] = {"input": [[*settings["files"]["input"], 10**18]]}
             file.attrs["settings"] = json.dumps(settings)
     assert "skipped" in cli("recon", tmp_path / "a", *flags).out
     if not is_from_an_early_release:

@@ -1,6 +1,8 @@
 """Streams of acquisitions: whole, slice by slice, through pipes, and broken."""
 
+import io
 import os
+import select
 import struct
 import subprocess
 import sys
@@ -27,6 +29,7 @@ from tests.io.streams import (
     serialized,
     write_stream,
 )
+from vamp_torch.cli import run
 from vamp_torch.io.outputs import is_finished, stored_settings
 from vamp_torch.io.readers import open_scan, open_slices
 
@@ -124,6 +127,14 @@ ENDINGS = {
         {"limits": {"average": 2}},
         lambda: [each for n in range(2) for each in image_of(ONE, SOME, flagged=True, average=n)],
     ),
+    "a flag on each segment": (
+        {"limits": {"segment": 2}},
+        lambda: [
+            each
+            for n, lines in enumerate(([2, 3], [0, 4]))
+            for each in image_of(ONE, lines, flagged=True, segment=n)
+        ],
+    ),
     "a flag on each echo": (
         {"limits": {"contrast": 2}},
         lambda: [each for n in range(2) for each in image_of(ONE, SOME, flagged=True, contrast=n)],
@@ -150,6 +161,19 @@ def test_a_slice_is_complete_with_its_last_readout_and_no_sooner(tmp_path, endin
     whole = open_scan(write_stream(tmp_path / "whole", header, records))
     scan = next(open_slices(write_stream(tmp_path / "open", header, records, close=False)))
     np.testing.assert_equal(vars(scan.read(0, scan.layout.count)), vars(whole.read(0, whole.layout.count)))
+
+
+def test_each_slice_keeps_the_noise_scan(tmp_path):
+    noise = 3 * random_complex(1, 32)
+    path = write_stream(tmp_path / "a", header_with(), acquisition(noise, flags=[NOISE]), *slices())
+    covariances = [scan.noise_covariance for scan in open_slices(path)]
+    assert_allclose(np.reshape(covariances, 3), np.mean(abs(noise) ** 2), rtol=1e-5)
+
+
+def test_anything_may_follow_the_name_of_a_configuration(tmp_path):
+    config = b"\1\0" + (b"default.xml\0" + bytes(range(256)) * 4)[:1024]
+    (tmp_path / "a").write_bytes(config + serialized(header_with(), *slices()))
+    assert open_scan(tmp_path / "a").layout.count == 3
 
 
 def test_a_slice_in_doubt_waits_for_the_end(tmp_path):
@@ -253,10 +277,49 @@ def test_a_file_that_is_damaged_in_the_middle_keeps_its_finished_images(cli, tmp
     assert result.status == 1 and "is damaged" in result.err and len(images_in(tmp_path / "out.mrd")) == 1
 
 
-def test_a_second_stream_in_a_file_is_not_dropped_in_silence(cli, tmp_path):
-    (source := tmp_path / "a.mrd").write_bytes(2 * serialized(header_with(), *slices()))
-    result = cli("recon", source, "-o", tmp_path / "out.mrd", *QUICK)
+@pytest.mark.parametrize("from_file", [False, True])
+@pytest.mark.parametrize("suffix", ["mrd", "npy"])
+def test_a_second_stream_is_not_dropped_in_silence(piped, tmp_path, from_file, suffix):
+    content, output = 2 * serialized(header_with(), *slices(lines=SOME)), tmp_path / f"out.{suffix}"
+    (source := tmp_path / "a.mrd").write_bytes(content)
+    result = piped(content, "recon", source if from_file else "-", "-o", output, *QUICK)
     assert result.status == 1 and "after its closing message" in result.err
+    assert len(images_in(output)) == 3 if suffix == "mrd" else not output.exists()
+
+
+@pytest.mark.parametrize("suffix", ["mrd", "h5"])
+def test_ctrl_c_ends_an_idle_pipe_and_keeps_the_finished_images(cli, tmp_path, monkeypatch, suffix):
+    reading, writing = os.pipe()
+    os.write(writing, serialized(header_with(), *slices()[:2], close=False))
+    waiters, output = [], tmp_path / f"out.{suffix}"
+
+    class IdlePipe(io.FileIO):
+        def readinto(self, buffer):
+            if select.select([self], [], [], 0)[0]:
+                return super().readinto(buffer)
+            waiters.append(threading.current_thread())
+            raise KeyboardInterrupt
+
+    with io.TextIOWrapper(io.BufferedReader(IdlePipe(reading))) as pipe, os.fdopen(writing):
+        monkeypatch.setattr(sys, "stdin", pipe)
+        assert cli("recon", "-", "-o", output, *QUICK).status == 130
+    assert waiters == [threading.main_thread()]  # a signal reaches no other
+    if suffix == "mrd":
+        _, *images, text = messages_in(output)
+        assert_allclose([each.data[0, 0] for each in images], abs(PLANES[:2]), atol=1e-5)
+        assert text.startswith("ERROR") and "interrupted" in text
+    assert list(tmp_path.iterdir()) == [output] * (suffix == "mrd")
+
+
+@pytest.mark.parametrize("source", ["-", "cut.mrd", "missing.h5"])
+def test_a_pipe_is_told_of_a_failure_before_its_first_image(tmp_path, monkeypatch, capfdbinary, source):
+    monkeypatch.chdir(tmp_path)
+    (cut := tmp_path / "cut.mrd").write_bytes(serialized(header_with(), image_of(ONE))[:-50])
+    with cut.open() as file:
+        monkeypatch.setattr(sys, "stdin", file)
+        assert run(["recon", source, "-o", "-", *QUICK]) == 1
+    (text,) = ismrmrd.ProtocolDeserializer(io.BytesIO(capfdbinary.readouterr().out)).deserialize()
+    assert text.startswith("ERROR") and ("no such file" if source == "missing.h5" else "is cut") in text
 
 
 def test_a_cut_series_keeps_its_finished_frames(piped, tmp_path):

@@ -163,6 +163,12 @@ def test_each_dicom_slice_lies_where_it_was_measured(recon, scan, gains, spacing
     assert files[0].get("SpacingBetweenSlices") == pytest.approx(spacing)
 
 
+def test_a_slices_thickness_is_that_of_the_reconstructed_space(tmp_path):
+    header = mrd_header((8, 6, 1), view=(24, 24, 7.5), recon_view=(24, 24, 5))
+    layout = open_scan(write_mrd(tmp_path / "a.mrd", header, image())).layout
+    assert (layout.acquisition.thickness, layout.spacing[0]) == (5, 5)
+
+
 def test_a_placeholder_is_never_in_the_scanners_frame(recon):
     files = files_of(recon([image(), image(0, np.zeros((3, 3)), slice=1)], "dcm", "--patient-details"))
     assert all(file.FrameOfReferenceUID != FRAME and "placeholder" in file.ImageComments for file in files)

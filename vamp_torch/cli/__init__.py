@@ -9,7 +9,7 @@ import click
 from vamp_torch._version import __version__
 from vamp_torch.cli.allocator import keep_freed_memory
 from vamp_torch.cli.compare import compare
-from vamp_torch.cli.console import complain
+from vamp_torch.cli.console import complain, lost_output
 from vamp_torch.cli.demo import demo
 from vamp_torch.cli.evaluate import evaluate
 from vamp_torch.cli.info import info
@@ -35,6 +35,14 @@ def commands(context: click.Context) -> None:
 
 def run(arguments: Sequence[str] | None = None) -> int:
     """The exit status. Bad input gives a short message, never a traceback."""
+    lost_output.clear()
+    status = _status_of(arguments)
+    if lost_output:
+        complain(f"error: Standard output was lost ({lost_output[0].strerror}). The work itself went on.")
+    return status or int(bool(lost_output))
+
+
+def _status_of(arguments: Sequence[str] | None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")

@@ -1,9 +1,12 @@
 """Printing. Text that came from a file cannot send escape codes to the terminal."""
 
+import os
 import sys
 from typing import Any, TextIO
 
 from tqdm import tqdm
+
+lost_output: list[OSError] = []  # why standard output failed, unless its reader chose to stop
 
 
 def plain(text: str) -> str:
@@ -11,19 +14,30 @@ def plain(text: str) -> str:
 
 
 def say(line: str) -> None:
-    _write(line, sys.stdout)
+    if (failure := _write(line, sys.stdout)) and not isinstance(failure, BrokenPipeError):
+        lost_output.append(failure)
 
 
 def complain(line: str) -> None:
     _write(line, sys.stderr)
 
 
-def _write(line: str, stream: TextIO) -> None:
-    """On Windows a file or a pipe takes only the letters of one code page."""
+def _write(line: str, stream: TextIO | None) -> OSError | None:
+    """A full or closed stream does not stop the work. Its failure is returned, and it takes no more text."""
+    if stream is None:
+        return None
+    # On Windows a file or a pipe takes only the letters of one code page.
     encoding = getattr(stream, "encoding", None) or "utf-8"
-    tqdm.write(plain(line).encode(encoding, "backslashreplace").decode(encoding), stream)
+    try:
+        tqdm.write(plain(line).encode(encoding, "backslashreplace").decode(encoding), stream)
+        stream.flush()
+    except OSError as error:
+        with open(os.devnull, "wb") as nowhere:  # noqa: PTH123
+            os.dup2(nowhere.fileno(), stream.fileno())  # or Python's last flush would fail again
+        return error
+    return None
 
 
 def progress_bar(unit: str, **options: Any) -> Any:
     """Shown only on a terminal."""
-    return tqdm(unit=f" {unit}", disable=None, leave=False, **options)
+    return tqdm(unit=f" {unit}", disable=None if sys.stderr else True, leave=False, **options)

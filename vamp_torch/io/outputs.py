@@ -141,13 +141,13 @@ def stored_settings(path: Path) -> dict[str, Any] | None:
     return stored_record(path).get("settings")
 
 
-def is_finished(path: Path, settings: dict[str, Any]) -> bool:
-    """Whether writing `path` with these settings would change nothing."""
+def is_finished(path: Path, *settings: dict[str, Any]) -> bool:
+    """Whether writing `path` would change nothing, given its settings as each release would store them."""
     if not (record := stored_record(path)) or INCOMPLETE in record:
         return False
     # Another machine's arithmetic gives as good an image, and early releases knew inputs by size and time.
     ignored = dict.fromkeys([ARITHMETIC] if CONTENTS in record["settings"] else [ARITHMETIC, CONTENTS])
-    is_same = record["settings"] | ignored == settings | ignored
+    is_same = any(record["settings"] | ignored == each | ignored for each in settings)
     module = format_of(path)
     oldest = module.FORMAT_VERSION if module is dicom else 1  # earlier DICOM misleads viewers and converters
     return is_same and oldest <= record["format_version"] <= module.FORMAT_VERSION

@@ -69,6 +69,15 @@ def content_digest(path: Path) -> str:
     return digest.hexdigest()[:16]
 
 
+def whole_digest(path: Path) -> str:
+    """Of every byte of an input."""
+    digest = hashlib.sha256()
+    for half in filter(Path.is_file, source_files(path)):
+        with half.open("rb") as file:
+            hashlib.file_digest(file, lambda: digest)
+    return digest.hexdigest()[:16]
+
+
 def _identity(path: Path) -> tuple[int, int]:
     status = path.stat()
     return status.st_dev, status.st_ino

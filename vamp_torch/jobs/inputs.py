@@ -11,7 +11,7 @@ import numpy as np
 from vamp_torch.io.arrays.reference import refuse_both, with_reference
 from vamp_torch.io.guards import blaming
 from vamp_torch.io.listing import split_variable
-from vamp_torch.io.paths import content_digest, source_files
+from vamp_torch.io.paths import content_digest, source_files, whole_digest
 from vamp_torch.io.readers import open_scan, read_coil_maps
 from vamp_torch.io.record import CONTENTS
 from vamp_torch.io.scan import ScanReader
@@ -68,15 +68,21 @@ class InputOptions:
         return scan, None if self.maps is None else read_coil_maps(self.maps, scan)
 
     def record(self, path: Path) -> dict[str, Any]:
-        """Enough to notice that an input has changed since its output was written."""
+        """Enough to notice that an input has changed, without its time, which may be the scan's."""
+        files = {"input": path, **self.side_files()}
+        sizes = {role: [half.stat().st_size for half in source_files(file)] for role, file in files.items()}
+        contents = {role: whole_digest(file) for role, file in files.items()}
+        names = {f"{role}_variable": split_variable(file)[1] for role, file in self.side_files().items()}
+        others = {
+            name: value for name, value in (vars(self) | names).items() if value and name not in _SIDE_FILES
+        }
+        return {"axes": self.axes, "variable": self.variable, **others, "files": sizes, CONTENTS: contents}
+
+    def earlier_record(self, path: Path) -> dict[str, Any]:
+        """What the outputs of earlier releases hold instead. It is compared, and never stored."""
         files = {"input": path, **self.side_files()}
         stamps = {
             role: [[half.stat().st_size, half.stat().st_mtime_ns] for half in source_files(file)]
             for role, file in files.items()
         }
-        contents = {role: content_digest(file) for role, file in files.items()}
-        names = {f"{role}_variable": split_variable(file)[1] for role, file in self.side_files().items()}
-        others = {
-            name: value for name, value in (vars(self) | names).items() if value and name not in _SIDE_FILES
-        }
-        return {"axes": self.axes, "variable": self.variable, **others, "files": stamps, CONTENTS: contents}
+        return {"files": stamps, CONTENTS: {role: content_digest(file) for role, file in files.items()}}

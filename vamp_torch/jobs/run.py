@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
+from itertools import chain, islice
 from typing import Any, Protocol
 
 from vamp_torch.engine.assembly import Assembly
@@ -94,7 +95,9 @@ class FileRun:
     def run(self, jobs: Sequence[Job]) -> None:
         """A job that fails is reported to the observer, and the others go on."""
         try:
-            with closing(read_ahead(self._read(jobs), self._depth)) as read:
+            items = self._read(jobs)
+            first = list(islice(items, 1))  # in this thread, where Ctrl-C ends the wait for a pipe
+            with closing(read_ahead(chain(first, items), self._depth)) as read:
                 for (output, place), images in solve_stream(self.engine, self._only_blocks(read)):
                     self._hand_over(output, images if isinstance(images, InputError) else (place, images))
             for future in self._handed_over:
@@ -120,23 +123,26 @@ class FileRun:
             self.engine.settings, scan.coils, has_maps=bool(self.reading.maps)
         )
 
+    def _is_finished(self, job: Job) -> bool:
+        if not is_output(job.target):
+            return False
+        settings = self.settings_of(job)
+        earlier = settings | self.reading.earlier_record(job.source)
+        return is_finished(job.target, settings, earlier)
+
     def _read(self, jobs: Sequence[Job]) -> Iterator[tuple[_Output, Item]]:
         """In the reading thread."""
         for job in jobs:
             output = _Output(job)
             try:
-                output.settings = self.settings_of(job)
                 beside = side_paths(job.target, error=self.with_error, phase=self.phase).values()
-                if (
-                    self.skip_finished
-                    and is_finished(job.target, output.settings)
-                    and all(map(is_output, beside))
-                ):
+                if self.skip_finished and all(map(is_output, beside)) and self._is_finished(job):
                     yield output, None
                     continue
                 output.scan, maps = self.reading.open(job.source)
                 for target in (job.target, *beside):
                     check_output(target)
+                output.settings = self.settings_of(job)  # only now, as it reads every byte of the input
                 for placed in self.blocks_of(job, output.scan, maps):
                     if output.failed:
                         break

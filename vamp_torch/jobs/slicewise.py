@@ -1,7 +1,9 @@
 """An MRD stream to MRD images, one slice at a time. What is finished is kept if the stream fails."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
+
+import numpy as np
 
 from vamp_torch.atomic import write_errors
 from vamp_torch.engine.assembly import Assembly
@@ -12,6 +14,7 @@ from vamp_torch.io.detect import Format, detect
 from vamp_torch.io.formats import mrd_images
 from vamp_torch.io.formats.mrd_stream.messages import PIPE
 from vamp_torch.io.formats.mrd_stream.scans import is_broken
+from vamp_torch.io.guards import parsing
 from vamp_torch.io.outputs import format_of
 from vamp_torch.io.readers import open_slices
 from vamp_torch.io.scan import ScanReader
@@ -22,8 +25,12 @@ from vamp_torch.jobs.run import EARLY_BYTES, FileRun
 
 
 def goes_slicewise(job: Job, reading: InputOptions) -> bool:
-    """Other formats need the whole layout first, and a mask or maps describe the whole scan."""
-    if format_of(job.target) is not mrd_images or reading.side_files():
+    """Other formats need the whole layout first. A pipe is answered even if its input cannot be read."""
+    return job.target == PIPE or (format_of(job.target) is mrd_images and _comes_in_slices(job, reading))
+
+
+def _comes_in_slices(job: Job, reading: InputOptions) -> bool:
+    if reading.side_files():  # a mask or maps describe the whole scan
         return False
     with suppress(InputError, OSError):
         return job.source == PIPE or (detect(job.source) is Format.MRD_STREAM and is_broken(job.source))
@@ -32,48 +39,55 @@ def goes_slicewise(job: Job, reading: InputOptions) -> bool:
 
 def run_slicewise(run: FileRun, job: Job) -> None:
     """Reading waits while a slice is solved, which holds the sender back and bounds the memory."""
-    settings, failure = run.settings_of(job), None
+    failure = None
     try:
-        with open_stream(job.target, settings) as stream, closing(_solved(run, job)) as solved:
-            for item in solved:
-                if isinstance(item, ScanReader):
-                    append = stream.appender(item.layout, run.warnings_of(item))
-                    writer = Writer(job.target, item.layout, append)
-                elif isinstance(item, Images):
-                    writer.write(
-                        {name: array.numpy() for name, array in item.arrays.items()}, item.flags.tolist()
-                    )
-                elif not stream.written:
-                    raise item
-                else:
-                    kept = (
-                        f"The {stream.written} finished images are" if stream.written > 1 else "One image is"
-                    )
-                    failure = InputError(f"{item} {kept} kept.")
-                    with write_errors(job.target):
-                        stream.give_up(str(item))
+        with open_stream(job.target, {}) as stream:
+            try:
+                _write_images(run, job, stream)
+            except (InputError, KeyboardInterrupt) as error:
+                if not stream.written or not stream.is_whole:
+                    raise
+                failure = error
+                with write_errors(job.target):
+                    stream.give_up(error)
     except InputError as error:
         run.observer.failed(job, error)
         return
-    record = {"settings": settings, **stream.report()}
+    record = {"settings": stream.settings, **stream.report()}
     run.observer.finished(job, record, record.get("warnings", ()))
+    if isinstance(failure, KeyboardInterrupt):
+        raise failure
     if failure:
-        run.observer.failed(job, failure)
+        kept = f"The {stream.written} finished images are" if stream.written > 1 else "One image is"
+        run.observer.failed(job, InputError(f"{failure} {kept} kept."))
 
 
-def _solved(run: FileRun, job: Job) -> Generator[ScanReader | Images | InputError, None, None]:
-    """Each slice's scan and then its planes in order, until the end or the first failure."""
-    options = {
-        name: value for name, value in run.reading.scan_options().items() if value and name != "variable"
-    }
-    try:
-        for part in open_slices(job.source, **options):
-            scan, maps = run.reading.completed(part)
-            yield scan
-            with closing(Assembly(EARLY_BYTES)) as assembly:
-                for place, images in solve_stream(run.engine, run.blocks_of(job, scan, maps)):
-                    if isinstance(images, InputError):
-                        raise images
-                    yield from assembly.add(place, images)
-    except InputError as error:
-        yield error
+def _write_images(run: FileRun, job: Job, stream: mrd_images.ImageStream) -> None:
+    for scan, maps in _parts(job, run.reading):
+        with parsing():  # only now, as it reads every byte of the input
+            stream.settings = stream.settings or run.settings_of(job)
+        writer = Writer(job.target, scan.layout, stream.appender(scan.layout, run.warnings_of(scan)))
+        with closing(_solved(run, job, scan, maps)) as solved:
+            for images in solved:
+                arrays = {name: array.numpy() for name, array in images.arrays.items()}
+                writer.write(arrays, images.flags.tolist())
+
+
+def _parts(job: Job, reading: InputOptions) -> Iterator[tuple[ScanReader, np.ndarray | None]]:
+    """Each slice of a stream, or else the whole scan, with its maps."""
+    if not _comes_in_slices(job, reading):
+        yield reading.open(job.source)
+        return
+    options = {name: value for name, value in reading.scan_options().items() if value and name != "variable"}
+    yield from map(reading.completed, open_slices(job.source, **options))
+
+
+def _solved(
+    run: FileRun, job: Job, scan: ScanReader, maps: np.ndarray | None
+) -> Generator[Images, None, None]:
+    """The planes in order."""
+    with closing(Assembly(EARLY_BYTES)) as assembly:
+        for place, images in solve_stream(run.engine, run.blocks_of(job, scan, maps)):
+            if isinstance(images, InputError):
+                raise images
+            yield from assembly.add(place, images)

@@ -17,7 +17,7 @@ from vamp_torch.io.arrays.planes import Where, finite_samples, plane_reader
 from vamp_torch.io.arrays.stored import Named, Stored
 from vamp_torch.io.arrays.volume import readout_planes
 from vamp_torch.io.guards import check_kspace_size
-from vamp_torch.io.readouts.geometry import cropped_size, placed
+from vamp_torch.io.readouts.geometry import cropped_size, placed, with_slice_thickness
 from vamp_torch.io.readouts.placing import Grid, forwards, grid_size
 from vamp_torch.io.readouts.recording import Recording
 from vamp_torch.io.readouts.rules import on_the_grid
@@ -95,13 +95,14 @@ def _layout(stack: Stack, size: tuple[int, int, int], recording: Recording) -> L
         layout = Layout((*leading.values(), crop[0]), (*leading, SLICE), (crop[1], crop[2]))
     else:
         layout = Layout(stack.shape, stack.axes, (crop[1], crop[0]))
-    thickness = None if is_3d else recording.encoded.field_of_view[2] or None
+    encoded = recording.encoded if is_3d else with_slice_thickness(recording.encoded, recording.recon)
+    thickness = None if is_3d else encoded.field_of_view[2] or None
     acquisition = replace(recording.acquisition, thickness=thickness, is_3d=is_3d)
     clock_times, trigger_times = stack.times(is_cartesian=True)
     layout = replace(layout, acquisition=acquisition, clock_times=clock_times, trigger_times=trigger_times)
     layout = replace(layout, labels=stack.labels(recording), along_readout=is_3d)
     images = stack.first_readouts()
-    return placed(layout, images, stack.slices, size, crop, recording.encoded, along_readout=is_3d)
+    return placed(layout, images, stack.slices, size, crop, encoded, along_readout=is_3d)
 
 
 @dataclass(frozen=True)

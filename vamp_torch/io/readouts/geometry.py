@@ -20,6 +20,12 @@ def cropped_size(grid: tuple[int, ...], encoded: Space, recon: Space) -> tuple[i
     return tuple(sizes)
 
 
+def with_slice_thickness(encoded: Space, recon: Space) -> Space:
+    """Of a 2-D scan. Siemens' converter adds to the encoded thickness an oversampling that only 3-D has."""
+    *in_plane, thickness = encoded.field_of_view
+    return replace(encoded, field_of_view=(*in_plane, recon.field_of_view[2] or thickness))
+
+
 def slice_order(slices: np.ndarray) -> np.ndarray:
     """The order along their normal of slices, given one readout of each; counter order if there is none."""
     if not _are_parallel(slices):

@@ -1,5 +1,6 @@
 """An MRD image for each 2-D slice or 3-D volume, sent on as soon as it is whole."""
 
+import io
 import json
 import math
 import os
@@ -17,7 +18,7 @@ from vamp_torch.flags import planes_by_flag
 from vamp_torch.io.formats.mrd import LABELS
 from vamp_torch.io.formats.mrd_images.entries import MAGNITUDE, Entry, Geometry, stacked
 from vamp_torch.io.formats.mrd_images.header import make_header
-from vamp_torch.io.formats.mrd_stream.messages import PIPE, package
+from vamp_torch.io.formats.mrd_stream.messages import CLOSE, PIPE, package
 from vamp_torch.io.readouts.recording import TICK_MS
 from vamp_torch.io.record import PHASE, SOFTWARE, WARNINGS, Append, Arrays, Record, predicted_nmse
 from vamp_torch.io.scan import Layout
@@ -34,8 +35,10 @@ _IN_THE_IMAGES = ("stack", "stack_axes", WARNINGS)  # of the record, since a str
 
 class ImageStream:
     def __init__(self, file: IO[bytes], record: Record) -> None:
-        self._file, self._serializer = file, package().ProtocolSerializer(file)
+        self._file = file
+        self.is_whole = True  # whether it ends with a whole message
         self._record = {name: value for name, value in record.items() if name not in _IN_THE_IMAGES}
+        self.settings: dict[str, Any] = record["settings"]  # which may change until the first image
         self._warned: set[str] = set()
         self._entries: list[Entry] = []
         self._geometries: list[Geometry] = []
@@ -63,21 +66,21 @@ class ImageStream:
     def report(self) -> Record:
         return stacked(self._entries, self._geometries)[0]
 
-    def give_up(self, cause: str) -> None:
+    def give_up(self, error: BaseException) -> None:
         """Tell the reader that images are missing."""
+        cause = "The run was interrupted." if isinstance(error, KeyboardInterrupt) else str(error)
         self._send(FAILURE + cause.encode(errors="replace").decode())
 
     def close(self) -> None:
-        with _closed_pipe():
-            self._serializer.close()
+        self._put(CLOSE.to_bytes(2, "little"))
 
     def _write(self, layout: Layout, number: int, planes: Arrays, warnings: Sequence[str]) -> None:
         depth, place = len(planes["image"]), _place(layout, number)
         axes = [0, 1, 2] if layout.along_readout else [2, 1, 0]  # of the planes, along x, y and z
         matrix = [planes["image"].shape[axis] for axis in axes]
         geometry, view = _geometry(layout, number * depth, planes["image"].shape, axes)
-        if not self._entries:
-            self._send(make_header(layout.acquisition, matrix, view, self._record))
+        record = self._record | {"settings": self.settings}
+        header = [] if self._entries else [make_header(layout.acquisition, matrix, view, record)]
         along = ("x" if layout.along_readout else "z") if layout.acquisition.is_3d else ""
         news = [warning for warning in warnings if warning not in self._warned]
         self._warned.update(news)
@@ -85,19 +88,31 @@ class ImageStream:
         fields = _labels(layout, number, place) | {"field_of_view": view, "image_index": self.written + 1}
         fields |= zip(("position", "read_dir", "phase_dir", "slice_dir"), geometry.tolist(), strict=True)
         contents = {MAGNITUDE: planes["reconstruction"]}
-        if PHASE in self._record["settings"]:
+        if PHASE in self.settings:
             contents[PHASE] = np.angle(planes["image"])
         if "error" in planes:
             contents["error"] = planes["error"]
-        for holds, values in contents.items():
-            self._send(_image(values.transpose(axes[::-1]), fields, replace(entry, holds=holds), layout))
+        images = [
+            _image(values.transpose(axes[::-1]), fields, replace(entry, holds=holds), layout)
+            for holds, values in contents.items()
+        ]
+        self._send(*header, *images)
         self._entries.append(entry)
         self._geometries.append(geometry.astype(np.float32))
 
-    def _send(self, message: Any) -> None:
+    def _send(self, *messages: Any) -> None:
+        """In one piece, so that Ctrl-C does not cut a message."""
+        serializer = package().ProtocolSerializer(buffer := io.BytesIO())
+        for message in messages:
+            serializer.serialize(message)
+        self._put(buffer.getvalue())
+
+    def _put(self, block: bytes) -> None:
+        self.is_whole = False
         with _closed_pipe():
-            self._serializer.serialize(message)
+            self._file.write(block)
             self._file.flush()
+        self.is_whole = True
 
 
 def _image(values: np.ndarray, fields: dict[str, Any], entry: Entry, layout: Layout) -> Any:
@@ -171,12 +186,19 @@ def _closed_pipe() -> Iterator[None]:
 
 @contextmanager
 def open_images(path: Path, record: Record) -> Iterator[ImageStream]:
-    """After an error the stream is left without its closing message, so that no reader takes it for whole."""
+    """A failure ends the stream with its cause, which is the only sign of it that a receiver gets."""
     # Not `sys.stdout`, which is led elsewhere to keep printed text out of the stream.
     file = os.fdopen(_STANDARD_OUTPUT, "wb", closefd=False) if path == PIPE else path.open("wb")
+    stream = ImageStream(file, record)
     try:
-        yield (stream := ImageStream(file, record))
+        yield stream
         stream.close()
+    except (InputError, KeyboardInterrupt) as error:
+        if stream.is_whole:
+            with suppress(InputError, OSError):
+                stream.give_up(error)
+                stream.close()
+        raise
     finally:
         with suppress(OSError):  # everything was flushed, or else an error is under way
             file.close()

@@ -43,7 +43,8 @@ def starts_stream(head: bytes) -> bool:
     kind, length = struct.unpack_from("<HI", head)
     if kind in (ACQUISITION, IMAGE, WAVEFORM):
         return head[2:4] == b"\1\0"  # their version
-    text = (head[2:] if kind == CONFIG_FILE else head[6 : 6 + length]).rstrip(b"\0")
+    # Anything may follow the end of a configuration's name.
+    text = (head[2:] if kind == CONFIG_FILE else head[6 : 6 + length]).partition(b"\0")[0]
     is_text = all(byte >= 32 or byte in b"\t\n\r" for byte in text)
     is_plausible = kind == CONFIG_FILE or (kind in (CONFIG_TEXT, HEADER, TEXT) and length <= MAX_HEADER_BYTES)
     return is_plausible and is_text and bool(text)
@@ -76,11 +77,6 @@ class Messages:
             yield message
             self._skip()
             self._count += 1
-        # A pipe is not asked, since its sender may wait for our answer before it closes.
-        if self._length is not None and self._file.read(2).strip(b"\0\r\n"):
-            raise BrokenStreamError(
-                "The MRD stream goes on after its closing message. Give each stream as a file of its own."
-            )
 
     def values(self) -> bytes:
         size, self._unread = self._unread, 0

@@ -2,13 +2,14 @@
 
 import os
 import sys
+import time
 import warnings
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,7 @@ from vamp_torch.io.guards import MAX_READOUTS, check_limit
 from vamp_torch.io.readouts.recording import MAX_NOISE_READOUTS, Recording
 from vamp_torch.io.scratch import Spool
 
+_SURPLUS_BYTES, _PATIENCE_SECONDS = 64, 0.5  # in looking past the closing message
 _NO_READOUTS = (
     "The MRD stream has no acquisitions of image data, so it may hold only images or noise. "
     "Give the raw data."
@@ -155,13 +157,33 @@ class _Slices:
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Messages]:
+    """The body reads up to the closing message."""
     if path != PIPE:
         with path.open("rb") as file:
             yield Messages(file)
+            surplus = file.read(_SURPLUS_BYTES)
     elif sys.stdin is None or os.isatty(sys.stdin.fileno()):
         raise InputError("Nothing is piped in. Send an MRD stream to standard input, or name a file.")
     else:
         yield Messages(sys.stdin.buffer)
+        surplus = _arriving(sys.stdin.buffer)
+    if surplus.strip(b"\0\r\n"):
+        raise BrokenStreamError(
+            "The MRD stream goes on after its closing message, and the rest is not reconstructed. "
+            "Give each stream to a run of its own."
+        )
+
+
+def _arriving(pipe: IO[bytes]) -> bytes:
+    """The next few bytes, if they come soon. A sender may keep its pipe open until we have ended."""
+    deadline = time.monotonic() + _PATIENCE_SECONDS
+    with suppress(AttributeError, OSError), ExitStack() as restoring:  # Windows needs Python 3.12 for this
+        os.set_blocking(pipe.fileno(), False)
+        restoring.callback(os.set_blocking, pipe.fileno(), True)
+        while (block := pipe.read(_SURPLUS_BYTES)) is None and time.monotonic() < deadline:
+            time.sleep(0.02)
+        return block or b""
+    return b""
 
 
 def _acquisitions(messages: Messages) -> tuple[Header, Iterator[np.ndarray]]:
