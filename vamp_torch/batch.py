@@ -33,6 +33,11 @@ def times(scalars: Tensor, array: Tensor) -> Tensor:
     return per_item(scalars, array) * array
 
 
+def plus_times(base: Tensor, scalars: Tensor, array: Tensor, sign: int = 1) -> Tensor:
+    """`base + sign * times(scalars, array)`, in one pass over memory."""
+    return torch.addcmul(base, per_item(scalars, array), array, value=sign)
+
+
 def inner(a: Tensor, b: Tensor) -> Tensor:
     """Re(a^H b) of each item."""
     if a.is_complex():

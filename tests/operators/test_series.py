@@ -68,6 +68,14 @@ def test_what_frames_have_in_common_is_not_taken_for_noise():
     assert float(estimate_series_noise(kspace, measured, radius((48, 48)))) == pytest.approx(2, rel=0.2)
 
 
+@pytest.mark.parametrize("frames", [2, 3])
+def test_the_noise_of_few_frames_allows_for_the_mean_that_is_taken_out(frames):
+    """Without the factor n / (n - 1), it would be a half or two thirds of the truth."""
+    kspace = 3 * random(1, 1, 4, 96, 96) + random(1, frames, 4, 96, 96, seed=1)
+    measured = torch.ones_like(kspace, dtype=torch.bool)
+    assert float(estimate_series_noise(kspace, measured, radius((96, 96)))) == pytest.approx(2, rel=0.1)
+
+
 @given(
     st.integers(2, 5), st.integers(3, 9), st.integers(3, 9), st.tuples(st.integers(0, 3), st.integers(0, 3))
 )

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from vamp_torch.batch import as_tensor, energy, inner, random_signs, safe_ratio, times
+from vamp_torch.batch import as_tensor, energy, inner, plus_times, random_signs, safe_ratio, times
 from vamp_torch.operators.krylov import LinearMap, conjugate_gradients, lanczos_quadrature
 
 _MOST_PROBES, _AMPLE_PROBED_PIXELS = 32, 2**16
@@ -123,9 +123,9 @@ class Operator(nn.Module):
         """
         start = r if guess is None else guess
         return conjugate_gradients(
-            lambda x: self.normal(x) + times(weight, x),
+            lambda x: plus_times(self.normal(x), weight, x),
             start,
-            backprojection - self.normal(start) + times(weight, r - start),
+            plus_times(backprojection - self.normal(start), weight, r - start),
             steps=self.cg_steps,
             tolerance=self.cg_tolerance,
         )

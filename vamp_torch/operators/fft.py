@@ -33,7 +33,10 @@ def crop_image(image: Array, shape: tuple[int, int]) -> Array:
 
 def radius(shape: tuple[int, int], device: torch.device | str = "cpu") -> Tensor:
     """Each sample's distance from the centre of k-space, where the middle of an edge is at 1."""
-    rows, columns = ((torch.arange(size, device=device) - size // 2) / (size / 2) for size in shape)
+    rows, columns = (
+        torch.arange(-(size // 2), size - size // 2, device=device, dtype=torch.float32) / (size / 2)
+        for size in shape
+    )
     return torch.hypot(rows[:, None], columns)
 
 

@@ -13,6 +13,7 @@ from vamp_torch.operators.fft import centre_crop
 _WIDTH = 5  # cells of the fine grid
 _BETA = math.pi * (0.75**2 * _WIDTH**2 - 0.8) ** 0.5
 _DENSITY_STEPS = 8
+_MOST_PRODUCTS = 2**21  # of a tap and a sample at a time, in each item
 
 
 class Gridding(nn.Module):
@@ -20,29 +21,31 @@ class Gridding(nn.Module):
 
     cells: Tensor
     taps: Tensor
+    correction: Tensor
 
     def __init__(self, points: Tensor, shape: tuple[int, int]) -> None:
         super().__init__()
         self.shape, self.fine = shape, (2 * shape[0], 2 * shape[1])
         # Axes: row or column, tap, item, sample.
-        places = 2 * points.permute(2, 0, 1)[:, None]
+        places = 2 * points.permute(2, 0, 1)[:, None].contiguous()
         cells = (places - _WIDTH / 2).ceil() + torch.arange(_WIDTH, device=points.device)[:, None, None]
         radicand = (1 - (2 / _WIDTH * (cells - places)).square()).clamp(min=1e-12)
         self.register_buffer("taps", torch.i0(_BETA * radicand.sqrt()) / _kernel_spectrum_at_zero())
         rows, columns = (cells[axis].long() % size for axis, size in enumerate(self.fine))
         self.register_buffer("cells", torch.stack([rows * self.fine[1], columns]))
+        self.register_buffer("correction", _correction(shape, points), persistent=False)
 
     def forward(self, images: Tensor) -> Tensor:
         """(batch, channels, samples)."""
         rows, columns = self.shape
-        padded = functional.pad(images * self._correction(images), (0, columns, 0, rows))
+        padded = functional.pad(images * self.correction, (0, columns, 0, rows))
         spectra = torch.fft.fft2(padded.roll((-(rows // 2), -(columns // 2)), (2, 3)))
         return _complex(self._interpolate(_real(spectra.flatten(2))))
 
     def adjoint(self, samples: Tensor) -> Tensor:
         spectra = _complex(self._spread(_real(samples))).unflatten(2, self.fine)
         images = centre_crop(torch.fft.fftshift(torch.fft.ifft2(spectra, norm="forward"), (2, 3)), self.shape)
-        return images * self._correction(images)
+        return images * self.correction
 
     def density_weights(self, measured: Tensor) -> Tensor:
         """Each sample's area, in cells of a full Cartesian grid (Pipe and Menon 1999).
@@ -56,32 +59,41 @@ class Gridding(nn.Module):
 
     def _interpolate(self, grid: Tensor) -> Tensor:
         """From (batch, cells, channels) to (batch, samples, channels). Whole rows gather fastest."""
-        flat, total = grid.flatten(0, 1), grid.new_zeros(())
-        for cells, taps in self._neighbours(len(grid)):
-            total = torch.addcmul(total, flat.index_select(0, cells), taps)
-        return total.unflatten(0, (len(grid), -1))
+        flat = grid.flatten(0, 1)
+        parts = [
+            flat.index_select(0, cells.flatten()).unflatten(0, cells.shape).mul_(taps).sum(0)
+            for _, cells, taps in self._neighbours(len(grid), grid.shape[2])
+        ]
+        return torch.cat(parts, 1)
 
     def _spread(self, samples: Tensor) -> Tensor:
-        flat = samples.flatten(0, 1)
-        grid = samples.new_zeros(len(samples) * math.prod(self.fine), samples.shape[2])
-        for cells, taps in self._neighbours(len(samples)):
-            grid.index_add_(0, cells, flat * taps)
-        return grid.unflatten(0, (len(samples), -1))
+        batch, _, channels = samples.shape
+        grid = samples.new_zeros(batch * math.prod(self.fine), channels)
+        for part, cells, taps in self._neighbours(batch, channels):
+            grid.index_add_(0, cells.flatten(), (taps * samples[:, part]).flatten(0, 2))
+        return grid.unflatten(0, (batch, -1))
 
-    def _neighbours(self, batch: int) -> Iterator[tuple[Tensor, Tensor]]:
-        starts = math.prod(self.fine) * torch.arange(batch, device=self.cells.device)[:, None]
-        for rows, row_taps in zip(self.cells[0] + starts, self.taps[0], strict=True):
-            for columns, column_taps in zip(self.cells[1], self.taps[1], strict=True):
-                yield (rows + columns).flatten(), (row_taps * column_taps).expand(batch, -1).reshape(-1, 1)
+    def _neighbours(self, batch: int, channels: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """For some samples at a time, the (25, batch, samples) cells around them, and the taps of those."""
+        size = math.prod(self.fine)
+        starts = torch.arange(0, batch * size, size, device=self.cells.device)[:, None]
+        rows, columns = self.cells[0] + starts, self.cells[1]
+        count = max(1, _MOST_PRODUCTS // (_WIDTH**2 * channels))
+        for first in range(0, rows.shape[-1], count):
+            part = slice(first, first + count)
+            cells = rows[:, None, :, part] + columns[..., part]
+            taps = self.taps[0, :, None, :, part] * self.taps[1, ..., part]
+            yield part, cells.flatten(0, 1), taps.flatten(0, 1)[..., None]
 
-    def _correction(self, like: Tensor) -> Tensor:
-        """Undoes the kernel's shading, and makes the transform orthonormal on a full grid."""
-        factors = []
-        for size in self.shape:
-            places = (torch.arange(size, device=like.device, dtype=like.real.dtype) - size // 2) / (2 * size)
-            root = (_BETA**2 - (math.pi * _WIDTH * places).square()).sqrt()
-            factors.append(_kernel_spectrum_at_zero() * root / (_WIDTH * root.sinh() * size**0.5))
-        return factors[0][:, None] * factors[1]
+
+def _correction(shape: tuple[int, int], like: Tensor) -> Tensor:
+    """Undoes the kernel's shading, and makes the transform orthonormal on a full grid."""
+    factors = {}
+    for size in dict.fromkeys(shape):
+        places = torch.arange(-(size // 2), size - size // 2, device=like.device, dtype=like.dtype)
+        root = (_BETA**2 - (math.pi * _WIDTH / (2 * size) * places).square()).sqrt()
+        factors[size] = _kernel_spectrum_at_zero() / (_WIDTH * size**0.5) * root / root.sinh()
+    return factors[shape[0]][:, None] * factors[shape[1]]
 
 
 def _kernel_spectrum_at_zero() -> float:

@@ -1,5 +1,6 @@
 """Seeded sampling masks. Line masks are (W,) and select columns; point masks are (H, W)."""
 
+import math
 from typing import Literal, get_args
 
 import numpy as np
@@ -8,7 +9,6 @@ from torch import Tensor
 
 from vamp_torch.errors import InputError, require
 from vamp_torch.operators.fft import centre_crop, radius
-from vamp_torch.operators.poisson_disc import poisson_disc
 
 LinePattern = Literal["variable-density", "random", "equispaced", "lattice"]
 PointPattern = Literal["variable-density", "poisson"]
@@ -16,6 +16,8 @@ PointPattern = Literal["variable-density", "poisson"]
 # fastMRI's centre fractions, 0.08 at R = 4 and 0.04 at R = 8, spend this share of the lines.
 _CENTRE_SHARE = 0.32
 _CALIBRATION_LINES = 24  # as is usual on scanners
+_DISC_SHRINK = 0.95  # from one round of darts to the next
+_SPARSEST = 0.05  # of the mean density, which bounds the largest disc
 
 
 def line_mask(
@@ -74,7 +76,7 @@ def interleaved_lines(width: int, acceleration: float, centre_fraction: float | 
     check_acceleration(acceleration)
     _check_fraction(fraction := centre_fraction or 0)
     offsets, centre = torch.arange(width) - width // 2, round(width * fraction)
-    return ((offsets - frame) % acceleration < 1) | ((2 * offsets + 1).abs() < centre + 0.5)
+    return ((offsets - frame).float() % acceleration < 1) | ((2 * offsets + 1).abs() < centre + 0.5)
 
 
 def lattice_lines(width: int, acceleration: float, centre_fraction: float | None, frame: int) -> Tensor:
@@ -142,9 +144,38 @@ def point_mask(
     probabilities = (falling + high).clamp(max=1)
     if pattern == "poisson":
         count = max(1, round(probabilities.numel() / acceleration))
-        return torch.from_numpy(poisson_disc(probabilities.numpy(), count, seed)), probabilities
-    draws = torch.rand(shape, generator=torch.Generator().manual_seed(seed), device=probabilities.device)
+        return torch.from_numpy(_poisson_disc(probabilities.numpy(), count, seed)), probabilities
+    generator = torch.Generator().manual_seed(seed)
+    draws = torch.rand(shape, generator=generator, device=probabilities.device, dtype=torch.float32)
     return draws < probabilities, probabilities
+
+
+def _poisson_disc(density: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """`count` samples that keep their distance, and follow an (H, W) `density`. All at 1 are among them."""
+    rng = np.random.default_rng(seed)
+    # Each cell stands at a random place within it. Whole distances would allow only a few densities.
+    rows, columns = np.indices(density.shape) + rng.uniform(size=(2, *density.shape))
+    places = rows + 1j * columns
+    density = density.clip(min=_SPARSEST * density.mean())
+    radii = np.sqrt(1 / density - density**2)  # an even spacing where sparse, and none where full
+    reach = math.ceil(radii.max())
+    mask, nearest = np.zeros(density.shape, bool), np.full(density.shape, np.inf)
+
+    def take(row: int, column: int) -> None:
+        around = np.s_[max(row - reach, 0) : row + reach + 1, max(column - reach, 0) : column + reach + 1]
+        np.minimum(nearest[around], np.abs(places[around] - places[row, column]), out=nearest[around])
+        mask[row, column] = True
+
+    for row, column in np.argwhere(density >= 1).tolist():
+        take(row, column)
+    missing = count - int(mask.sum())
+    while missing > 0:
+        for row, column in rng.permutation(np.argwhere(nearest > radii)).tolist():
+            if missing and nearest[row, column] > radii[row, column]:
+                take(row, column)
+                missing -= 1
+        radii *= _DISC_SHRINK
+    return mask
 
 
 def _fastmri_mask(width: int, acceleration: float, fraction: float, pattern: str, seed: int) -> Tensor:

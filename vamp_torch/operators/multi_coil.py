@@ -1,7 +1,5 @@
 """A = M F S."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -41,6 +39,7 @@ class MultiCoil(CartesianOperator):
 
     maps: Tensor
     live_coils: Tensor | None
+    _conjugation: Tensor
 
     def __init__(
         self,
@@ -52,7 +51,10 @@ class MultiCoil(CartesianOperator):
         cg_tolerance: float = 1e-4,
     ) -> None:
         super().__init__(mask, real=real, cg_steps=cg_steps, cg_tolerance=cg_tolerance)
-        hold(self, "maps", as_maps(maps))
+        hold(self, "maps", as_maps(maps, by_columns=_selects_rows(self.mask)))
+        length = self.mask[0].numel() if self.mask[0].numel() > 1 else self._maps.shape[-1]  # of the FFTs
+        factors = torch.linspace(1 / length, -1 / length, 2, device=self.mask.device, dtype=torch.float32)
+        self.register_buffer("_conjugation", factors, persistent=False)
         self.register_buffer("live_coils", None, persistent=False)
 
     @property
@@ -79,15 +81,12 @@ class MultiCoil(CartesianOperator):
         return in_live_coils(super().measured(data), self.live_coils)
 
     def _normal(self, maps: Tensor, image: Tensor) -> Tensor:
-        # Along an axis on which the mask has one entry, the FFT and its inverse cancel.
-        axes = [axis for axis in (-2, -1) if self.fft_mask.shape[axis] > 1] or [-1]
-        coils = torch.fft.fftn(coil_views(maps, image), dim=axes)  # one name, so each stage is freed
-        # The FFT of the conjugate is the conjugate of the inverse FFT, and that is what the maps multiply.
-        # So the mask, the conjugation and the normalisation share one pass over the coils.
-        mask = self.fft_mask.real[:, None] / math.prod([coils.shape[axis] for axis in axes])
-        coils = torch.view_as_complex(torch.view_as_real(coils) * torch.stack([mask, -mask], -1))
-        coils = torch.fft.fftn(coils, dim=axes)
-        return self._to_domain(_combine_conjugates(maps, coils))
+        image = _fitting(maps, image)
+        if _selects_rows(self.mask):  # an FFT is quickest along the last axis
+            image = _masked_normal(maps.mT, image.mT.contiguous(), self.fft_mask.mT, self._conjugation).mT
+        else:
+            image = _masked_normal(maps, image, self.fft_mask, self._conjugation)
+        return self._to_domain(image.clone(memory_format=torch.contiguous_format))
 
     def _probed_part(self, like: Tensor) -> tuple[LinearMap, Tensor]:
         """Under a mask of lines, each position along the readout is a problem of its own. A few will do."""
@@ -101,6 +100,21 @@ class MultiCoil(CartesianOperator):
 
     def normal_gain(self, backprojection: Tensor) -> Tensor:
         return peak_power(self._maps).to(backprojection.real).expand(len(backprojection))
+
+
+def _selects_rows(mask: Tensor) -> bool:
+    return mask.shape[-2] > 1 and mask.shape[-1] == 1
+
+
+def _masked_normal(maps: Tensor, image: Tensor, fft_mask: Tensor, conjugation: Tensor) -> Tensor:
+    """S^H F^H M F S x. Along an axis on which the mask has one entry, the FFT and its inverse cancel."""
+    axes = (-2, -1) if fft_mask.shape[-2] > 1 else (-1,)
+    coils = torch.fft.fftn(coil_views(maps, image), dim=axes)  # one name, so each stage is freed
+    # The FFT of the conjugate is the conjugate of the inverse FFT, and that is what the maps multiply.
+    # So the mask, the conjugation and the normalisation share one pass over the coils.
+    torch.view_as_real(coils).mul_((fft_mask[:, None, :, :, None] * conjugation).real)
+    coils = torch.fft.fftn(coils, dim=axes)
+    return _combine_conjugates(maps, coils)
 
 
 def in_live_coils(measured: Tensor, live_coils: Tensor | None) -> Tensor:
@@ -121,7 +135,8 @@ def peak_power(maps: Tensor) -> Tensor:
     return torch.where(power > 0, power, 1)
 
 
-def as_maps(maps: Tensor) -> Tensor:
+def as_maps(maps: Tensor, *, by_columns: bool = False) -> Tensor:
+    """With a batch axis. `by_columns` keeps each column together in memory."""
     maps = as_tensor(maps)
     if from_pairs(maps).ndim not in (3, 4, 5):
         raise InputError(
@@ -131,11 +146,11 @@ def as_maps(maps: Tensor) -> Tensor:
     if is_learnt(maps):  # an optimiser would not reach a copy
         return maps
     maps = from_pairs(maps)
-    return (maps[None] if maps.ndim == 3 else maps).resolve_conj().contiguous()
+    maps = (maps[None] if maps.ndim == 3 else maps).resolve_conj()
+    return maps.mT.contiguous().mT if by_columns else maps.contiguous()
 
 
-def coil_views(maps: Tensor, image: Tensor) -> Tensor:
-    """S x, as (batch, coils, H, W)."""
+def _fitting(maps: Tensor, image: Tensor) -> Tensor:
     image = from_pairs(image)
     item = (*maps.shape[1:-3], *maps.shape[-2:])
     if image.shape[1:] != item or (maps.ndim > 3 and len(image) != 1 and len(maps) not in (1, len(image))):
@@ -143,6 +158,12 @@ def coil_views(maps: Tensor, image: Tensor) -> Tensor:
             f"Images of shape {tuple(image.shape)} do not fit sensitivity maps of shape {tuple(maps.shape)}. "
             f"Give a batch of images of shape {item}, or use `Series` for frames."
         )
+    return image
+
+
+def coil_views(maps: Tensor, image: Tensor) -> Tensor:
+    """S x, as (batch, coils, H, W)."""
+    image = _fitting(maps, image)
     if maps.ndim < 5:
         return maps * image[:, None]
     views = maps[:, 0] * image[:, 0, None]
@@ -153,9 +174,9 @@ def coil_views(maps: Tensor, image: Tensor) -> Tensor:
 
 def combine_views(maps: Tensor, coil_images: Tensor) -> Tensor:
     """S^H applied to (batch, coils, H, W)."""
-    return _combine_conjugates(maps, coil_images.conj().resolve_conj())
+    return _combine_conjugates(maps, coil_images.conj().resolve_conj()).resolve_conj()
 
 
 def _combine_conjugates(maps: Tensor, conjugates: Tensor) -> Tensor:
     """Conjugating the images, and not the maps, copies less when there are several sets."""
-    return (maps * (conjugates if maps.ndim < 5 else conjugates[:, None])).sum(-3).conj().resolve_conj()
+    return ((conjugates if maps.ndim < 5 else conjugates[:, None]) * maps).sum(-3).conj()

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from vamp_torch.batch import energy, inner, repeated, times
+from vamp_torch.batch import energy, inner, plus_times, repeated, times
 from vamp_torch.errors import InputError, require
 from vamp_torch.operators.base import Operator, Spectrum
 from vamp_torch.operators.krylov import conjugate_gradients
@@ -104,7 +104,7 @@ class Series(Operator):
             return (factors.conj() * images).sum(1)
 
         def matrix(x: Tensor) -> Tensor:
-            return pooled(self.normal(factors * x[:, None])) + times(ridge, x)
+            return plus_times(pooled(self.normal(factors * x[:, None])), ridge, x)
 
         for _ in range(_SHARING_ROUNDS):
             image = conjugate_gradients(

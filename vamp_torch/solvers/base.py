@@ -43,7 +43,7 @@ class State:
         merged: dict[str, Any] = {}
         for field in fields(self):
             mine, theirs = getattr(self, field.name), getattr(other, field.name)
-            if isinstance(mine, Tensor) and isinstance(theirs, Tensor):
+            if isinstance(mine, Tensor) and isinstance(theirs, Tensor) and mine is not theirs:
                 merged[field.name] = torch.where(per_item(chosen, mine), mine, theirs)
         return replace(self, **merged)
 

@@ -36,7 +36,7 @@ def for_step(
     """The denoiser as the step after `state` calls it. `dual` is r1 - x2."""
     if not takes_hints(denoiser):
         return in_view(denoiser, state.iteration) if cycle_views else denoiser
-    arranged = problem.arrange_for(denoiser, times(1 / problem.scale, dual))
+    arranged = problem.arrange_for(denoiser, times(problem.scale.reciprocal(), dual))
     hints = Hints(
         dual=arranged,
         weight=repeated(gamma1 / state.gamma_w, len(arranged)),

@@ -68,8 +68,9 @@ class PnPADMMPR(Solver[VAMPState]):
     def step(self, problem: Problem, state: VAMPState) -> VAMPState:
         r2, gamma, gamma_w = state.r2, self._gamma(problem, state.iteration), state.gamma_w
         x2 = problem.g(r2, gamma, gamma_w, state.correction)
-        r1 = 2 * x2 - r2
-        denoiser = for_step(self.denoiser, problem, state, r1 - x2, gamma, self.cycle_views)
+        correction = x2 - r2
+        r1 = x2 + correction
+        denoiser = for_step(self.denoiser, problem, state, correction, gamma, self.cycle_views)
         x1 = problem.f(denoiser, r1, gamma)
         if self.learn_noise and problem.noise_is_estimated:
             gamma_w = problem.learn_gamma_w(x2, gamma, gamma_w)
@@ -80,10 +81,10 @@ class PnPADMMPR(Solver[VAMPState]):
             r1=r1,
             gamma1=gamma,
             x2=x2,
-            r2=r2 + self.relaxation * (2 * x1 - r1 - r2),
+            r2=r2.add(x1 - x2, alpha=2 * self.relaxation),  # 2 x1 - r1 - r2 is 2 (x1 - x2)
             gamma2=gamma,
             gamma_w=gamma_w,
-            correction=x2 - r2,
+            correction=correction,
             memory=memory_of(denoiser),
         )
 

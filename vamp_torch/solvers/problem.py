@@ -106,7 +106,9 @@ class Problem:
         self.scale = self._estimate_scale() if scale is None else self._per_item(scale)
         # Weighted samples are taken to be as noisy as the outer ones, and the crowded ones count for less.
         usual = 1 if weights is None else _mean(weights, outermost(measured, OUTER_SHARE, distances))
-        count = (measured if weights is None else measured * weights).flatten(1).sum(1) / usual
+        count = (measured if weights is None else measured * weights).flatten(1).sum(1).to(
+            self.y.real
+        ) / usual
         # Both counts are in complex numbers, of which a real one is half.
         self.samples = count.to(self.y.real.dtype) / (1 if self.y.is_complex() else 2)
         self.unknowns = self.backprojection[0].numel() / (1 if self.backprojection.is_complex() else 2)
@@ -148,7 +150,7 @@ class Problem:
 
     def gamma_of(self, sigma: float) -> Tensor:
         """The precision of noise whose deviation per real part is `sigma` times the scale."""
-        return 0.5 / (sigma * self.scale).square()
+        return 0.5 / sigma**2 * self.scale**-2
 
     def clamp_gamma(self, gamma: Tensor) -> Tensor:
         """`gamma`, kept within the range that single precision can compute with."""
@@ -211,7 +213,7 @@ class Problem:
         return estimate_scale(self.zero_filled.abs().maximum(self.first_guess.abs()))
 
     def _normalise(self, denoiser: Denoiser, r: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
-        noisy = self.arrange_for(denoiser, times(1 / self.scale, r))
+        noisy = self.arrange_for(denoiser, times(self.scale.reciprocal(), r))
         return noisy, repeated((2 * gamma).rsqrt() / self.scale, len(noisy))
 
     def _restore(self, denoised: Tensor, like: Tensor) -> Tensor:
