@@ -6,12 +6,10 @@ from typing import Any, Self
 
 import safetensors
 import safetensors.torch
-import torch
 from torch import Tensor
-from torch.nn import functional
 
 from vamp_torch.atomic import atomic_path
-from vamp_torch.denoisers.channels import pad_to_multiple
+from vamp_torch.denoisers.channels import pad_to_multiple, to_full_resolution, to_half_resolution
 from vamp_torch.denoisers.unet import UNetLayers
 
 _WIDTHS = (32, 40, 48)
@@ -25,9 +23,8 @@ class ErrorNetwork(UNetLayers):
         self.features, self.calibrated_for = features, calibrated_for
 
     def forward(self, features: Tensor) -> Tensor:
-        channels = functional.pixel_unshuffle(pad_to_multiple(features / 4, self.multiple), 2)
-        hidden = self.head(channels.contiguous(memory_format=torch.channels_last))
-        correction = functional.pixel_shuffle(self.tail(self.between_head_and_tail(hidden, int16=False)), 2)
+        hidden = self.head(to_half_resolution(pad_to_multiple(features / 4, self.multiple)))
+        correction = to_full_resolution(self.tail(self.between_head_and_tail(hidden, int16=False)))
         return features[:, 0] + correction[:, 0, : features.shape[2], : features.shape[3]].float()
 
     def save(self, path: Path) -> None:

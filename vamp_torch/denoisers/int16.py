@@ -26,6 +26,11 @@ def apply_in_int16(
     return onto
 
 
+def add_in_int16(onto: Tensor, features: Tensor, weight: Tensor) -> None:
+    """`onto += conv2d(features, weight)`, for a weight of 1 x 1."""
+    _convolution(onto, features, weight, None, adds=True)
+
+
 def recall_in_int16(
     channels: Tensor, memory: Tensor | None, turns: int, weight: Tensor, bias: Tensor | None
 ) -> Tensor:

@@ -23,7 +23,7 @@ def low_rank_filter(
         loading = 2 * threshold * (side + frames**0.5) ** 2 + _LOADING * gram.diagonal(
             dim1=1, dim2=2
         ).real.sum(1)
-        identity = torch.eye(frames, device=noisy.device)
+        identity = torch.eye(frames, dtype=loading.dtype, device=noisy.device)
         factors = torch.linalg.cholesky_ex(gram + loading[:, None, None] * identity).L
         shares = torch.linalg.matrix_power(torch.cholesky_solve(gram, factors), power)
         return _from_blocks(shares @ blocks, side, shift, noisy)

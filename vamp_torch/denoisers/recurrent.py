@@ -8,10 +8,16 @@ from torch import Tensor
 from torch.nn import functional
 
 from vamp_torch.batch import per_item
-from vamp_torch.denoisers.channels import from_channels, pad_to_multiple, to_channels
+from vamp_torch.denoisers.channels import (
+    from_channels,
+    pad_to_multiple,
+    parts_of,
+    to_full_resolution,
+    to_half_resolution,
+)
 from vamp_torch.denoisers.hints import Hints, no_hints
 from vamp_torch.denoisers.int16 import recall_in_int16, remember_in_int16
-from vamp_torch.denoisers.unet import UNetLayers, split_blurred
+from vamp_torch.denoisers.unet import UNetLayers, level_of, split_blurred
 
 _INPUTS, _OUTPUTS = 6, 2  # channels at full resolution
 _DUAL_CHANNELS, _TRUST_AND_MEMORY_CHANNELS = slice(8, 16), slice(20, None)  # at half resolution
@@ -62,11 +68,11 @@ class RecurrentUNet(UNetLayers):
         """The weight and the bias, with the memory's channels last."""
         return self.tail.weight, self.tail.bias
 
-    def _head(self, planes: Tensor, memory: Tensor | None, turns: int, int16: bool) -> Tensor:
+    def _head(self, planes: Sequence[Tensor], memory: Tensor | None, turns: int, int16: bool) -> Tensor:
         """Features at half resolution, turned."""
         for_planes, for_memory = self._head_weights()
-        channels = functional.pixel_unshuffle(pad_to_multiple(planes, self.multiple).rot90(turns, (2, 3)), 2)
-        channels = channels.to(for_planes.dtype, memory_format=torch.channels_last)
+        halved = pad_to_multiple(torch.stack([*planes], 1), self.multiple) * 0.5
+        channels = to_half_resolution(halved.rot90(turns, (2, 3))).to(for_planes.dtype)
         if int16:
             weight = for_planes if memory is None else torch.cat([for_planes, for_memory], 1)
             return recall_in_int16(channels, memory, turns, weight, self.head.bias)
@@ -85,15 +91,16 @@ class RecurrentUNet(UNetLayers):
             outputs, memory = both.split([len(weight) - self.memory, self.memory], 1)
             # tanh, in a form that a CPU takes less than half as long for.
             memory = (2 * (2 * memory).sigmoid_()).sub_(1).rot90(-turns, (2, 3))
-        return functional.pixel_shuffle(outputs, 2).rot90(-turns, (2, 3)), memory
+        return to_full_resolution(outputs).rot90(-turns, (2, 3)), memory
 
 
-def input_planes(image: Tensor, phase: Tensor, brightness: Tensor, dual: Tensor, weight: Tensor) -> Tensor:
+def input_planes(
+    image: Tensor, phase: Tensor, brightness: Tensor, dual: Tensor, weight: Tensor
+) -> list[Tensor]:
     """What the network sees of an image and a dual in units of sigma."""
     detail, dual = image * phase.conj() - brightness, dual * phase.conj()
     trust = per_item(weight.clamp(1e-4, 1).log() / 4, image).expand_as(brightness)
-    levels = torch.stack([brightness.asinh(), trust], 1)
-    return torch.cat([to_channels(detail), to_channels(dual), levels], 1) / 2
+    return [*parts_of(detail), *parts_of(dual), level_of(brightness), trust]
 
 
 def memory_for(width: int) -> int:

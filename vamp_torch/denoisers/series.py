@@ -2,17 +2,19 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from vamp_torch.batch import per_item, repeated
-from vamp_torch.denoisers.channels import from_channels, to_channels
+from vamp_torch.denoisers.channels import from_channels, parts_of
 from vamp_torch.denoisers.hints import Hints, no_hints
+from vamp_torch.denoisers.int16 import add_in_int16
 from vamp_torch.denoisers.low_rank import local_low_rank, low_rank_filter
 from vamp_torch.denoisers.recurrent import RecurrentUNet, input_planes
-from vamp_torch.denoisers.unet import apply_layer, split_blurred
+from vamp_torch.denoisers.unet import split_blurred
 
 _CANDIDATES = 2  # filtered series that the network may blend with its own
 
@@ -60,7 +62,7 @@ class SeriesUNet(RecurrentUNet):
         planes = input_planes(
             image, phase, brightness, dual.flatten(0, 1), repeated(hints.weight, len(image))
         )
-        planes = torch.cat([planes, *(to_channels(each) / 2 for each in changes)], 1)
+        planes += [part for change in changes for part in parts_of(change)]
         features = self._head(planes, hints.memory, turns, int16)
         features = self.between_head_and_tail(features, int16, partial(self._exchange, frames, int16))
         outputs, memory = self._tail(features, turns, int16)
@@ -88,14 +90,12 @@ class SeriesUNet(RecurrentUNet):
         """Each frame learns how it differs from the one before and the one after."""
         if frames == 1:
             return features
-        series = features.permute(0, 2, 3, 1).unflatten(0, (-1, frames))
-        steps = series.diff(dim=1).flatten(0, 1).permute(0, 3, 1, 2)
-        messages = (
-            apply_layer(self.exchanges[stage], steps, int16)
-            .permute(0, 2, 3, 1)
-            .unflatten(0, (-1, frames - 1))
-        )
-        to_earlier, to_later = messages.chunk(2, -1)
-        series[:, :-1] += to_earlier
-        series[:, 1:] += to_later
-        return series.flatten(0, 1).permute(0, 3, 1, 2)
+        steps = features[1:] - features[:-1]
+        steps[frames - 1 :: frames] = 0  # from one series to the next
+        layer = cast(nn.Conv2d, self.exchanges[stage])
+        for weight, receivers in zip(layer.weight.chunk(2), (slice(None, -1), slice(1, None)), strict=True):
+            if int16:
+                add_in_int16(features[receivers], steps, weight)
+            else:
+                features[receivers] += functional.conv2d(steps, weight)
+        return features

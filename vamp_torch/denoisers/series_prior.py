@@ -50,7 +50,7 @@ class SeriesPrior(nn.Module):
 def _principal_components(series: Tensor) -> Tensor:
     """Unitary (batch, frames, frames), by orthogonal iteration, since `eigh` would wait for the host."""
     gram = series @ series.mH
-    identity = torch.eye(gram.shape[1], device=gram.device)
+    identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
     gram = times(1 / gram.abs().amax((1, 2)).clamp(min=torch.finfo(gram.dtype).tiny), gram) + 1e-6 * identity
     basis = gram
     for _ in range(_ROUNDS):

@@ -8,7 +8,13 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from vamp_torch.batch import per_item
-from vamp_torch.denoisers.channels import from_channels, pad_to_multiple, to_channels
+from vamp_torch.denoisers.channels import (
+    from_channels,
+    pad_to_multiple,
+    parts_of,
+    to_full_resolution,
+    to_half_resolution,
+)
 from vamp_torch.denoisers.int16 import apply_in_int16
 from vamp_torch.errors import InputError
 
@@ -104,22 +110,34 @@ class UNet(UNetLayers):
         phase, brightness = split_blurred(image.detach() if self.training else image)
         # Brightness is tens of sigmas. Left in, it would swamp the detail and make training unstable.
         detail = image * phase.conj() - brightness
-        channels = torch.cat([to_channels(detail), brightness.asinh()[:, None]], 1) / 2
-        channels = functional.pixel_unshuffle(pad_to_multiple(channels, self.multiple), 2)
-        channels = channels.to(self.head.weight.dtype, memory_format=torch.channels_last)
+        planes = torch.stack([*parts_of(detail), level_of(brightness)], 1) / 2
+        channels = to_half_resolution(pad_to_multiple(planes, self.multiple)).to(self.head.weight.dtype)
         features = self.between_head_and_tail(apply_layer(self.head, channels, int16), int16)
         outputs = apply_layer(self.tail, features, int16)
-        correction = from_channels(functional.pixel_shuffle(outputs, 2), noisy)
+        correction = from_channels(to_full_resolution(outputs), noisy)
         return noisy + sigma * phase * correction
 
 
 def split_blurred(image: Tensor) -> tuple[Tensor, Tensor]:
     """The blurred image as unit phase factors times a real brightness. A real image has one sign for all."""
-    rows, columns = (torch.fft.fftfreq(size, device=image.device).square() for size in image.shape[-2:])
-    window = torch.exp(-2 * (torch.pi * _BLUR_PIXELS) ** 2 * (rows[:, None] + columns))
-    blurred = torch.fft.ifft2(window * torch.fft.fft2(image))
+    rows, columns = (_gaussian_spectrum(size, image) for size in image.shape[-2:])
+    blurred = torch.fft.ifft2(torch.fft.fft2(image) * (rows[:, None] * columns))
     if not image.is_complex():
         sign = torch.where(image.sum((1, 2), keepdim=True) < 0, -1, 1)
         return sign, sign * blurred.real
     brightness = (blurred.real.square() + blurred.imag.square() + 1e-12).sqrt()
     return blurred * (1 / brightness), brightness
+
+
+def level_of(brightness: Tensor) -> Tensor:
+    """asinh, for which a CPU has no vector code, and takes up to ten times as long."""
+    if not brightness.is_cpu:
+        return brightness.asinh()
+    sign = torch.ones_like(brightness).copysign(brightness.detach())
+    return sign * (sign * brightness + torch.hypot(brightness, sign)).log()
+
+
+def _gaussian_spectrum(size: int, like: Tensor) -> Tensor:
+    frequencies = torch.fft.fftfreq(size, dtype=like.real.dtype, device=like.device)
+    # The floor keeps subnormal numbers, which are slow, out of the product of two.
+    return (-2 * (torch.pi * _BLUR_PIXELS * frequencies).square()).clamp(min=-30).exp()
