@@ -8,13 +8,23 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from vamp_torch.cli import options
-from vamp_torch.cli.console import complain, progress_bar, say
+from vamp_torch.cli.console import complain, progress_bar, say, say_table
 from vamp_torch.errors import InputError
 
 if TYPE_CHECKING:
     from vamp_torch.evaluation.comparison import Outcome
 
-_HEADING = "  pattern              R  true R  solver         weight  NMSE (dB)  PSNR (dB)    SSIM  seconds"
+_COLUMNS = {
+    "pattern": "",
+    "R": "g",
+    "true R": ".2f",
+    "solver": "",
+    "weight": ".2g",
+    "NMSE (dB)": ".2f",
+    "PSNR (dB)": ".2f",
+    "SSIM": ".4f",
+    "seconds": ".2f",
+}
 
 
 def _numbers(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> list[float]:
@@ -112,13 +122,13 @@ def compare(
                 opened, _ = reading.open(path)
                 show_warnings(path, opened)
                 for outcome, picture in compare_scan(name, opened, samplings, methods, bar.set_postfix_str):
-                    for line in [name, _HEADING] * (not outcomes) + [_line([outcome])]:
-                        say(line)
                     if not results:
                         pictures[len(outcomes) :] = [picture]
                     outcomes.append(outcome)
                     bar.update()
                 results[name] = outcomes
+                say(name)
+                say_table(_COLUMNS, (_row([outcome]) for outcome in outcomes))
             except InputError as error:
                 if path == scan:
                     raise InputError(f"{path}: {error}") from error
@@ -131,12 +141,8 @@ def compare(
     if not results:
         raise InputError(f"No scan in {scan} could be compared. Give fully sampled k-space.")
     if len(results) > 1:
-        for line in (
-            f"mean of {len(results)} scans",
-            _HEADING,
-            *map(_line, zip(*results.values(), strict=True)),
-        ):
-            say(line)
+        say(f"mean of {len(results)} scans")
+        say_table(_COLUMNS, map(_row, zip(*results.values(), strict=True)))
     write_comparison(output, results, pictures)
     say(f"wrote {output / TABLE} and {output / FIGURE}")
     if failures:
@@ -144,15 +150,13 @@ def compare(
     return int(failures > 0)
 
 
-def _line(outcomes: Sequence["Outcome"]) -> str:
+def _row(outcomes: Sequence["Outcome"]) -> tuple[Any, ...]:
     """One solver under one sampling, as the mean over scans."""
     from vamp_torch.evaluation.comparison_files import decibels
 
     first = outcomes[0]
-    weight = f"{first.weight:.2g}" if first.weight is not None and len(outcomes) == 1 else ""
+    weight = first.weight if len(outcomes) == 1 else None
     values = ((o.true_acceleration, o.scores.nmse, o.scores.psnr, o.scores.ssim, o.seconds) for o in outcomes)
     true, nmse, psnr, ssim, seconds = map(fmean, zip(*values, strict=True))
-    return (
-        f"  {first.sampling.pattern:<16} {first.sampling.acceleration:5g}  {true:6.2f}  {first.solver:<12} "
-        f"{weight:>8}  {decibels(nmse):9.2f}  {psnr:9.2f}  {ssim:6.4f}  {seconds:7.2f}"
-    )
+    pattern, nominal = first.sampling.pattern, first.sampling.acceleration
+    return pattern, nominal, true, first.solver, weight, decibels(nmse), psnr, ssim, seconds

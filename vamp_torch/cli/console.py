@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TextIO
 
 from tqdm import tqdm
@@ -16,6 +17,21 @@ def plain(text: str) -> str:
 def say(line: str) -> None:
     if (failure := _write(line, sys.stdout)) and not isinstance(failure, BrokenPipeError):
         lost_output.append(failure)
+
+
+def say_table(formats: Mapping[str, str], rows: Iterable[Sequence[Any]]) -> None:
+    """`formats` has each column's heading and number format. A column without a format is text."""
+    from tabulate import tabulate  # slow to import
+
+    table = tabulate(
+        [[plain(cell) if isinstance(cell, str) else cell for cell in row] for row in rows],
+        headers=list(formats),
+        tablefmt="plain",
+        floatfmt=list(formats.values()),
+        disable_numparse=[column for column, spec in enumerate(formats.values()) if not spec],
+    )
+    for line in table.splitlines():
+        say(line)
 
 
 def complain(line: str) -> None:

@@ -6,8 +6,10 @@ from typing import Any
 import click
 
 from vamp_torch.cli import options
-from vamp_torch.cli.console import complain, progress_bar, say
+from vamp_torch.cli.console import complain, progress_bar, say_table
 from vamp_torch.errors import InputError
+
+_COLUMNS = {"file": "", "NMSE": ".4g", "PSNR (dB)": ".2f", "SSIM": ".4f", "median NMSE (dB)": ".2f"}
 
 
 @click.command()
@@ -37,11 +39,7 @@ def evaluate(result: Path, truth: Path, table: Path | None, **how: Any) -> int:
             complain(f"error: {error}" if name in str(error) else f"error: {name}: {error}")
     if scores:
         rows = [*scores.items(), ("mean", mean_scores(scores))] if len(scores) > 1 else list(scores.items())
-        width = max(len("file"), *(len(name) for name, _ in rows))
-        say(f"{'file':<{width}}  {'NMSE':>9}  PSNR (dB)    SSIM  median NMSE (dB)")
-        for name, row in rows:
-            fastmri = f"{row.nmse:9.4g}  {row.psnr:9.2f}  {row.ssim:6.4f}"
-            say(f"{name:<{width}}  {fastmri}  {row.median_nmse_db:16.2f}")
+        say_table(_COLUMNS, ((name, row.nmse, row.psnr, row.ssim, row.median_nmse_db) for name, row in rows))
         if table:
             write_csv(table, scores)
     return int(len(scores) < len(pairs))

@@ -1,12 +1,14 @@
 """`vamp-torch tune`."""
 
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
 import click
 
 from vamp_torch.cli import options
-from vamp_torch.cli.console import progress_bar, say
+from vamp_torch.cli.console import progress_bar, say, say_table
 from vamp_torch.errors import InputError
 
 
@@ -65,10 +67,7 @@ def tune(
         raise InputError(f"{problems}: {error}") from error
     trials = tuning.tune(known, Settings(**choices), grids, output, first_iteration=first_iteration)
     total = sum(len(tuning.grid_points(values)) for values in grids.values())
-    for solver, point, nmse in progress_bar("trials", iterable=trials, total=total):
-        shown = " ".join(
-            f"{name}={value:.4g}" if isinstance(value, float) else f"{name}={value}"
-            for name, value in point.items()
-        )
-        say(f"{solver:<12} {shown:<28} {nmse:7.2f} dB")
+    for solver, finished in groupby(progress_bar("trials", iterable=trials, total=total), itemgetter(0)):
+        columns = {"solver": "", **dict.fromkeys(grids[solver], ".4g"), "NMSE (dB)": ".2f"}
+        say_table(columns, ((solver, *point.values(), nmse) for _, point, nmse in finished))
     say(f"wrote {output}")
