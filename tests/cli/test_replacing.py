@@ -1,11 +1,14 @@
 """No command destroys data, and folders may hold more than scans."""
 
+import os
+
 import h5py
 import nibabel
 import numpy as np
 import pydicom
 import pytest
 import scipy.io
+from PIL import Image
 
 from tests.io.builders import acquisitions, mrd_header, random_complex, write_cfl, write_hdf5, write_mrd
 from vamp_torch.simulation.scans import simulate
@@ -123,6 +126,28 @@ def overwrite_a_pixel(path):
         file.write(b"\x01" * 8)
 
 
+def move_in_space(path):
+    image = nibabel.load(path, mmap=False)
+    image.set_sform(np.diag([2, 2, 2, 1]))
+    nibabel.save(nibabel.Nifti1Image(image.get_fdata(dtype=np.float32), None, image.header), path)
+
+
+def annotate(path):
+    with Image.open(path) as picture:
+        picture.putpixel((3, 3), 200)
+        picture.save(path)
+
+
+def name_the_patient(folder):
+    file = pydicom.dcmread(path := max(folder.iterdir()))
+    file.PatientID = "7"
+    file.save_as(path)
+
+
+def bytes_of(path):
+    return [file.read_bytes() for file in (sorted(path.iterdir()) if path.is_dir() else [path])]
+
+
 @pytest.mark.parametrize(
     ("name", "edit"),
     [
@@ -134,6 +159,17 @@ def overwrite_a_pixel(path):
         ("out.nii.gz", relabel),
         ("out.npy", overwrite_a_pixel),
         ("out.cfl", overwrite_a_pixel),
+        ("out.h5", in_hdf5(lambda file: file.attrs.create("spacing", [1, 2, 3]))),
+        ("out.nii.gz", move_in_space),
+        (
+            "out.cfl",
+            lambda path: path.with_suffix(".hdr").write_text(
+                path.with_suffix(".hdr").read_text() + "# A note\n"
+            ),
+        ),
+        ("out.mrd", lambda path: path.write_bytes(path.read_bytes().replace(b"cartesian", b"radial   "))),
+        ("out.png", annotate),
+        ("out.dcm", name_the_patient),
     ],
 )
 def test_an_output_that_was_edited_is_never_replaced(cli, head, tmp_path, name, edit):
@@ -141,8 +177,40 @@ def test_an_output_that_was_edited_is_never_replaced(cli, head, tmp_path, name, 
     command = ("recon", tmp_path / "scan.h5", "-o", output := tmp_path / name, "--solver", "zero-filled")
     assert [cli(*command).status for _ in range(2)] == [0, 0]
     edit(output)
-    before = output.read_bytes()
-    assert (cli(*command).status, output.read_bytes()) == (1, before)
+    before = bytes_of(output)
+    assert (cli(*command).status, bytes_of(output)) == (1, before)
+
+
+def test_an_output_that_was_only_opened_or_renamed_is_replaced(cli, head, tmp_path):
+    simulate(head).save(tmp_path / "scan.h5")
+    cli("recon", tmp_path / "scan.h5", "-o", tmp_path / "a.h5", "--solver", "zero-filled")
+    in_hdf5(lambda file: file["image"][()])(output := (tmp_path / "a.h5").rename(tmp_path / "b.h5"))
+    assert cli("recon", tmp_path / "scan.h5", "-o", output, "--solver", "zero-filled").status == 0
+
+
+@pytest.mark.parametrize("is_edited", [False, True])
+def test_a_dicom_phase_is_deleted_only_if_it_is_untouched(cli, head, tmp_path, is_edited):
+    simulate(head.expand(2, -1, -1)).save(tmp_path / "scan.h5")
+    command = ("recon", tmp_path / "scan.h5", "-o", tmp_path / "out.dcm", "--solver", "zero-filled")
+    cli(*command, "--phase")
+    if is_edited:
+        name_the_patient(tmp_path / "out.phase.dcm")
+    assert (cli(*command).status, (tmp_path / "out.phase.dcm").exists()) == (0, is_edited)
+
+
+def test_a_rerun_goes_by_every_byte_of_the_input_and_never_by_its_time(cli, head, tmp_path):
+    simulate(head).save(scan := tmp_path / "in" / "scan.h5")
+    with scan.open("ab") as file:
+        file.write(bytes(2**23))
+    os.utime(scan, (1712345678, 1712345678))
+    command = ("recon", scan.parent, "-o", tmp_path / "out", "--solver", "zero-filled")
+    assert cli(*command).out.startswith("wrote")
+    assert b"1712345678" not in (tmp_path / "out" / "scan.h5").read_bytes()
+    scan.touch()
+    assert cli(*command).out.startswith("skipped")
+    scan.write_bytes(scan.read_bytes()[:-1] + b"\1")
+    os.utime(scan, (1712345678, 1712345678))
+    assert cli(*command).out.startswith("wrote")
 
 
 def test_evaluate_reads_a_dicom_series_a_fixed_number_of_times(cli, head, tmp_path, monkeypatch):

@@ -20,7 +20,7 @@ from tests.io.builders import (
     write_mrd,
     write_twix,
 )
-from tests.io.streams import images_in, places_of
+from tests.io.streams import header_with, images_in, places_of, write_stream
 from vamp_torch.io.outputs import is_finished, read_reconstruction, stored_record, stored_settings
 from vamp_torch.io.readers import open_scan
 from vamp_torch.jobs.truths import read_images
@@ -34,7 +34,7 @@ CENTRE = np.array([20.0, -30.0, 40.0])
 FRAME = "1.2.826.0.1.3680043.10.5"
 EXTRA = (
     f"<measurementInformation><frameOfReferenceUID>{FRAME}</frameOfReferenceUID></measurementInformation>"
-    "<sequenceParameters><TR>50</TR><TE>5</TE><TE>20</TE></sequenceParameters>"
+    "<sequenceParameters><TR>50</TR><TE>5</TE><TE>20</TE><TI>30</TI></sequenceParameters>"
 )
 NOON, MIDNIGHT = 12 * 3600 * 400, 24 * 3600 * 400  # in ticks of 2.5 ms
 
@@ -127,12 +127,17 @@ def files_of(folder):
     return [pydicom.dcmread(path) for path in sorted(folder.iterdir())]
 
 
-def gain_in_dicom(file):
-    """The file's values over the object's, which are the same throughout only if it lies in its place."""
+def places_in(file):
     across, down = np.reshape(file.ImageOrientationPatient, (2, 3))
     steps = np.array([down, across]) * np.array(file.PixelSpacing)[:, None]
-    places = file.ImagePositionPatient + np.moveaxis(np.indices(file.pixel_array.shape), 0, -1) @ steps
-    gains = file.pixel_array * file.RealWorldValueMappingSequence[0].RealWorldValueSlope / body(places)
+    return file.ImagePositionPatient + np.moveaxis(np.indices(file.pixel_array.shape), 0, -1) @ steps
+
+
+def gain_in_dicom(file):
+    """The file's values over the object's, which are the same throughout only if it lies in its place."""
+    gains = (
+        file.pixel_array * file.RealWorldValueMappingSequence[0].RealWorldValueSlope / body(places_in(file))
+    )
     assert_allclose(gains, gains.mean(), rtol=2e-4)
     return gains.mean()
 
@@ -153,7 +158,7 @@ def gains_in_nifti(path):
         ("localiser", [1] * 3, None),
         ("uneven", [1] * 3, None),
         ("moving", [1] * 2, 5),
-        ("overlapping slabs", [1] * 16 + [0.5] * 16, 3),
+        ("overlapping slabs", [1] * 8 + [0.5] * 8, 5),
     ],
 )
 def test_each_dicom_slice_lies_where_it_was_measured(recon, scan, gains, spacing):
@@ -298,7 +303,7 @@ def test_each_mrd_image_has_its_place_and_its_counters(recon, scan, gain):
 
 def test_mrd_images_keep_the_scanners_slice_numbers_and_times(recon):
     assert [each.slice for each in images_in(recon("uneven", "mrd"))] == [1, 2, 0]
-    for each in images_in(recon("cine", "mrd")):
+    for each in images_in(recon("cine", "mrd", "--patient-details")):
         assert each.acquisition_time_stamp == NOON + 4000 * each.slice + 20 * each.phase
         assert each.physiology_time_stamp[0] == 4 + 16 * each.phase
     assert [float(each.meta["EchoTime"]) for each in images_in(recon("abutting slabs", "mrd"))] == [
@@ -309,8 +314,51 @@ def test_mrd_images_keep_the_scanners_slice_numbers_and_times(recon):
     ]
 
 
+@pytest.mark.parametrize(("vendor", "start"), [(None, MIDNIGHT - 2), ("Philips", NOON)])
+def test_mrd_images_hold_no_time_of_day_or_measurement_number(recon, tmp_path, cli, vendor, start):
+    frames = [
+        image(7 * n, clock=start + 600 * n, trigger=(NOON, 12)[n], measurement_uid=349, slice=n)
+        for n in range(2)
+    ]
+    stream = write_stream(tmp_path / "cut.mrd", header_with(vendor=vendor), *frames, close=False)
+    cli("recon", stream, "-o", tmp_path / "slicewise.mrd", "--solver", "zero-filled")
+    for output in (recon(frames, "mrd", vendor=vendor), tmp_path / "slicewise.mrd"):
+        found = [
+            (each.measurement_uid, each.acquisition_time_stamp, each.physiology_time_stamp[0])
+            for each in images_in(output)
+        ]
+        assert found == [(0, 0, 0), (0, 600, 9)]
+
+
+@pytest.mark.parametrize("scan", ["uneven", "overlapping slabs"])
+def test_mrd_images_of_siemens_keep_the_readouts_directions(recon, scan):
+    output, dicom = (recon(scan, suffix, vendor="SIEMENS") for suffix in ("mrd", "dcm"))
+    true_values = {}  # by place, as DICOM has them
+    for file in files_of(dicom):
+        values = file.pixel_array * file.RealWorldValueMappingSequence[0].RealWorldValueSlope
+        true_values.setdefault(int(file.get("EchoNumbers", 1)) - 1, []).append(
+            np.c_[places_in(file).reshape(-1, 3), values.ravel()]
+        )
+    for each in images_in(output):
+        assert_allclose([each.read_dir, each.phase_dir, each.slice_dir], OBLIQUE, atol=1e-6)
+        found, known = (
+            np.c_[places_of(each).reshape(-1, 3), each.data.ravel()],
+            np.concatenate(true_values[each.contrast]),
+        )
+        assert np.abs(found[:, None] - known).max(-1).min(-1).max() < 0.02
+    assert_allclose(
+        read_reconstruction(output)[1], read_reconstruction(recon(scan, "npy", vendor="SIEMENS"))[1]
+    )
+
+
+@pytest.mark.parametrize("scan", ["long axes", "moving", "overlapping slabs"])
+def test_dicom_reads_back_in_the_scans_order(recon, scan):
+    found, truth = (read_reconstruction(recon(scan, suffix, "--phase"))[0] for suffix in ("dcm", "npy"))
+    assert_allclose(found, truth, rtol=2e-4)
+
+
 def test_training_gets_a_volume_for_each_frame_of_our_dicom(recon):
-    assert [volume.shape for volume in read_images([recon("cine", "dcm")])] == [(2, 6, 8)] * 3
+    assert [volume.shape for volume in read_images([recon("cine", "dcm")])] == [(2, 8, 6)] * 3
 
 
 @needs_dcm2niix

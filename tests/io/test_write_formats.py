@@ -94,12 +94,14 @@ def test_dicom_gives_true_values_and_positions(tmp_path, scale):
         series, index = truth[file.SeriesNumber - 1], file.InstanceNumber - 1
         assert "RescaleSlope" not in file and file.WindowWidth > 2**15
         values = file.pixel_array * file.RealWorldValueMappingSequence[0].RealWorldValueSlope
-        np.testing.assert_allclose(values, series[index], rtol=0, atol=truth.max() / 130_000)
         across, down = np.array(file.ImageOrientationPatient, float).reshape(2, 3)
-        offset = 3 * file.PixelSpacing[0] * down + 6 * file.PixelSpacing[1] * across
-        np.testing.assert_allclose(
-            file.ImagePositionPatient + offset, (AFFINE @ [index % 3, 3, 6, 1])[:3], 1e-6
-        )
+        steps = np.array([down, across]) * np.array(file.PixelSpacing)[:, None]
+        places = file.ImagePositionPatient + np.indices(values.shape).transpose(1, 2, 0) @ steps
+        voxels = nibabel.affines.apply_affine(np.linalg.inv(AFFINE), places)
+        np.testing.assert_allclose(voxels, voxels.round(), atol=1e-4)
+        slices, rows, columns = voxels.round().astype(int).transpose(2, 0, 1)
+        assert (slices == index % 3).all() and min(rows.min(), columns.min()) == 0
+        np.testing.assert_allclose(values, series[index][rows, columns], rtol=0, atol=truth.max() / 130_000)
         assert file.file_meta.MediaStorageSOPInstanceUID == file.SOPInstanceUID
         assert file.SOPClassUID.name == "MR Image Storage" and "PatientID" in file
 

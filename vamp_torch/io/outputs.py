@@ -9,11 +9,23 @@ import numpy as np
 
 from vamp_torch.atomic import check_target, write_errors
 from vamp_torch.errors import InputError, ScanWarning
+from vamp_torch.io.checksum import is_intact
+from vamp_torch.io.detect import Format, detect
 from vamp_torch.io.formats import cfl, dicom, hdf5, mrd_images, nifti, npy, png
 from vamp_torch.io.formats.mrd_stream.messages import PIPE
 from vamp_torch.io.guards import blaming, parsing
-from vamp_torch.io.record import ARITHMETIC, CONTENTS, INCOMPLETE, PHASE, SOFTWARE, OutputFormat, Record
+from vamp_torch.io.record import (
+    ARITHMETIC,
+    CHECKSUM,
+    CONTENTS,
+    INCOMPLETE,
+    PHASE,
+    SOFTWARE,
+    OutputFormat,
+    Record,
+)
 from vamp_torch.io.replacing import check_replaceable
+from vamp_torch.io.unsealed import seems_untouched
 
 _FORMATS: dict[str, OutputFormat] = {
     ".h5": hdf5,
@@ -87,18 +99,13 @@ def check_output(path: Path) -> None:
     for part in parts(path):
         check_target(part, folder=module is dicom)
     with write_errors(path):
-        if (record := stored_record(path)) and not _is_untouched(path, record):
+        if _holds_work(path):
             raise InputError(
                 f"{path} holds something that {SOFTWARE} did not write, so it is not replaced. "
                 "Choose another output, or delete it."
             )
         if module is not dicom:
             check_replaceable(path, is_output)
-        elif path.exists() and any(path.iterdir()) and not dicom.is_own_folder(path):
-            raise InputError(
-                f"Cannot write {path}: it holds files that {SOFTWARE} did not write. "
-                "Move them or choose another output."
-            )
         header = cfl.header_path(path)  # Analyze and NIfTI pairs also end in .hdr
         if (
             module is cfl
@@ -111,13 +118,45 @@ def check_output(path: Path) -> None:
 
 def is_disposable(side: Path, holds: str) -> bool:
     """Whether it is an error map or a phase just as we wrote it, with none of the user's work in it."""
-    record = stored_record(side)
-    return record.get("holds") == holds and _is_untouched(side, record)
+    return stored_record(side).get("holds") == holds and not _holds_work(side)
+
+
+def sidecar_path(path: Path) -> Path | None:
+    return (
+        path.with_name(f"{path.name.removesuffix(suffix_of(path))}.json")
+        if format_of(path) is nifti
+        else None
+    )
+
+
+def is_own_sidecar(sidecar: Path) -> bool:
+    with suppress(OSError):
+        return sidecar.is_file() and is_intact(sidecar)
+    return False
+
+
+def _holds_work(path: Path) -> bool:
+    """Whether it is an output that was edited, or a folder or picture that may be one."""
+    if format_of(path) is dicom:  # files may be missing from it, but none may be added
+        if not (path.is_dir() and any(path.iterdir())):
+            return False
+        record = dicom.record_of_part(path)
+        return not (record and _is_untouched(path, record))
+    if record := stored_record(path):
+        return not _is_untouched(path, record)
+    with suppress(InputError):
+        return format_of(path) is png and detect(path) is Format.PNG  # editors drop the record
+    return False
 
 
 def _is_untouched(path: Path, record: Record) -> bool:
+    module = format_of(path)
     with suppress(InputError), parsing():
-        return format_of(path).is_untouched(path, record)
+        if not isinstance(record.get(CHECKSUM), str):
+            return seems_untouched(module, path, record)
+        if module is dicom:
+            return all(is_intact(file) for file in path.iterdir() if file.stat().st_size)
+        return is_intact(*reversed(parts(path)))  # a cfl's checksum is in its header
     return False
 
 
@@ -149,7 +188,7 @@ def is_finished(path: Path, *settings: dict[str, Any]) -> bool:
     ignored = dict.fromkeys([ARITHMETIC] if CONTENTS in record["settings"] else [ARITHMETIC, CONTENTS])
     is_same = any(record["settings"] | ignored == each | ignored for each in settings)
     module = format_of(path)
-    oldest = module.FORMAT_VERSION if module is dicom else 1  # earlier DICOM misleads viewers and converters
+    oldest = 3 if module is dicom else 1  # earlier DICOM misleads viewers and converters
     return is_same and oldest <= record["format_version"] <= module.FORMAT_VERSION
 
 

@@ -2,23 +2,24 @@
 
 import json
 import math
-import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import IO, Any, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from vamp_torch._version import __version__
 from vamp_torch.flags import planes_by_flag
+from vamp_torch.io.checksum import BLANK
 from vamp_torch.io.scan import Layout
+from vamp_torch.io.times import echo_times, inversion_times
 
 SOFTWARE = "vamp-torch"
 # Keys of the settings: the type that the network ran in, and digests of the inputs.
 ARITHMETIC, CONTENTS = "arithmetic", "contents"
 PHASE = "phase"  # a key of the settings: a format of magnitudes also gets the phase
-CHECKSUM = "checksum"  # a key of the record: the CRC-32 of the values as stored
+CHECKSUM = "checksum"  # a key of the record: what `seal` fills in, or in earlier releases a CRC-32
 INCOMPLETE = "incomplete"  # a key of the record: why a stream ended before all its images were written
 WARNINGS = "warnings"  # a key of the record: signs that the input was misread
 # What an output beside the image `holds`, in the user's words.
@@ -38,13 +39,10 @@ class OutputFormat(Protocol):
     FORMAT_VERSION: int
 
     def writer(self, path: Path, layout: Layout, record: Record) -> AbstractContextManager[Append]:
-        """The record is complete only once all planes are in."""
+        """The record is complete only once all planes are in. The writer ends by sealing its files."""
 
     def read_record(self, path: Path) -> Record | None:
         """The record of a whole output. For any other file it gives None or raises."""
-
-    def is_untouched(self, path: Path, record: Record) -> bool:
-        """Whether an output with this record holds what was written, and nothing else."""
 
     def read_planes(self, path: Path) -> tuple[np.ndarray | None, np.ndarray]:
         """The image as stored, if any, and the magnitudes: each (planes, h, w)."""
@@ -52,8 +50,23 @@ class OutputFormat(Protocol):
 
 def make_record(version: int, layout: Layout | None, settings: Mapping[str, Any]) -> Record:
     """The layout of a stream is not known when it starts."""
-    stack = layout and {"stack": [int(size) for size in layout.stack], "stack_axes": list(layout.stack_axes)}
-    return {"format_version": version, "version": __version__, **(stack or {}), "settings": dict(settings)}
+    described = _described(layout) if layout else {}
+    return {
+        "format_version": version,
+        "version": __version__,
+        CHECKSUM: BLANK,
+        **described,
+        "settings": dict(settings),
+    }
+
+
+def _described(layout: Layout) -> Record:
+    """Times are in milliseconds, in the order of their axis, or as the header lists them if none fits."""
+    record: Record = {"stack": [int(size) for size in layout.stack], "stack_axes": list(layout.stack_axes)}
+    for name, times in (("echo_times", echo_times(layout)), ("inversion_times", inversion_times(layout))):
+        if stated := getattr(layout.acquisition, name):
+            record[name] = list(stated) if np.isnan(times).any() else times.ravel().tolist()
+    return record
 
 
 def predicted_nmse(arrays: Arrays) -> list[float]:
@@ -85,21 +98,3 @@ def warnings_entry(warnings: Iterable[str]) -> Record:
 def encode(record: Record) -> bytes:
     """One line of ASCII, whatever the settings hold, so that no text can break out of its field."""
     return json.dumps(record).encode("ascii")
-
-
-def checksum(blocks: Iterable[bytes]) -> int:
-    total = 0
-    for block in blocks:
-        total = zlib.crc32(block, total)
-    return total
-
-
-def blocks_of(stream: IO[bytes], length: int) -> Iterable[bytes]:
-    while length > 0 and (block := stream.read(min(length, 2**15))):
-        length -= len(block)
-        yield block
-
-
-def has_checksum(record: Record, blocks: Iterable[bytes]) -> bool:
-    """Early releases stored none, and their outputs pass."""
-    return CHECKSUM not in record or record[CHECKSUM] == checksum(blocks)

@@ -30,8 +30,13 @@ class Acquisition:
     patient_position: str = ""  # such as HFS
     manufacturer: str = ""
     frequency: float | None = None  # of the proton resonance, in hertz
+    field_strength: float | None = None  # in tesla
+    protocol: str = ""
     is_3d: bool | None = None
-    personal: Mapping[str, str] = field(default_factory=dict)  # patient and study fields, by DICOM keyword
+    # Digests that the scans of one exam share, and those in one frame of reference. Empty if unknown.
+    exam: str = field(default="", repr=False)
+    frame: str = field(default="", repr=False)
+    personal: Mapping[str, str] = field(default_factory=dict)  # patient and study fields, by DICOM's names
 
 
 @dataclass(frozen=True)
@@ -54,7 +59,7 @@ class Layout:
     # Likewise: the counters and other fields that an MRD image copies from its readouts, by MRD's names.
     labels: Mapping[str, np.ndarray] = field(default_factory=dict)
     along_readout: bool = False  # how the planes of a 3-D scan follow one another, if not along partitions
-    # Outputs that share it, as an image and its error map do, form one DICOM study.
+    # Outputs that share it, as an image and its error map do, form one DICOM study even with no `exam`.
     identity: uuid.UUID = field(default_factory=uuid.uuid4, compare=False, repr=False)
 
     @property

@@ -1,19 +1,30 @@
 """Planes stream into an output that appears only once it is whole."""
 
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
+from warnings import warn
 
 import numpy as np
 
 from vamp_torch.atomic import staged, write_errors
-from vamp_torch.errors import InputError
-from vamp_torch.io.formats import mrd_images
+from vamp_torch.errors import InputError, ScanWarning
+from vamp_torch.io.formats import mrd_images, nifti
 from vamp_torch.io.formats.mrd_stream.messages import PIPE
-from vamp_torch.io.outputs import check_output, format_of, is_disposable, parts, side_paths
+from vamp_torch.io.outputs import (
+    check_output,
+    format_of,
+    is_disposable,
+    is_own_sidecar,
+    parts,
+    side_paths,
+    sidecar_path,
+)
 from vamp_torch.io.record import (
     PHASE,
+    SOFTWARE,
     Append,
     Arrays,
     Record,
@@ -85,8 +96,11 @@ def open_writer(
         for part in parts(side)
     ]
     record = make_record(module.FORMAT_VERSION, layout, settings) | warnings_entry(warnings)
-    with _building([path, *sides.values()], stale) as (folder, handles):
+    sidecars = _sidecars(path, layout, stale)
+    with _building([path, *sides.values()], stale, list(sidecars)) as (folder, handles):
         with write_errors(path):
+            for sidecar, content in sidecars.items():
+                (folder / sidecar.name).write_bytes(content)
             append = handles.enter_context(module.writer(folder / path.name, layout, record))
             beside = {
                 holds: handles.enter_context(
@@ -100,22 +114,42 @@ def open_writer(
         record.update(writer.report())
 
 
+def _sidecars(path: Path, layout: Layout, stale: list[Path]) -> dict[Path, bytes]:
+    """The one to write, if any. One that no longer applies joins the `stale`, and a user's own is left."""
+    if (sidecar := sidecar_path(path)) is None:
+        return {}
+    content = nifti.sidecar(layout)
+    if is_own_sidecar(sidecar):
+        stale += [] if content else [sidecar]
+    elif content and os.path.lexists(sidecar):
+        warn(
+            f"{sidecar} holds something that {SOFTWARE} did not write, so it is left as it is, and may not "
+            f"describe {path.name}. Delete it and write the output again to get the scan's own times.",
+            ScanWarning,
+            2,
+        )
+        return {}
+    return {sidecar: content} if content else {}
+
+
 @contextmanager
 def open_stream(path: Path, settings: Mapping[str, Any]) -> Iterator[mrd_images.ImageStream]:
     """As `open_writer`, for MRD images whose layouts become known one slice at a time."""
     record = make_record(mrd_images.FORMAT_VERSION, None, settings)
-    with _building([path], []) as (folder, handles):
+    with _building([path]) as (folder, handles):
         with write_errors(path):
             stream = handles.enter_context(mrd_images.open_images(folder / path.name, record))
         yield stream
 
 
 @contextmanager
-def _building(targets: list[Path], stale: list[Path]) -> Iterator[tuple[Path, ExitStack]]:
+def _building(
+    targets: list[Path], stale: Sequence[Path] = (), sidecars: Sequence[Path] = ()
+) -> Iterator[tuple[Path, ExitStack]]:
     """The folder in which to build the targets, and the stack that closes their files."""
     for target in targets:
         check_output(target)
-    files = [part for target in targets for part in parts(target)]
+    files = [part for target in targets for part in parts(target)] + list(sidecars)
     with nullcontext(Path()) if targets == [PIPE] else staged(files, obsolete=stale) as folder:
         handles = ExitStack()
         try:

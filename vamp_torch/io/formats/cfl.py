@@ -13,18 +13,9 @@ import numpy as np
 from vamp_torch.errors import InputError
 from vamp_torch.io.arrays.pictures import as_volume, check_image_size
 from vamp_torch.io.arrays.stored import Stored, mapped, raw
+from vamp_torch.io.checksum import seal
 from vamp_torch.io.guards import MAX_HEADER_BYTES, damaged
-from vamp_torch.io.record import (
-    CHECKSUM,
-    SOFTWARE,
-    Append,
-    Arrays,
-    Record,
-    blocks_of,
-    checksum,
-    encode,
-    has_checksum,
-)
+from vamp_torch.io.record import SOFTWARE, Append, Arrays, Record, encode
 from vamp_torch.io.scan import Layout
 from vamp_torch.text import decode
 
@@ -89,7 +80,7 @@ def writer(path: Path, layout: Layout, record: Record) -> Iterator[Append]:
     sizes = np.ones(_RANK, int)
     sizes[[0, 1, *dimensions]] = (*layout.image_shape, *layout.stack)
     strides = [8 * sizes[:dimension].prod() for dimension in dimensions]
-    with path.open("wb") as stream:
+    with path.open("w+b") as stream:
 
         def append(start: int, arrays: Arrays) -> None:
             # BART's order of planes is not the stack's.
@@ -98,23 +89,15 @@ def writer(path: Path, layout: Layout, record: Record) -> Iterator[Append]:
                 stream.write(plane.astype("<c8").tobytes("F"))
 
         yield append
-    record[CHECKSUM] = checksum(_values(path))
-    header = f"# Dimensions\n{' '.join(map(str, sizes))}\n# {SOFTWARE}\n"
-    header_path(path).write_bytes(header.encode() + encode(record) + b"\n")
+        with header_path(path).open("w+b") as header:
+            header.write(f"# Dimensions\n{' '.join(map(str, sizes))}\n# {SOFTWARE}\n".encode())
+            header.write(encode(record) + b"\n")
+            seal(header, stream)
 
 
 def read_record(path: Path) -> Record | None:
     cfl_arrays(path)  # refuses a pair that is not whole
     return json.loads(section(header_path(path), SOFTWARE) or "null")
-
-
-def is_untouched(path: Path, record: Record) -> bool:
-    return has_checksum(record, _values(path))
-
-
-def _values(path: Path) -> Iterator[bytes]:
-    with path.open("rb") as stream:
-        yield from blocks_of(stream, path.stat().st_size)
 
 
 def read_planes(path: Path) -> tuple[np.ndarray | None, np.ndarray]:

@@ -17,6 +17,7 @@ from vamp_torch.errors import InputError
 from vamp_torch.flags import Flag, planes_by_flag
 from vamp_torch.io.arrays.pictures import as_volume, read_stored
 from vamp_torch.io.arrays.stored import Index, Stored, join_parts
+from vamp_torch.io.checksum import seal
 from vamp_torch.io.guards import (
     MAX_HEADER_BYTES,
     MAX_PLANES,
@@ -26,7 +27,7 @@ from vamp_torch.io.guards import (
     parsing,
     quoted,
 )
-from vamp_torch.io.record import CHECKSUM, WARNINGS, Append, Arrays, Record, checksum, has_checksum
+from vamp_torch.io.record import WARNINGS, Append, Arrays, Record
 from vamp_torch.io.scan import Layout
 from vamp_torch.io.scratch import Scratch
 
@@ -36,11 +37,6 @@ _MAX_LINKS = 8
 _MAX_DEPTH = 3
 _MOST_UNPACKINGS = 3  # of a whole dataset's worth of chunks, before it is unpacked once for good
 _JSON_ATTRIBUTES = ("settings", WARNINGS)
-_OWN_DATASETS = ("image", "reconstruction", "error", "flags")
-_OWN_ATTRIBUTES = {
-    *("format_version", "version", "stack", "stack_axes", "settings", "spacing", "affine"),
-    *("flags", "flag_names", "worst_planes", "worst_nmse_db", CHECKSUM, WARNINGS),
-}
 
 
 @contextmanager
@@ -207,7 +203,6 @@ def writer(path: Path, layout: Layout, record: Record) -> Iterator[Append]:
 
             yield append
             file.attrs["flag_names"] = file["flags"].attrs["names"] = [flag.name for flag in Flag]
-            record[CHECKSUM] = checksum(_values(file))
             attributes = record | {
                 name: json.dumps(record[name]) for name in _JSON_ATTRIBUTES if name in record
             }
@@ -217,6 +212,8 @@ def writer(path: Path, layout: Layout, record: Record) -> Iterator[Append]:
             if layout.affine is not None:
                 file.attrs["affine"] = layout.affine
         stream.check()
+    with path.open("r+b") as written:
+        seal(written)
 
 
 def read_record(path: Path) -> Record | None:
@@ -225,23 +222,6 @@ def read_record(path: Path) -> Record | None:
         if "flag_names" in record and (flags := member(file, "flags")) is not None:
             record["flags"] = planes_by_flag(flags[:MAX_PLANES].tolist())
     return record | {name: json.loads(record[name]) for name in _JSON_ATTRIBUTES if name in record}
-
-
-def is_untouched(path: Path, record: Record) -> bool:
-    with open_hdf5(path) as file:
-        found = {name: member(file, name) for name in file}
-        return (
-            "reconstruction" in found
-            and set(record) <= _OWN_ATTRIBUTES
-            and all(name in _OWN_DATASETS and isinstance(each, h5py.Dataset) for name, each in found.items())
-            and all(set(each.attrs) <= {"names"} for each in found.values() if each is not None)
-            and has_checksum(record, _values(file))
-        )
-
-
-def _values(file: h5py.File) -> Iterator[bytes]:
-    """Plane by plane. `flags` is left out, as it has one number for each."""
-    return (plane.tobytes() for name in _OWN_DATASETS[:-1] for plane in file.get(name, ()))
 
 
 def read_planes(path: Path) -> tuple[np.ndarray | None, np.ndarray]:

@@ -9,6 +9,7 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
 from vamp_torch.errors import InputError
+from vamp_torch.io.formats.exam import with_exam
 from vamp_torch.io.guards import MAX_HEADER_BYTES, check_limit
 from vamp_torch.io.scan import Acquisition
 from vamp_torch.text import decode
@@ -28,6 +29,8 @@ PERSONAL = {
     "FrameOfReferenceUID": "measurementInformation/frameOfReferenceUID",
 }
 _SIEMENS_UNUSED_TI = (300.0,)
+_SIEMENS_MEASUREMENT = re.compile(r"(\d+)_[^_]*_([^_]+)_(\d+)")  # scanner, patient, study and measurement
+_MOST_TIMES = 4096  # an HDF5 attribute holds little more
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,7 @@ class Header:
 
     def _times(self, name: str) -> tuple[float, ...]:
         found = self.element.findall(f"{{*}}sequenceParameters/{{*}}{name}")
-        return tuple(Header(each).number(".") or 0.0 for each in found)
+        return tuple(Header(each).number(".") or 0.0 for each in found[:_MOST_TIMES])
 
     def _inversion_times(self) -> tuple[float, ...]:
         """Siemens' converter copies the protocol's, but not the switch that says whether they are used.
@@ -85,7 +88,7 @@ class Header:
         personal = {keyword: self.text(path) for keyword, path in PERSONAL.items()}
         for keyword in ("PatientBirthDate", "StudyDate", "StudyTime"):
             personal[keyword] = re.sub("[-:]", "", personal[keyword])
-        return Acquisition(
+        acquisition = Acquisition(
             echo_times=self._times("TE"),
             inversion_times=self._inversion_times(),
             repetition_time=self.number("sequenceParameters/TR"),
@@ -93,8 +96,12 @@ class Header:
             patient_position=self.text("measurementInformation/patientPosition"),
             manufacturer=self.text("acquisitionSystemInformation/systemVendor"),
             frequency=self.number("experimentalConditions/H1resonanceFrequency_Hz"),
+            field_strength=self.number("acquisitionSystemInformation/systemFieldStrength_T"),
+            protocol=self.text("measurementInformation/protocolName"),
             personal=personal,
         )
+        numbers = _SIEMENS_MEASUREMENT.fullmatch(self.text("measurementInformation/measurementID"))
+        return with_exam(acquisition, *(numbers.groups() if numbers else ()))
 
 
 def parse_header(xml: bytes) -> Header:

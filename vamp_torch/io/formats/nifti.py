@@ -1,6 +1,7 @@
 """NIfTI images, with slices on the third axis as stored. An output holds magnitudes or phases."""
 
 import gzip
+import io
 import json
 import math
 import os
@@ -17,18 +18,10 @@ import numpy as np
 
 from vamp_torch.errors import InputError
 from vamp_torch.io.arrays.pictures import as_volume, check_image_size
+from vamp_torch.io.checksum import seal
+from vamp_torch.io.formats import bids
 from vamp_torch.io.guards import NotKspaceError
-from vamp_torch.io.record import (
-    CHECKSUM,
-    SOFTWARE,
-    Append,
-    Arrays,
-    Record,
-    blocks_of,
-    checksum,
-    encode,
-    has_checksum,
-)
+from vamp_torch.io.record import SOFTWARE, Append, Arrays, Record, encode
 from vamp_torch.io.scan import TOLERANCE_MM, Layout, time_axis
 
 FORMAT_VERSION = 2  # only a file of joined slabs needs it
@@ -175,14 +168,17 @@ def writer(path: Path, layout: Layout, record: Record) -> Iterator[Append]:
                 spool.write(plane.tobytes("F"))
 
         yield append
-        length = spool.seek(0, os.SEEK_END)
+        _header(joined or layout, record).write_to(header := io.BytesIO())
+        seal(header, spool)
         spool.seek(0)
-        record[CHECKSUM] = checksum(blocks_of(spool, length))
-        spool.seek(0)
-        # Noisy floats hardly shrink further at the slower levels.
-        with gzip.open(path, "wb", compresslevel=1) if _is_compressed(path) else path.open("wb") as stream:
-            _header(joined or layout, record).write_to(stream)
+        # Noisy floats hardly shrink further at the slower levels. The time of writing is left out.
+        with gzip.GzipFile(path, "wb", 1, mtime=0) if _is_compressed(path) else path.open("wb") as stream:
+            stream.write(header.getvalue())
             shutil.copyfileobj(spool, stream)
+
+
+def sidecar(layout: Layout) -> bytes | None:
+    return bids.sidecar(_with_slabs_joined(layout) or layout)
 
 
 def read_record(path: Path) -> Record | None:
@@ -197,14 +193,6 @@ def read_record(path: Path) -> Record | None:
     else:
         whole = path.stat().st_size == size
     return json.loads(volume.header.extensions[0].get_content()) if whole else None
-
-
-def is_untouched(path: Path, record: Record) -> bool:
-    with open_nifti(path) as volume:
-        stream = volume.file_map["image"].fileobj
-        stream.seek(volume.dataobj.offset)
-        is_plain = volume.get_data_dtype() == np.float32 and len(volume.header.extensions) == 1
-        return is_plain and has_checksum(record, blocks_of(stream, 4 * math.prod(volume.shape)))
 
 
 def read_planes(path: Path) -> tuple[np.ndarray | None, np.ndarray]:

@@ -13,18 +13,9 @@ from numpy.lib import format as npy_format
 from vamp_torch.errors import InputError
 from vamp_torch.io.arrays.pictures import as_volume, read_stored
 from vamp_torch.io.arrays.stored import Bytes, Stored, mapped, raw
+from vamp_torch.io.checksum import seal
 from vamp_torch.io.guards import MAX_UNPACKED_BYTES, check_limit
-from vamp_torch.io.record import (
-    CHECKSUM,
-    SOFTWARE,
-    Append,
-    Arrays,
-    Record,
-    blocks_of,
-    checksum,
-    encode,
-    has_checksum,
-)
+from vamp_torch.io.record import SOFTWARE, Append, Arrays, Record, encode
 from vamp_torch.io.scan import Layout
 from vamp_torch.io.scratch import BLOCK_BYTES, Scratch
 
@@ -79,7 +70,7 @@ def _array(file: IO[bytes], source: Bytes, length: int) -> Stored:
 def writer(path: Path, layout: Layout, record: Record) -> Iterator[Append]:
     """The record follows the data, where NumPy does not look."""
     shape = tuple(int(size) for size in (*layout.stack, *layout.image_shape))
-    with path.open("wb") as stream:
+    with path.open("w+b") as stream:
 
         def append(start: int, arrays: Arrays) -> None:
             if start == 0:
@@ -88,9 +79,8 @@ def writer(path: Path, layout: Layout, record: Record) -> Iterator[Append]:
             stream.write(arrays["image"].tobytes())
 
         yield append
-        stream.flush()
-        record[CHECKSUM] = checksum(_values(path))
         stream.write(_MARK + encode(record))
+        seal(stream)
 
 
 def read_record(path: Path) -> Record | None:
@@ -98,16 +88,6 @@ def read_record(path: Path) -> Record | None:
     with path.open("rb") as stream:
         stream.seek(array.offset + array.nbytes)
         return json.load(stream) if stream.read(len(_MARK)) == _MARK else None
-
-
-def is_untouched(path: Path, record: Record) -> bool:
-    return has_checksum(record, _values(path))
-
-
-def _values(path: Path) -> Iterator[bytes]:
-    array = npy_format.open_memmap(path, "r")
-    with path.open("rb") as stream:
-        yield from blocks_of(stream, array.offset + array.nbytes)
 
 
 def read_planes(path: Path) -> tuple[np.ndarray | None, np.ndarray]:

@@ -10,7 +10,8 @@ import numpy as np
 
 from vamp_torch.errors import InputError
 from vamp_torch.io.arrays.pictures import as_volume, check_image_size, grey
-from vamp_torch.io.record import SOFTWARE, Append, Arrays, Record, encode
+from vamp_torch.io.checksum import BLANK, is_intact, seal
+from vamp_torch.io.record import CHECKSUM, SOFTWARE, Append, Arrays, Record, encode
 from vamp_torch.io.scan import Layout
 
 FORMAT_VERSION = 1
@@ -60,10 +61,13 @@ def writer(path: Path, layout: Layout, record: Record) -> Iterator[Append]:
     white = np.percentile(lit, _WHITE_PERCENTILE, method="higher") if lit.size else 1
     values = np.concatenate(list(montages.values()), 2).reshape(rows * height, -1)
     text = PngImagePlugin.PngInfo()
-    text.add_text(SOFTWARE, encode(record))
-    Image.fromarray(np.rint(values.clip(0, white) / white * 255).astype(np.uint8)).save(
-        path, "PNG", pnginfo=text
-    )
+    text.add_text(SOFTWARE, encode(record | {CHECKSUM: "after the picture"}))
+    with path.open("w+b") as file:
+        Image.fromarray(np.rint(values.clip(0, white) / white * 255).astype(np.uint8)).save(
+            file, "PNG", pnginfo=text
+        )
+        file.write(BLANK.encode())  # within a chunk, filling it in would break that chunk's own CRC
+        seal(file)
 
 
 def read_record(path: Path) -> Record | None:
@@ -71,12 +75,8 @@ def read_record(path: Path) -> Record | None:
 
     with Image.open(path, formats=["PNG"]) as picture:
         picture.verify()
-        return json.loads(picture.info[SOFTWARE])
-
-
-def is_untouched(path: Path, record: Record) -> bool:
-    """A preview is always replaced."""
-    return True
+        record = json.loads(picture.info[SOFTWARE])
+    return record if CHECKSUM not in record or is_intact(path) else None
 
 
 def read_planes(path: Path) -> tuple[np.ndarray | None, np.ndarray]:

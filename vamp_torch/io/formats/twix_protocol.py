@@ -2,11 +2,13 @@
 
 import itertools
 
+from vamp_torch.io.formats.exam import with_exam
 from vamp_torch.io.formats.twix_file import Measurement
 from vamp_torch.io.scan import Acquisition
 
+_NUMBERS = ("DeviceSerialNumber", "StudyLOID", "MeasUID")
 _FIELDS = (
-    *("tPatientPosition", "FrameOfReference"),
+    *("tPatientPosition", "FrameOfReference", "tProtocolName", *_NUMBERS),
     *("tPatientName", "PatientID", "PatientBirthDay", "PatientSex"),
 )
 _NO_INVERSION = 4  # the protocol keeps an inversion time even then
@@ -21,13 +23,15 @@ def _times(settings: dict[str, float], name: str) -> tuple[float, ...]:
 def acquisition_of(scan: Measurement, settings: dict[str, float]) -> Acquisition:
     fields = scan.fields(*_FIELDS)
     is_inverted = settings.get("sPrepPulses.ucInversion", _NO_INVERSION) != _NO_INVERSION
-    return Acquisition(
+    acquisition = Acquisition(
         echo_times=_times(settings, "alTE"),
         inversion_times=_times(settings, "alTI") if is_inverted else (),
         repetition_time=settings.get("alTR[0]", 0) / 1000,
         flip_angle=settings.get("adFlipAngleDegree[0]"),
         patient_position=fields["tPatientPosition"],
         manufacturer="Siemens",
+        field_strength=settings.get("sProtConsistencyInfo.flNominalB0"),
+        protocol=fields["tProtocolName"],
         personal={
             "PatientName": fields["tPatientName"],
             "PatientID": fields["PatientID"],
@@ -36,3 +40,4 @@ def acquisition_of(scan: Measurement, settings: dict[str, float]) -> Acquisition
             "FrameOfReferenceUID": fields["FrameOfReference"],
         },
     )
+    return with_exam(acquisition, *(fields[name] for name in _NUMBERS))

@@ -26,7 +26,7 @@ class DicomFile:
 
 
 @contextmanager
-def _opened(path: Path, *, header_only: bool = False) -> Iterator[Any]:
+def opened(path: Path, *, header_only: bool = False) -> Iterator[Any]:
     import pydicom
 
     with blaming(path), warnings.catch_warnings(action="ignore"):  # scanners bend many harmless rules
@@ -62,7 +62,7 @@ def _depth(dataset: Any, frame: int) -> float:
 
 def read_header(path: Path) -> DicomFile | None:
     """None for what lies beside images in an export: reports, indexes and the like."""
-    with _opened(path, header_only=True) as dataset:
+    with opened(path, header_only=True) as dataset:
         kind = dataset.get("SOPClassUID") or dataset.file_meta.get("MediaStorageSOPClassUID")
         if "Rows" not in dataset or (kind and "Spectroscopy" in kind.name):
             if kind and "Image Storage" not in kind.name:
@@ -82,32 +82,36 @@ def read_header(path: Path) -> DicomFile | None:
 
 
 def read_frames(path: Path) -> np.ndarray:
+    with opened(path) as dataset:
+        return frames_of(dataset)
+
+
+def frames_of(dataset: Any) -> np.ndarray:
     """A file's frames as stored, rescaled to their true values."""
     from pydicom.pixels import apply_color_lut
 
-    with _opened(path) as dataset:
-        syntax = dataset.file_meta.TransferSyntaxUID
-        try:
-            pixels = dataset.pixel_array
-        except RuntimeError as error:
-            raise InputError(
-                f"The pixels cannot be decoded ({syntax.name}). "
-                "If the file is intact, run `pip install python-gdcm`."
-            ) from error
-        if dataset.PhotometricInterpretation == "PALETTE COLOR":
-            pixels = grey(apply_color_lut(pixels, dataset)[..., :3])
-        elif dataset.SamplesPerPixel == 3:
-            pixels = grey(pixels)
-        frames = as_volume(pixels)[: int(dataset.get("NumberOfFrames") or 1)]
-        for index, frame in enumerate(frames):
-            slope, intercept = (
-                _frame_value(dataset, index, "PixelValueTransformationSequence", keyword)
-                for keyword in ("RescaleSlope", "RescaleIntercept")
-            )
-            if slope is None and _is_ours(dataset):
-                slope = dataset.RealWorldValueMappingSequence[0].RealWorldValueSlope
-            frame[:] = frame.astype(float) * float(slope or 1) + float(intercept or 0)
-        return as_volume(frames)
+    syntax = dataset.file_meta.TransferSyntaxUID
+    try:
+        pixels = dataset.pixel_array
+    except RuntimeError as error:
+        raise InputError(
+            f"The pixels cannot be decoded ({syntax.name}). "
+            "If the file is intact, run `pip install python-gdcm`."
+        ) from error
+    if dataset.PhotometricInterpretation == "PALETTE COLOR":
+        pixels = grey(apply_color_lut(pixels, dataset)[..., :3])
+    elif dataset.SamplesPerPixel == 3:
+        pixels = grey(pixels)
+    frames = as_volume(pixels)[: int(dataset.get("NumberOfFrames") or 1)]
+    for index, frame in enumerate(frames):
+        slope, intercept = (
+            _frame_value(dataset, index, "PixelValueTransformationSequence", keyword)
+            for keyword in ("RescaleSlope", "RescaleIntercept")
+        )
+        if slope is None and _is_ours(dataset):
+            slope = dataset.RealWorldValueMappingSequence[0].RealWorldValueSlope
+        frame[:] = frame.astype(float) * float(slope or 1) + float(intercept or 0)
+    return as_volume(frames)
 
 
 def read_series(files: Sequence[DicomFile]) -> np.ndarray:

@@ -23,8 +23,10 @@ class Entry:
     planes_along: str  # of a volume: "x" or "z". Empty for a slice
     flags: list[int]  # of each plane
     nmse: list[float]  # likewise, as predicted
-    checksum: int
+    checksum: int  # the CRC-32 of its values, which is all that a stream saved from a pipe has
     warnings: Sequence[str] = ()  # those that no earlier image carried
+    reversed_axes: Sequence[int] = ()  # of its planes, rows and columns
+    exponent: int = 0  # its values are the true ones times 2 to this power
 
 
 Geometry = np.ndarray  # (4, 3): an image's position, and its three directions
@@ -41,9 +43,8 @@ def stacked(entries: Sequence[Entry], geometries: Sequence[Geometry]) -> tuple[R
         )
         sizes[name] = len(values)
         if axis + 1 == len(first.place):
-            indices[:, axis] = np.argsort(_by_position([geometries[each] for each in firsts]))[
-                indices[:, axis]
-            ]
+            order = _by_position([geometries[each] for each in firsts], is_reversed=0 in first.reversed_axes)
+            indices[:, axis] = np.argsort(order)[indices[:, axis]]
     depth = len(first.flags)
     check_limit(count := depth * math.prod(sizes.values()), MAX_PLANES, "planes")
     starts = depth * np.ravel_multi_index(tuple(indices.T), tuple(sizes.values()))
@@ -57,7 +58,8 @@ def stacked(entries: Sequence[Entry], geometries: Sequence[Geometry]) -> tuple[R
     return stack | report_of(flags.tolist(), nmse.tolist(), warnings), starts
 
 
-def _by_position(geometries: Sequence[Geometry]) -> np.ndarray:
+def _by_position(geometries: Sequence[Geometry], *, is_reversed: bool) -> np.ndarray:
     slices = np.zeros(len(geometries), READOUT_TYPE)
     slices["position"], slices["directions"] = np.array(geometries)[:, 0], np.array(geometries)[:, 1:]
+    slices["directions"] *= -1 if is_reversed else 1
     return slice_order(slices)

@@ -33,19 +33,23 @@ def make_header(acquisition: Acquisition, matrix: list[int], view: list[float], 
             H1resonanceFrequency_Hz=round(acquisition.frequency or 0)
         ),
         acquisitionSystemInformation=xsd.acquisitionSystemInformationType(
-            systemVendor=_text(acquisition.manufacturer) or None
+            systemVendor=_text(acquisition.manufacturer) or None,
+            systemFieldStrength_T=acquisition.field_strength,
         ),
         encoding=[encoding],
         sequenceParameters=xsd.sequenceParametersType(
             TR=[acquisition.repetition_time] if acquisition.repetition_time else [],
             TE=list(acquisition.echo_times),
+            TI=list(acquisition.inversion_times),
             flipAngle_deg=[acquisition.flip_angle] if acquisition.flip_angle else [],
         ),
         userParameters=xsd.userParametersType(userParameterString=[parameter]),
     )
     with suppress(ValueError):  # the schema allows this part only with a position that it knows
         position = xsd.patientPositionType(acquisition.patient_position)
-        header.measurementInformation = xsd.measurementInformationType(patientPosition=position)
+        header.measurementInformation = xsd.measurementInformationType(
+            patientPosition=position, protocolName=_text(acquisition.protocol) or None
+        )
     if acquisition.personal:
         header.subjectInformation = xsd.subjectInformationType()
         header.studyInformation = xsd.studyInformationType()

@@ -13,7 +13,7 @@ from vamp_torch.io.formats.mrd_header import Header, parse_header
 from vamp_torch.io.formats.mrd_images.entries import MAGNITUDE, Entry, Geometry, stacked
 from vamp_torch.io.formats.mrd_images.writing import FAILURE, FORMAT_VERSION
 from vamp_torch.io.formats.mrd_stream.messages import HEADER, IMAGE, TEXT, Message, Messages, package
-from vamp_torch.io.record import INCOMPLETE, PHASE, SOFTWARE, Record, blocks_of, checksum
+from vamp_torch.io.record import INCOMPLETE, PHASE, SOFTWARE, Record
 
 
 class _Image(NamedTuple):
@@ -30,14 +30,10 @@ def read_record(path: Path) -> Record | None:
     return found[0] | _stacked(found[1], MAGNITUDE)[0]
 
 
-def is_untouched(path: Path, record: Record) -> bool:
+def checksums(path: Path) -> list[tuple[int, tuple[int, int]]]:
+    """Of each image: the CRC-32 of its values, and their offset and size."""
     _, images = _listed(path) or ({}, [])
-    with path.open("rb") as file:
-        for image in images:
-            file.seek(image.offset)
-            if checksum(blocks_of(file, 4 * math.prod(image.shape))) != image.entry.checksum:
-                return False
-    return bool(images)
+    return [(each.entry.checksum, (each.offset, 4 * math.prod(each.shape))) for each in images]
 
 
 def read_planes(path: Path) -> tuple[np.ndarray | None, np.ndarray]:
@@ -109,5 +105,6 @@ def _planes(path: Path, images: list[_Image], holds: str) -> np.ndarray | None:
     planes = np.zeros(shape, np.float32)
     for start, image in zip(starts, chosen, strict=True):
         values = np.fromfile(path, "<f4", math.prod(image.shape), offset=image.offset)
-        planes[start : start + depth] = values.reshape(image.shape).transpose([0, 1, 2][::step])
+        values = np.ldexp(values.reshape(image.shape).transpose([0, 1, 2][::step]), -image.entry.exponent)
+        planes[start : start + depth] = np.flip(values, tuple(image.entry.reversed_axes))
     return planes

@@ -15,29 +15,35 @@ import numpy as np
 
 from vamp_torch.errors import InputError
 from vamp_torch.flags import planes_by_flag
-from vamp_torch.io.formats.mrd import LABELS
+from vamp_torch.io.checksum import seal
+from vamp_torch.io.formats.mrd_images import heads
+from vamp_torch.io.formats.mrd_images.display import Display, top_of
 from vamp_torch.io.formats.mrd_images.entries import MAGNITUDE, Entry, Geometry, stacked
 from vamp_torch.io.formats.mrd_images.header import make_header
 from vamp_torch.io.formats.mrd_stream.messages import CLOSE, PIPE, package
-from vamp_torch.io.readouts.recording import TICK_MS
-from vamp_torch.io.record import PHASE, SOFTWARE, WARNINGS, Append, Arrays, Record, predicted_nmse
+from vamp_torch.io.record import CHECKSUM, PHASE, SOFTWARE, WARNINGS, Append, Arrays, Record, predicted_nmse
 from vamp_torch.io.scan import Layout
+from vamp_torch.io.scratch import Spool
+from vamp_torch.io.times import echo_times, inversion_times, of_plane
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FAILURE = "ERROR "  # starts the text that says why a stream is incomplete
 # The series' index, MRD's image type and a description.
 _SERIES = {MAGNITUDE: (1, 1, ""), PHASE: (2, 2, " phase"), "error": (3, 1, " predicted error")}
-_COUNTERS = {name: name for name in ("slice", "contrast", "phase", "repetition", "set")}
-_COUNTERS |= {"slab": "slice", "time": "repetition"}
 _STANDARD_OUTPUT = 1
 _IN_THE_IMAGES = ("stack", "stack_axes", WARNINGS)  # of the record, since a stream learns them as it goes
 
 
 class ImageStream:
-    def __init__(self, file: IO[bytes], record: Record) -> None:
-        self._file = file
+    """With `has_receiver`, a program reads the images as they come, and may round them as a scanner does."""
+
+    def __init__(self, file: IO[bytes], record: Record, *, has_receiver: bool = False) -> None:
+        self._file, self._has_receiver, self._display = file, has_receiver, Display()
+        self._start: float | None = None  # the first time stamp
         self.is_whole = True  # whether it ends with a whole message
         self._record = {name: value for name, value in record.items() if name not in _IN_THE_IMAGES}
+        if has_receiver:  # what was sent cannot be sealed
+            self._record.pop(CHECKSUM, None)
         self.settings: dict[str, Any] = record["settings"]  # which may change until the first image
         self._warned: set[str] = set()
         self._entries: list[Entry] = []
@@ -49,17 +55,33 @@ class ImageStream:
         return len(self._entries)
 
     def appender(self, layout: Layout, warnings: Sequence[str] = ()) -> Append:
-        """Takes the planes of a scan, or of a part of one."""
+        """Takes the planes of a scan, or of a part of one. Their scale, if any, waits for them all."""
         depth = layout.stack[-1] if layout.acquisition.is_3d else 1
+        clock = heads.clock_of(layout)
+        self._start = float(np.nanmin(clock)) if self._start is None else self._start
+        elapsed, held = clock - self._start, _Held() if self._is_scaled(layout) else None
         waiting: list[Arrays] = []
 
         def append(start: int, arrays: Arrays) -> None:
             for index in range(len(arrays["image"])):
                 waiting.append({name: array[index] for name, array in arrays.items()})
                 if len(waiting) == depth:
-                    planes = {name: np.stack([each[name] for each in waiting]) for name in arrays}
+                    accept(
+                        (start + index) // depth,
+                        {name: np.stack([each[name] for each in waiting]) for name in arrays},
+                    )
                     waiting.clear()
-                    self._write(layout, (start + index) // depth, planes, warnings)
+
+        def accept(number: int, planes: Arrays) -> None:
+            self._display.see(planes["reconstruction"])
+            if held is None:
+                self._write(layout, number, planes, warnings, elapsed[number])
+                return
+            held.add(planes)
+            if (number + 1) * depth == layout.count:
+                self._display.fit()
+                for each, its_planes in enumerate(held):
+                    self._write(layout, each, its_planes, warnings, elapsed[each])
 
         return append
 
@@ -74,31 +96,60 @@ class ImageStream:
     def close(self) -> None:
         self._put(CLOSE.to_bytes(2, "little"))
 
-    def _write(self, layout: Layout, number: int, planes: Arrays, warnings: Sequence[str]) -> None:
-        depth, place = len(planes["image"]), _place(layout, number)
+    def _is_scaled(self, layout: Layout) -> bool:
+        """A scanner's units are arbitrary, and often so small that a receiver rounds every pixel to zero."""
+        return self._has_receiver and bool(layout.acquisition.manufacturer)
+
+    def _write(
+        self, layout: Layout, number: int, planes: Arrays, warnings: Sequence[str], elapsed: float
+    ) -> None:
+        shape, place = planes["image"].shape, heads.place_of(layout, number)
         axes = [0, 1, 2] if layout.along_readout else [2, 1, 0]  # of the planes, along x, y and z
-        matrix = [planes["image"].shape[axis] for axis in axes]
-        geometry, view = _geometry(layout, number * depth, planes["image"].shape, axes)
-        record = self._record | {"settings": self.settings}
-        header = [] if self._entries else [make_header(layout.acquisition, matrix, view, record)]
-        along = ("x" if layout.along_readout else "z") if layout.acquisition.is_3d else ""
-        news = [warning for warning in warnings if warning not in self._warned]
-        self._warned.update(news)
-        entry = Entry(MAGNITUDE, place, along, planes["flags"].tolist(), predicted_nmse(planes), 0, news)
-        fields = _labels(layout, number, place) | {"field_of_view": view, "image_index": self.written + 1}
+        geometry, view = heads.geometry_of(layout, number * shape[0], shape, axes)
+        messages = []
+        if not self._entries:
+            record = self._record | {"settings": self.settings}
+            messages.append(make_header(layout.acquisition, [shape[axis] for axis in axes], view, record))
+        fields = heads.labels_of(layout, number, place)
+        fields = fields if layout.acquisition.personal else heads.anonymous(fields, layout, elapsed)
+        fields |= {"field_of_view": view, "image_index": self.written + 1}
         fields |= zip(("position", "read_dir", "phase_dir", "slice_dir"), geometry.tolist(), strict=True)
+        entry = Entry(
+            holds=MAGNITUDE,
+            place=place,
+            planes_along=("x" if layout.along_readout else "z") if layout.acquisition.is_3d else "",
+            flags=planes["flags"].tolist(),
+            nmse=predicted_nmse(planes),
+            checksum=0,
+            warnings=[warning for warning in warnings if warning not in self._warned],
+            reversed_axes=heads.reversed_axes(layout),
+        )
+        times = {"EchoTime": echo_times(layout), "InversionTime": inversion_times(layout)}
+        meta = {name: of_plane(each, layout, number * shape[0]) for name, each in times.items()}
+        for holds, values in self._contents(planes).items():
+            own = replace(entry, holds=holds, exponent=0 if holds == PHASE else self._display.exponent)
+            stored = np.ldexp(np.flip(values, tuple(own.reversed_axes)), own.exponent).transpose(axes[::-1])
+            messages.append(_image(stored, fields, own, meta | self._window(own, values, layout)))
+        self._send(*messages)
+        self._warned.update(warnings)
+        self._entries.append(entry)
+        self._geometries.append(geometry.astype(np.float32))
+
+    def _contents(self, planes: Arrays) -> dict[str, np.ndarray]:
         contents = {MAGNITUDE: planes["reconstruction"]}
         if PHASE in self.settings:
             contents[PHASE] = np.angle(planes["image"])
-        if "error" in planes:
-            contents["error"] = planes["error"]
-        images = [
-            _image(values.transpose(axes[::-1]), fields, replace(entry, holds=holds), layout)
-            for holds, values in contents.items()
-        ]
-        self._send(*header, *images)
-        self._entries.append(entry)
-        self._geometries.append(geometry.astype(np.float32))
+        return contents | ({"error": planes["error"]} if "error" in planes else {})
+
+    def _window(self, entry: Entry, values: np.ndarray, layout: Layout) -> dict[str, Any]:
+        """In stored units. `RescaleSlope` would be applied before the window, and leave the image blank."""
+        if entry.holds == PHASE:
+            return {"WindowCenter": 0, "WindowWidth": 2 * math.pi}
+        top = math.ldexp(self._display.top if entry.holds == MAGNITUDE else top_of(values), entry.exponent)
+        if not self._is_scaled(layout):
+            return {"WindowCenter": (top or 1) / 2, "WindowWidth": top or 1}
+        half = max(math.ceil(top / 2), 1)
+        return {"WindowCenter": half, "WindowWidth": 2 * half, "RealWorldValueSlope": 2.0**-entry.exponent}
 
     def _send(self, *messages: Any) -> None:
         """In one piece, so that Ctrl-C does not cut a message."""
@@ -115,62 +166,41 @@ class ImageStream:
         self.is_whole = True
 
 
-def _image(values: np.ndarray, fields: dict[str, Any], entry: Entry, layout: Layout) -> Any:
+class _Held:
+    """Images that wait on disk."""
+
+    def __init__(self) -> None:
+        self._spool = Spool()
+        self._images: list[dict[str, tuple[int, int, np.dtype, tuple[int, ...]]]] = []
+
+    def add(self, planes: Arrays) -> None:
+        self._images.append(
+            {
+                name: (self._spool.add(array.tobytes()), array.nbytes, array.dtype, array.shape)
+                for name, array in planes.items()
+            }
+        )
+
+    def __iter__(self) -> Iterator[Arrays]:
+        for image in self._images:
+            yield {
+                name: np.frombuffer(self._spool.read(offset, size), dtype).reshape(shape)
+                for name, (offset, size, dtype, shape) in image.items()
+            }
+
+
+def _image(values: np.ndarray, fields: dict[str, Any], entry: Entry, attributes: dict[str, Any]) -> Any:
     series, image_type, words = _SERIES[entry.holds]
     given = {name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()}
     image = package().Image.from_array(values, image_series_index=series, image_type=image_type, **given)
     meta: dict[str, Any] = {"DataRole": "Image", "SeriesDescriptionAdditional": SOFTWARE + words}
     if any(fields["read_dir"]):
         meta |= {"ImageRowDir": fields["read_dir"], "ImageColumnDir": fields["phase_dir"]}
-    if fields.get("contrast", 0) < len(times := layout.acquisition.echo_times):
-        meta["EchoTime"] = times[fields.get("contrast", 0)]
+    meta |= {name: value for name, value in attributes.items() if value is not None}
     if flags := list(planes_by_flag(entry.flags)):
         meta["ImageComments"] = flags
     image.meta = meta | {SOFTWARE: json.dumps(asdict(replace(entry, checksum=zlib.crc32(values.tobytes()))))}
     return image
-
-
-def _place(layout: Layout, number: int) -> dict[str, int]:
-    """The scanner's own counters if there are any, since a slice that comes alone has no other index."""
-    is_3d = bool(layout.acquisition.is_3d)
-    if layout.labels:
-        place = {name: int(values[number]) for name, values in layout.labels.items() if name not in LABELS}
-        return {"slab" if is_3d and name == "slice" else name: value for name, value in place.items()}
-    sizes = dict(zip(layout.stack_axes[: len(layout.stack) - is_3d], layout.stack, strict=False)) or {
-        "slab": 1
-    }
-    return dict(zip(sizes, map(int, np.unravel_index(number, tuple(sizes.values()))), strict=True))
-
-
-def _labels(layout: Layout, number: int, place: dict[str, int]) -> dict[str, Any]:
-    """The counters and stamps of an image's header. Axes with no counter in MRD are merged into `set`."""
-    fields = {name: values[number].tolist() for name, values in layout.labels.items() if name in LABELS}
-    for name in sorted(place, key=lambda name: name not in _COUNTERS):
-        if name in _COUNTERS and _COUNTERS[name] not in fields:
-            fields[_COUNTERS[name]] = place[name]
-        elif name in layout.stack_axes:
-            fields["set"] = fields.get("set", 0) * layout.stack[layout.stack_axes.index(name)] + place[name]
-    if layout.clock_times is not None and math.isfinite(time := layout.clock_times[number]):
-        fields.setdefault("acquisition_time_stamp", round(time / TICK_MS))
-    if layout.trigger_times is not None and math.isfinite(time := layout.trigger_times[number]):
-        fields["physiology_time_stamp"] = [
-            round(time / TICK_MS),
-            *fields.get("physiology_time_stamp", [0] * 3)[1:],
-        ]
-    return fields
-
-
-def _geometry(
-    layout: Layout, first_plane: int, shape: tuple[int, ...], axes: list[int]
-) -> tuple[Geometry, list[float]]:
-    """And the field of view. Both are zero where the scan does not give them."""
-    affine = layout.plane_affine(first_plane)[:3]
-    steps = np.linalg.norm(affine[:, :3], axis=0)
-    geometry = np.array([affine @ [*np.floor_divide(shape, 2), 1], *(affine[:, :3] / steps).T[axes]])
-    view = steps * shape
-    view[0] = layout.acquisition.thickness or view[0]
-    is_placed = layout.affine is not None or layout.affines is not None
-    return geometry * is_placed, (view[axes] * (is_placed or layout.spacing is not None)).tolist()
 
 
 @contextmanager
@@ -188,11 +218,14 @@ def _closed_pipe() -> Iterator[None]:
 def open_images(path: Path, record: Record) -> Iterator[ImageStream]:
     """A failure ends the stream with its cause, which is the only sign of it that a receiver gets."""
     # Not `sys.stdout`, which is led elsewhere to keep printed text out of the stream.
-    file = os.fdopen(_STANDARD_OUTPUT, "wb", closefd=False) if path == PIPE else path.open("wb")
-    stream = ImageStream(file, record)
+    file = os.fdopen(_STANDARD_OUTPUT, "wb", closefd=False) if path == PIPE else path.open("w+b")
+    stream = ImageStream(file, record, has_receiver=path == PIPE)
     try:
         yield stream
         stream.close()
+        if path != PIPE:
+            seal(file)
+            file.flush()
     except (InputError, KeyboardInterrupt) as error:
         if stream.is_whole:
             with suppress(InputError, OSError):
