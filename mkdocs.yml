@@ -38,6 +38,7 @@ nav:
       - benchmarks/README.md
   - Development:
       - docs/architecture.md
+      - CHANGELOG.md
 
 validation:
   omitted_files: warn

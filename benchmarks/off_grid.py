@@ -36,7 +36,7 @@ def barts_points(trajectory: np.ndarray) -> np.ndarray:
     return np.pad(trajectory, ((0, 0), (0, 0), (0, 1))).T
 
 
-def bart_seconds(scan: vamp_torch.Contents, iterations: int, threads: int) -> float:
+def bart_seconds(scan: vamp_torch.Scan, iterations: int, threads: int) -> float:
     """Maps by `ecalib` from a small inverse NUFFT that is not counted, and then `pics -t`."""
     points, samples = barts_points(scan.trajectory[0]), scan.kspace[0].T[None]
     images = run_bart("nufft -i -m3 -d{}:{}:1".format(*scan.matrix), points, samples)[0]

@@ -19,6 +19,7 @@ from vamp_torch.evaluation.figures import save_figure, show_curves, show_image
 from vamp_torch.evaluation.metrics import nmse_db, score
 from vamp_torch.evaluation.tuning import GRIDS, KnownProblems, tune
 from vamp_torch.operators import SingleCoil
+from vamp_torch.scan import Scan
 from vamp_torch.settings import Settings
 from vamp_torch.simulation.scans import simulate
 
@@ -32,7 +33,17 @@ MILESTONES = (10, 35, 150)
 
 def with_point_mask(problems: KnownProblems) -> KnownProblems:
     scan = simulate(problems.truth, pattern="points")
-    return KnownProblems(scan.kspace, scan.mask.expand(scan.kspace.shape), problems.truth)
+    return KnownProblems(Scan(scan.kspace, scan.mask), problems.truth)
+
+
+def some_of(problems: KnownProblems, slices: slice) -> KnownProblems:
+    kspace, mask = as_tensors(problems)
+    return KnownProblems(Scan(kspace[slices], mask[slices]), problems.truth[slices])
+
+
+def as_tensors(problems: KnownProblems) -> tuple[Tensor, Tensor]:
+    """The one coil's k-space, and its mask."""
+    return torch.as_tensor(problems.scan.kspace)[:, 0], torch.as_tensor(problems.scan.mask)
 
 
 def compare(title: str, problems: KnownProblems, methods: dict[str, Settings]) -> Traces:
@@ -51,8 +62,8 @@ def with_true_noise(path: Path, problems: KnownProblems, settings: Settings) -> 
     """Each slice's last NMSE in dB when the solver is told the noise variance, as it is in the paper."""
     with h5py.File(path) as file, torch.no_grad():
         variance = torch.from_numpy(file["noise_variance"][()])
-        operator = SingleCoil(problems.mask, real=True)
-        images = settings.build_solver()(problems.kspace, operator, noise_variance=variance)
+        kspace, mask = as_tensors(problems)
+        images = settings.build_solver()(kspace, SingleCoil(mask, real=True), noise_variance=variance)
     return nmse_db(images, problems.truth.real)
 
 
@@ -98,7 +109,8 @@ def draw_images(truth: Tensor, traces: Traces, path: Path) -> None:
 def draw_levels(problems: KnownProblems, settings: Settings, path: Path) -> None:
     """The error that DD-VAMP++ predicts in its denoiser's input, beside the true one."""
     solver = settings.build_solver()
-    problem = solver.prepare(problems.kspace, SingleCoil(problems.mask, real=True))
+    kspace, mask = as_tensors(problems)
+    problem = solver.prepare(kspace, SingleCoil(mask, real=True))
     predicted, true = [], []
     with torch.no_grad():
         for state in solver.iterate_on(problem):
@@ -131,7 +143,7 @@ def main() -> None:
     paths = [arguments.data / "problems" / f"{name}.h5" for name in ("tune_real", "knee_real")]
     tuning, test = map(KnownProblems.read, paths)
     if arguments.quick:
-        tuning, test = tuning[7::15], test[6::7]
+        tuning, test = some_of(tuning, slice(7, None, 15)), some_of(test, slice(6, None, 7))
     base = Settings(preset="paper", real=True, iterations=40 if arguments.quick else 150)
 
     header("Solver", "Grid point", "Protocol's NMSE")
@@ -148,7 +160,7 @@ def main() -> None:
     tuned = {solver: replace(base, solver=solver, settings=chosen_by_tuning) for solver in GRIDS}
     methods = tuned | {solver: replace(base, solver=solver) for solver in UNTUNED}
     toolbox = {name: replace(tuned[name], denoiser=arguments.data / "toolbox") for name in RIVALS}
-    points = with_point_mask(test)[: arguments.point_slices]
+    points = some_of(with_point_mask(test), slice(arguments.point_slices))
     experiments = {
         title: compare(title, problems, chosen)
         for title, problems, chosen in [
@@ -163,7 +175,7 @@ def main() -> None:
         solve = partial(with_true_noise, paths[1], test, tuned[name])
         endings[f"{name}, told the noise"] = cached(["true noise", tuned[name].record()], solve)
     summarise(endings)
-    draw_masks({"points": points.mask[0], "lines": test.mask[0]}, folder / "masks.png")
+    draw_masks({"points": as_tensors(points)[1][0], "lines": as_tensors(test)[1][0]}, folder / "masks.png")
     draw_curves(experiments, folder / "curves.png")
     draw_levels(test, tuned["dd-vamp++"], folder / "levels.png")
     draw_images(test.truth, experiments["Knees, our DnCNN"], folder / "images.png")

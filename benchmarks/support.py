@@ -21,12 +21,13 @@ from torch.nn import functional
 from vamp_torch.atomic import atomic_path
 from vamp_torch.cli import run
 from vamp_torch.cli.allocator import keep_freed_memory
+from vamp_torch.engine.scans import solve_scan
 from vamp_torch.engine.solve import Engine
-from vamp_torch.engine.workers import side_by_side
 from vamp_torch.evaluation.demo import head_slice
 from vamp_torch.evaluation.metrics import nmse_db
 from vamp_torch.evaluation.tuning import KnownProblems, trace
-from vamp_torch.sampling.block import Block
+from vamp_torch.scan import Scan
+from vamp_torch.scan.arrays import trusted_reader
 from vamp_torch.settings import Settings
 from vamp_torch.simulation.scans import simulate
 
@@ -109,17 +110,8 @@ def eight_coil_case(data: Path | None) -> tuple[str, Case]:
 
 def runner(case: Case, **settings: Any) -> Callable[[], Tensor]:
     """The whole engine on a case, with the denoiser already loaded."""
-    engine = Engine(Settings(**settings))
-
-    def solve() -> Tensor:
-        planes = Block.of(case.kspace, case.mask)  # new slices, so that each call calibrates
-        size = engine.batch_size(planes)
-        batches = (planes[start : start + size] for start in range(0, len(case), size))
-        return torch.cat(
-            [each.image for each in side_by_side(engine, engine, batches, lambda batch: [batch])]
-        )
-
-    return solve
+    engine, scan = Engine(Settings(**settings)), Scan.of_reader(trusted_reader(case.kspace, case.mask))
+    return lambda: solve_scan(engine, scan)[0].image
 
 
 def flags_of(method: str) -> list[str]:

@@ -6,7 +6,7 @@ from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[1]
-PUBLISHED = ("README.md", "*/README.md", "docs/*.md", "docs/images/*", "examples/*.py", "train/*.*")
+PUBLISHED = ("*.md", "*/README.md", "docs/*.md", "docs/images/*", "examples/*.py", "train/*.*")
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:

@@ -7,8 +7,7 @@ import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from vamp_torch import InputError, devices
-from vamp_torch.api.inputs import as_inputs
+from vamp_torch import InputError, Scan, devices
 from vamp_torch.operators import line_mask, point_mask
 
 
@@ -57,7 +56,7 @@ def test_apples_gpu_is_refused_plainly(cli):
     result = cli("demo", "--device", "mps")
     assert result.status == 1 and "Apple's GPU (mps) is not supported" in result.err and "cpu" in result.err
     with FakeTensorMode(), pytest.raises(InputError, match=r"Apple's GPU.*kspace\.cpu\(\)"):
-        as_inputs(torch.empty(8, 8, dtype=torch.complex64, device="mps"), None)
+        Scan(torch.empty(8, 8, dtype=torch.complex64, device="mps"), None)
 
 
 def test_a_module_is_copied_to_another_device_and_still_gets_its_gradients():

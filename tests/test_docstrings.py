@@ -7,6 +7,7 @@ from enum import Enum
 from importlib import import_module
 
 from tests.test_package import PUBLIC_MODULES
+from vamp_torch import Encoding
 
 
 def public_values():
@@ -16,14 +17,14 @@ def public_values():
 
 
 def parameters(value):
-    if inspect.isclass(value) and issubclass(value, Exception | Enum):
+    if inspect.isclass(value) and issubclass(value, Exception | Enum | Encoding):  # no user builds these
         return set()
     return {name for name in inspect.signature(value).parameters if not name.startswith("_")}
 
 
 def described(value):
     """The names under Args or Attributes. An inherited constructor or field is described by its base."""
-    names = set(re.findall(r"^ +(\w+): ", value.__doc__ or "", re.MULTILINE))
+    names = set(re.findall(r"^ +\**(\w+): ", value.__doc__ or "", re.MULTILINE))
     if inspect.isclass(value) and (is_dataclass(value) or "__init__" not in vars(value)):
         names = names.union(*map(described, value.__bases__))
     return names

@@ -22,6 +22,7 @@ from vamp_torch.calibration.coils import coil_power, mix_coils
 from vamp_torch.denoisers.error_network import ErrorNetwork
 from vamp_torch.devices import choose_dtype
 from vamp_torch.engine.error_map import find_features, in_networks_units, method_of
+from vamp_torch.engine.scans import solve_scan
 from vamp_torch.engine.solve import Engine
 from vamp_torch.errors import InputError
 from vamp_torch.io.paths import is_excluded
@@ -29,7 +30,8 @@ from vamp_torch.io.readers import find_files
 from vamp_torch.jobs.truths import read_images
 from vamp_torch.operators import NonCartesian
 from vamp_torch.operators.fft import radius, to_image, to_kspace
-from vamp_torch.sampling.block import Block, Slice
+from vamp_torch.scan import Scan
+from vamp_torch.scan.arrays import trusted_reader
 from vamp_torch.settings import Settings
 from vamp_torch.simulation.sampling import random_mask, random_trajectory
 from vamp_torch.simulation.synthesis import irregular_coil_maps, smooth_field, white_noise
@@ -46,7 +48,7 @@ FLOOR = 1e-3  # of squared errors, in the network's units
 Example = tuple[Tensor, Tensor]  # features, and the squared errors that they should predict
 
 
-def random_scan(rng: Generator, image: Tensor) -> tuple[Block, Tensor]:
+def random_scan(rng: Generator, image: Tensor) -> tuple[Scan, Tensor]:
     """A scan, and the magnitudes that a fully sampled one with the same noise gives."""
     shape = (image.shape[0], image.shape[1])
     if rng.random() < 0.6:  # patches are full of tissue, and scans have air around theirs
@@ -66,31 +68,29 @@ def random_scan(rng: Generator, image: Tensor) -> tuple[Block, Tensor]:
     full = noisy(to_kspace(views)[None])
     truth = coil_power(to_image(full)).sqrt() if image.is_complex() else to_image(full)[:, 0].real.abs()
     if not image.is_complex() or rng.random() > 0.15:
-        return Block.of(full, random_mask(rng, shape, several_coils=coils > 1)), truth
+        return Scan.of_reader(trusted_reader(full, random_mask(rng, shape, several_coils=coils > 1))), truth
     points = random_trajectory(rng, shape)[None]
     samples = noisy(NonCartesian(points, shape).transform(views[None]))
-    return Block(
-        shape, (Slice(),), samples[None], samples[None, :, 0] != 0, matrix=shape, trajectory=points[None]
-    ), truth
+    return Scan.of_reader(trusted_reader(samples, None, points, shape)), truth
 
 
-def solved_example(block: Block, truth: Tensor, settings: Settings) -> Example | None:
+def solved_example(scan: Scan, truth: Tensor, settings: Settings) -> Example | None:
     """Of each plane. The engine itself hands over its features, in place of running the network."""
     seen = []
 
     def record(encoding, problem, solution, image, movement):  # noqa: ANN001, ANN202
-        if encoding.frames == block.frames:
+        if encoding.frames == len(truth):
             features = find_features(encoding, problem, solution, image, movement).unbind(1)
             # The way to the user's frame only moves pixels and scales them.
             seen.extend(
-                times(1 / encoding.unit, encoding.to_frame(each + 1e3 + 0j).abs()) - 1e3 for each in features
+                times(1 / encoding.unit, encoding.placement(each + 1e3 + 0j).abs()) - 1e3 for each in features
             )
         return image.abs()
 
     engine = Engine(settings)
     engine.predict_error = record
     try:
-        images = engine(block)
+        images = solve_scan(engine, scan)[0]
     except InputError:  # no centre to take maps from
         return None
     if images.diverged.any() or not truth.any() or not seen:
@@ -105,10 +105,10 @@ class Examples(Dataset[Example | None]):
 
     def __getitem__(self, index: int) -> Example | None:
         (image,), seed = self.patches[index]
-        block, truth = random_scan(rng := np.random.default_rng(seed), image)
+        scan, truth = random_scan(rng := np.random.default_rng(seed), image)
         preset = PRESETS[rng.integers(len(PRESETS))]
         return solved_example(
-            block, truth, Settings(preset=preset, real=not image.is_complex(), denoiser=self.denoiser)
+            scan, truth, Settings(preset=preset, real=not image.is_complex(), denoiser=self.denoiser)
         )
 
 

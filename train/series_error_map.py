@@ -25,14 +25,15 @@ from vamp_torch.denoisers.loading import shipped_path
 from vamp_torch.engine.error_map import method_of
 from vamp_torch.operators import NonCartesian
 from vamp_torch.operators.fft import radius, to_image, to_kspace
-from vamp_torch.sampling.block import Block, Slice
+from vamp_torch.scan import Scan
+from vamp_torch.scan.arrays import trusted_reader
 from vamp_torch.settings import Settings
 from vamp_torch.simulation.synthesis import coil_maps, irregular_coil_maps, smooth_field, white_noise
 
 SHAPES, FRAMES, KEPT_FRAMES = ((64, 112), (80, 80), (96, 72)), (2, 4, 6, 8, 12, 12, 16, 20), 4
 
 
-def random_scan(rng: Generator, series: Tensor) -> tuple[Block, Tensor]:
+def random_scan(rng: Generator, series: Tensor) -> tuple[Scan, Tensor]:
     """A scan, and the magnitudes that a fully sampled one with the same noise gives."""
     frames, shape = len(series), (series.shape[1], series.shape[2])
     if rng.random() < 0.5:  # patches are full of tissue, and scans have air around theirs
@@ -44,13 +45,11 @@ def random_scan(rng: Generator, series: Tensor) -> tuple[Block, Tensor]:
     truth = coil_power(to_image(full)).sqrt()
     if rng.random() > 0.15:
         masks = random_masks(rng, frames, shape, several_coils=coils > 1).expand(frames, *shape)
-        return Block(shape, (Slice(),), (full * masks[:, None])[None], masks[None]), truth
+        return Scan.of_reader(trusted_reader(full, masks, is_series=True)), truth
     points = random_trajectories(rng, frames, shape)
     samples = NonCartesian(points, shape).transform(views)
-    samples = (samples + deviation * white_noise(rng, samples))[None]
-    return Block(
-        shape, (Slice(),), samples, samples[:, :, 0] != 0, matrix=shape, trajectory=points[None]
-    ), truth
+    samples = samples + deviation * white_noise(rng, samples)
+    return Scan.of_reader(trusted_reader(samples, None, points, shape, is_series=True)), truth
 
 
 class Examples(Dataset[Example | None]):

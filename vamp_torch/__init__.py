@@ -9,19 +9,23 @@ import lazy_loader
 __getattr__, __dir__, _ = lazy_loader.attach_stub(__name__, __file__)
 
 __all__ = [
+    "Calibration",
     "Contents",
     "DDVAMPPlusPlus",
     "DivergenceWarning",
+    "Encoding",
     "Flag",
     "InputError",
     "MultiCoil",
     "NonCartesian",
     "Reconstructor",
     "Result",
+    "Scan",
     "ScanWarning",
     "SingleCoil",
     "Step",
     "__version__",
+    "calibrate",
     "estimate_maps",
     "estimate_noise_variance",
     "load_denoiser",

@@ -6,8 +6,7 @@ import os
 import platform
 import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
@@ -60,16 +59,9 @@ def on_device(module: Module, device: torch.device) -> Module:
     return copy.deepcopy(module, {id(tensor): tensor.to(device) for tensor in tensors})
 
 
-@contextmanager
-def single_precision(device: torch.device) -> Iterator[None]:
-    """Sets aside the caller's autocast and default type, which calibration and FFTs cannot follow."""
-    default = torch.get_default_dtype()
-    torch.set_default_dtype(torch.float32)
-    try:
-        with torch.autocast(device.type, enabled=False):
-            yield
-    finally:
-        torch.set_default_dtype(default)
+def without_autocast(device: torch.device) -> torch.autocast:
+    """Sets aside the caller's autocast, which calibration and FFTs cannot follow."""
+    return torch.autocast(device.type, enabled=False)
 
 
 def free_memory(device: torch.device) -> int:
@@ -83,6 +75,14 @@ def free_memory(device: torch.device) -> int:
     with suppress(ValueError, OSError):
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return min(limits)
+
+
+def require_memory(needed: int, free: int, what: str, remedy: str = "give less at a time") -> None:
+    if needed > free:
+        raise InputError(
+            f"{what} needs about {needed / 2**30:.1f} GiB, and can have {free / 2**30:.1f} at most. "
+            f"Use a machine with more memory, or {remedy}."
+        )
 
 
 def choose_dtype(precision: str, device: torch.device) -> torch.dtype:

@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 from torch.overrides import TorchFunctionMode
 
 import vamp_torch
+from tests.blocks import block_of
 from tests.engine.test_coils import HEAD, MAPS, error, folded, measure, regular
 from tests.io.builders import acquisitions, mrd_header, write_mrd
 from vamp_torch import InputError, Reconstructor, SingleCoil, devices, reconstruct
 from vamp_torch.denoisers import loading
 from vamp_torch.engine import memory
-from vamp_torch.sampling.block import Block
 
 MASK = regular(3, 16)
 KSPACE = (measure(MAPS * HEAD, noise=0.01) * MASK)[None]
@@ -228,7 +228,7 @@ def test_auto_names_an_unusable_gpu_and_falls_back(monkeypatch):
 
 
 def test_batches_follow_the_free_memory_and_what_cannot_fit_is_refused(monkeypatch):
-    plane, gpu = Block.of(torch.zeros(1, 15, 320, 368) + 0j, torch.ones(368) > 0), torch.device("cuda")
+    plane, gpu = block_of(torch.zeros(1, 15, 320, 368) + 0j, torch.ones(368) > 0), torch.device("cuda")
     monkeypatch.setattr(memory, "free_memory", lambda _: 16 * 2**30)
     assert 16 < memory.blocks_that_suit(plane, 15, gpu) < memory.blocks_that_suit(plane, 8, gpu) < 64
     monkeypatch.setattr(memory, "free_memory", lambda _: 2**20)

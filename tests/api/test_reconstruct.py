@@ -101,7 +101,7 @@ def test_several_coils_with_a_dead_one(head, solver):
 def test_without_a_centre_maps_are_asked_for_and_then_used(head):
     maps, mask = coil_maps(np.random.default_rng(0), 14, (64, 64)), torch.arange(64) % 3 == 2
     kspace = MultiCoil(mask, maps)(head + 0j)
-    with pytest.raises(InputError, match="--maps"):
+    with pytest.raises(InputError, match="`maps`"):
         reconstruct(kspace, mask)
     assert nmse_db(reconstruct(kspace, mask, maps=7 * maps).reconstruction, head) < -20
 

@@ -1,6 +1,6 @@
 """What one call gives, edited or not, goes into the next."""
 
-from dataclasses import replace
+from copy import deepcopy
 
 import h5py
 import numpy as np
@@ -11,7 +11,6 @@ from tests.api.test_daily_work import KSPACE, MASK, Transfers
 from tests.engine.test_coils import HEAD, MAPS, error, measure
 from tests.io.builders import acquisitions, mrd_header, write_hdf5, write_mrd
 from vamp_torch import (
-    Contents,
     Flag,
     InputError,
     NonCartesian,
@@ -48,12 +47,19 @@ def radial(tmp_path):
     return read(path, matrix=66)
 
 
+def edited(scan, **arrays):
+    scan = deepcopy(scan)
+    for name, array in arrays.items():
+        setattr(scan, name, array)
+    return scan
+
+
 @pytest.mark.parametrize("mask", [MASK, MASK.numpy()[:, None], POINTS])
 def test_a_scan_can_be_undersampled_after_reading(full, mask):
     expected = reconstruct(FULL * np.asarray(mask), **QUICK).image
-    assert_same(reconstruct(replace(full, mask=mask), **QUICK).image, expected)
+    assert_same(reconstruct(edited(full, mask=mask), **QUICK).image, expected)
     as_tensor = torch.tensor(full.kspace) * torch.as_tensor(mask)
-    assert_same(reconstruct(replace(full, kspace=as_tensor), **QUICK).image, expected)
+    assert_same(reconstruct(edited(full, kspace=as_tensor), **QUICK).image, expected)
     full.kspace *= np.asarray(mask)
     assert_same(reconstruct(full, **QUICK).image, expected)
 
@@ -66,8 +72,8 @@ def test_zeros_that_the_file_measured_stay_measured(tmp_path):
 
 def test_undersampling_drops_the_files_probabilities(tmp_path):
     scan = read(write_hdf5(tmp_path / "a.h5", kspace=FULL, probabilities=np.ones(64)))
-    assert scan._as_scan().probabilities is not None
-    assert replace(scan, mask=POINTS)._as_scan().probabilities is None
+    assert scan.reader().probabilities is not None
+    assert edited(scan, mask=POINTS).reader().probabilities is None
 
 
 def test_a_radial_scan_goes_back_in_parts_and_can_lose_spokes(radial):
@@ -78,7 +84,7 @@ def test_a_radial_scan_goes_back_in_parts_and_can_lose_spokes(radial):
     assert_same(in_parts(radial.kspace, radial.mask), reconstruct(radial, **QUICK).image)
     kept = np.arange(24)[:, None] % 2 == 0
     expected = in_parts(torch.tensor(radial.kspace), torch.tensor(radial.mask & kept))
-    assert_same(reconstruct(replace(radial, kspace=radial.kspace * kept), **QUICK).image, expected)
+    assert_same(reconstruct(edited(radial, kspace=radial.kspace * kept), **QUICK).image, expected)
     with pytest.raises(InputError, match="mask"):
         in_parts(radial.kspace, np.ones(7))
 
@@ -93,17 +99,11 @@ def test_a_radial_scan_goes_back_in_parts_and_can_lose_spokes(radial):
         ({"kspace": abs(FULL[None])}, "kspace"),
         ({"reference": FULL}, "reference"),
         ({"trajectory": np.ones((1, 64, 64, 2))}, "trajectory"),
-        ({"matrix": (32, 32)}, "matrix"),
     ],
 )
 def test_edits_that_do_not_fit_are_refused(full, edit, message):
     with pytest.raises(InputError, match=message):
-        reconstruct(replace(full, **edit), **QUICK)
-
-
-def test_contents_come_only_from_read():
-    with pytest.raises(InputError, match="`read`"):
-        reconstruct(Contents(kspace=FULL[None], mask=POINTS[None]), **QUICK)
+        reconstruct(edited(full, **edit), **QUICK)
 
 
 @pytest.mark.parametrize("keyword", ["axes", "variable", "trajectory_units"])
@@ -115,7 +115,7 @@ def test_read_refuses_keywords_of_the_wrong_type(tmp_path, keyword):
 def test_maps_go_back_where_the_header_crops(tmp_path):
     records = acquisitions(measure(MAPS * HEAD).mT.numpy())
     whole = read(write_mrd(tmp_path / "a.mrd", mrd_header((64, 64, 1), recon=(47, 40, 1)), records))
-    scan = replace(whole, mask=MASK[:, None])
+    scan = edited(whole, mask=MASK[:, None])
     result = reconstruct(scan, **QUICK)
     for maps in (result.maps, estimate_maps(scan), estimate_maps(whole)):
         assert maps.shape[-3:] == (8, 64, 64)

@@ -4,10 +4,7 @@ import numpy as np
 import pytest
 
 from tests.io.builders import acquisition, acquisitions, mrd_header, random_complex, write_mrd
-from vamp_torch.engine.blocks import read_blocks
-from vamp_torch.engine.calibrate import calibrate
-from vamp_torch.io.readers import open_scan
-from vamp_torch.settings import Settings
+from vamp_torch import calibrate, read
 from vamp_torch.simulation.scans import simulate
 
 
@@ -25,7 +22,6 @@ def test_the_virtual_coils_whiten_the_recorded_noise(head, tmp_path, pattern):
         records = acquisitions(kspace.transpose(0, 2, 1), np.flatnonzero(kspace.any((0, 1))))
     header = mrd_header((32, 32, 1), trajectory="radial" if pattern == "radial" else "cartesian")
     path = write_mrd(tmp_path / "scan.mrd", header, [acquisition(noise, flags=[19]), *records])
-    ((_, block),) = read_blocks(open_scan(path), joint=False)
-    list(calibrate(block, Settings()))
-    covariance = np.cov(block.slices[0].model.mixing.numpy() @ noise)
+    calibration = calibrate(read(path))
+    covariance = np.cov(calibration.compression[0] @ calibration.whitening[0] @ noise)
     np.testing.assert_allclose(covariance / covariance[0, 0], np.eye(3), atol=0.03)

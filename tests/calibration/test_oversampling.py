@@ -3,7 +3,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from vamp_torch.calibration.oversampling import remove_oversampling
+from vamp_torch.calibration.oversampling import needed_grid, remove_oversampling
 
 
 def noise(*shape):
@@ -20,9 +20,11 @@ def test_the_readout_is_cropped_exactly_and_the_other_axis_is_kept(size, excess,
     mask = (torch.arange(7) % torch.tensor([2, 3])[:, None, None] == 0).expand(2, size + excess, 7)
     kspace = noise(2, 3, size + excess, 7) * mask[:, None]
     if transposed:
-        cropped, kept = (array.mT for array in remove_oversampling(kspace.mT, mask.mT, (5, size)))
+        cropped, kept = (
+            array.mT for array in remove_oversampling(kspace.mT, mask.mT, needed_grid(mask.mT, (5, size)))
+        )
     else:
-        cropped, kept = remove_oversampling(kspace, mask, (size, 5))
+        cropped, kept = remove_oversampling(kspace, mask, needed_grid(mask, (size, 5)))
     expected = image_of(kspace)[:, :, excess // 2 : excess // 2 + size]
     np.testing.assert_allclose(image_of(cropped), expected, atol=1e-5)
     assert torch.equal(kept, mask[:, :size])
@@ -38,5 +40,8 @@ def test_noise_keeps_its_variance_when_both_axes_are_cropped():
 def test_one_asymmetric_echo_in_the_batch_keeps_the_grid():
     mask = torch.ones(2, 8, 6, dtype=torch.bool)
     mask[1, :2] = False
-    kspace = noise(2, 1, 8, 6) * mask[:, None]
-    assert torch.equal(remove_oversampling(kspace, mask, (4, 9))[0], kspace)
+    assert needed_grid(mask, (4, 6)) == (8, 6)
+
+
+def test_a_full_scan_keeps_the_oversampling_of_its_lines():
+    assert needed_grid(torch.ones(1, 64, 38, dtype=torch.bool), (32, 32)) == (32, 38)

@@ -102,7 +102,9 @@ def test_a_full_disk_leaves_earlier_outputs_intact(cli, scans, tmp_path, monkeyp
     def full(*_):
         raise OSError(errno.ENOSPC, "full")
 
-    monkeypatch.setattr(Writer, "__init__", lambda self, path, layout, *_: original(self, path, layout, full))
+    monkeypatch.setattr(
+        Writer, "__init__", lambda self, path, layout, *_, **__: original(self, path, layout, full)
+    )
     result = cli("recon", scans, "-o", out, "--solver", "zero-filled")
     assert (result.status, result.err.count("No space left"), stamps(out)) == (1, 3, before)
 

@@ -90,7 +90,7 @@ def test_sparse_edges_and_partial_fourier_are_undersampling():
 def test_a_noise_level_far_too_high_is_flagged_and_shows_in_the_error(coils):
     scan = simulate(head_slice()[:, ::2, ::2], coils=coils, snr=35)
     variance = 0.3 * scan.image.abs().max().item() ** 2
-    with pytest.warns(ScanWarning, match="Check --noise-variance"):
+    with pytest.warns(ScanWarning, match="Check `noise_variance`"):
         result = reconstruct(scan.kspace, scan.mask, preset="fast", noise_variance=variance, error_map=True)
     assert result.error.norm() > 0.5 * (result.reconstruction - scan.image.abs()).norm()
 

@@ -7,13 +7,13 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from tests.blocks import block_of
 from tests.io.builders import acquisitions, mrd_header, write_mrd
 from tests.solvers.test_devices import HostTransfers
 from vamp_torch import InputError, reconstruct
 from vamp_torch.engine.solve import Engine
 from vamp_torch.evaluation.demo import head_slice
 from vamp_torch.operators.fft import centre_crop, to_kspace
-from vamp_torch.sampling.block import Block
 from vamp_torch.settings import Settings
 from vamp_torch.simulation.scans import square_at_resolution
 from vamp_torch.simulation.synthesis import coil_maps, white_noise
@@ -197,7 +197,7 @@ def test_one_more_slice_adds_few_operations_and_no_wait():
 
     engine, counters = Engine(Settings(iterations=2, device="cpu")), []
     for slices in (1, 2, 5):  # the first call prepares the weights
-        planes = Block.of(measure(MAPS * HEAD).expand(slices, -1, -1, -1), regular(2, 16))
+        planes = block_of(measure(MAPS * HEAD).expand(slices, -1, -1, -1), regular(2, 16))
         with Launches() as counter:
             engine(planes)
         counters.append(counter)
@@ -207,10 +207,10 @@ def test_one_more_slice_adds_few_operations_and_no_wait():
 
 @pytest.mark.parametrize(
     ("coils", "chosen", "iterations"),
-    [(1, {}, 20), (8, {}, 10), (8, {"iterations": 15}, 15), (8, {"options": {"switch": 14}}, 20)],
+    [(1, {}, 20), (8, {}, 10), (8, {"iterations": 15}, 15), (8, {"options": {"switch": 4}}, 10)],
 )
-def test_several_coils_take_a_shorter_run_unless_an_option_is_chosen(coils, chosen, iterations):
-    planes, steps = Block.of(measure(MAPS[:coils] * HEAD)[None], regular(2, 16)), []
+def test_several_coils_take_a_shorter_run_unless_its_length_is_chosen(coils, chosen, iterations):
+    planes, steps = block_of(measure(MAPS[:coils] * HEAD)[None], regular(2, 16)), []
     Engine(choices := Settings(**chosen)).reconstruct(planes, lambda *_: steps.append(1))
     record = choices.record()
     recorded = record["options"] | (record.get("options_when_easy", {}) if coils > 1 else {})
@@ -228,7 +228,7 @@ def test_several_coils_take_a_shorter_run_unless_an_option_is_chosen(coils, chos
     ids=["narrow gaps", "wide gaps", "two coils", "coils that are all alike"],
 )
 def test_the_short_run_is_only_for_scans_that_the_coils_resolve(maps, mask, is_easy):
-    planes, steps = Block.of(measure(maps * HEAD)[None], mask), []
+    planes, steps = block_of(measure(maps * HEAD)[None], mask), []
     for preset in ("fast", "quality"):
         Engine(Settings(preset=preset)).reconstruct(planes, lambda *_, preset=preset: steps.append(preset))
     assert (steps.count("fast"), steps.count("quality")) == ((5, 10) if is_easy else (8, 12))

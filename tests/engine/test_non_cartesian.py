@@ -198,12 +198,12 @@ def test_the_matrix_is_the_one_that_was_meant(tmp_path, reach, side):
         (WITH_KZ + np.arange(16)[:, None, None] // 8 * [0, 0, 1], {}, "changes from one partition"),
         (np.where(P > 31, np.nan, P), {}, "NaN"),
         (P[:, 1:], {}, "does not fit"),
-        (P / 32, {}, "--trajectory-units"),
-        (P * 5, {}, "--matrix"),
-        (spiral(SHAPE, 16, 1)[:, :128].numpy() / 64, {}, "--matrix"),
+        (P / 32, {}, "`trajectory_units`"),
+        (P * 5, {}, "`matrix`"),
+        (spiral(SHAPE, 16, 1)[:, :128].numpy() / 64, {}, "`matrix`"),
         (P, {"matrix": 5000}, "1024"),
         (P, {"mask": np.ones((16, 127))}, "does not fit k-space of 16 x 128"),
-        (None, {"matrix": 64}, "--trajectory"),
+        (None, {"matrix": 64}, "`trajectory`"),
     ],
 )
 def test_refusals(points, options, cause):

@@ -10,10 +10,10 @@ import vamp_torch
 from tests.engine.test_coils import error, measure, regular
 from vamp_torch import ScanWarning, reconstruct
 from vamp_torch.denoisers.loading import shipped_path
-from vamp_torch.engine import blocks
 from vamp_torch.evaluation.demo import head_slice
 from vamp_torch.operators import line_mask
 from vamp_torch.operators.fft import radius, to_kspace
+from vamp_torch.sampling import reading
 from vamp_torch.simulation.scans import simulate, square_at_resolution
 from vamp_torch.simulation.synthesis import coil_maps
 
@@ -173,7 +173,7 @@ def test_one_echo_with_a_centre_calibrates_the_others(frames):
 
 
 def test_a_centre_is_found_in_any_frame_of_a_long_series(monkeypatch):
-    monkeypatch.setattr(blocks, "_MOST_FRAMES", 8)
+    monkeypatch.setattr(reading, "_MOST_FRAMES", 8)
     masks = torch.stack([regular(2, 16 * (frame == 9), SIZE) for frame in range(11)])[:, None, None]
     assert error(solve(beating(11), masks).image, beating(11)) < -22
 

@@ -93,7 +93,7 @@ def test_interleaved_frames_whose_phase_jumps_are_flagged(angles):
     with pytest.warns(ScanWarning) as caught:
         result = solve(HEAD * torch.exp(1j * angles), in_turn(9))
     assert (result.flags & Flag.unreliable_maps).all() and any(
-        "--reference" in str(each.message) for each in caught
+        "`reference`" in str(each.message) for each in caught
     )
 
 

@@ -9,16 +9,17 @@ from hypothesis import strategies as st
 
 from tests.engine.test_coils import error, measure
 from tests.engine.test_series import MAPS, beating, drawn
-from vamp_torch.engine import blocks
 from vamp_torch.engine.assembly import Assembly
 from vamp_torch.engine.images import Images
+from vamp_torch.sampling import reading
+from vamp_torch.sampling.block import Place
 
 pytestmark = pytest.mark.filterwarnings("error::vamp_torch.ScanWarning")
 
 
 @given(st.integers(1, 400), st.integers(8, 40))
 def test_windows_cover_each_frame_once_in_all(count, longest):
-    totals, windows = np.zeros(count), list(blocks._windows(count, longest))
+    totals, windows = np.zeros(count), list(reading._windows(count, longest))
     for frames, shares in windows:
         totals[frames] += shares
     lengths = [len(shares) for _, shares in windows]
@@ -27,7 +28,7 @@ def test_windows_cover_each_frame_once_in_all(count, longest):
 
 
 def test_a_long_series_of_two_slices_is_solved_in_windows_with_no_seam(monkeypatch, cli, tmp_path):
-    monkeypatch.setattr(blocks, "_MOST_FRAMES", 16)
+    monkeypatch.setattr(reading, "_MOST_FRAMES", 16)
     monkeypatch.setattr("vamp_torch.jobs.run.EARLY_BYTES", 0)
     images = torch.stack([beating(28), 2 * beating(28).flip(1)], 1)
     np.save(tmp_path / "scan.npy", measure(MAPS * images[:, :, None]) * drawn(28)[:, None])
@@ -59,7 +60,7 @@ def test_planes_come_out_in_order_and_blended(order, room):
     done = [
         each
         for number, share, value in (parts[i] for i in order)
-        for each in assembly.add(blocks.Place([number], [share]), plane(value))
+        for each in assembly.add(Place(0, [number], [share]), plane(value))
     ]
     assembly.close()
     assert [(each.image.real.mean().item(), each.flags.item()) for each in done] == [

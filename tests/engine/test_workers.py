@@ -7,11 +7,11 @@ import weakref
 import pytest
 import torch
 
+from tests.blocks import block_of
 from tests.solvers.phantoms import nmse_db
 from vamp_torch import reconstruct
 from vamp_torch.engine import memory, workers
 from vamp_torch.engine.solve import Engine
-from vamp_torch.sampling.block import Block
 from vamp_torch.settings import Settings
 from vamp_torch.simulation.scans import simulate
 
@@ -27,7 +27,7 @@ def two_threads():
 
 
 def plane():
-    return Block.of(torch.ones(1, 4, 4) + 0j, torch.ones(4, dtype=torch.bool))
+    return block_of(torch.ones(1, 4, 4) + 0j, torch.ones(4, dtype=torch.bool))
 
 
 def each_of(batches, solve, **settings):
@@ -55,13 +55,9 @@ def test_a_lone_batch_a_chosen_size_and_a_users_denoiser_stay_in_the_callers_thr
     assert threads == [threading.current_thread()] * count
 
 
-@pytest.mark.parametrize("because", ["frames of one slice", "little memory"])
-def test_a_batch_waits_for_the_one_before(because, monkeypatch):
+def test_a_batch_waits_for_the_one_before_if_memory_is_short(monkeypatch):
     batches, events = [plane(), plane()], []
-    if because == "little memory":
-        monkeypatch.setattr(Engine, "most_at_once", lambda *_: 1)
-    else:
-        batches[1] = batches[0]
+    monkeypatch.setattr(Engine, "most_at_once", lambda *_: 1)
 
     def solve(_):
         events.append("start")

@@ -9,6 +9,7 @@ from vamp_torch import reconstruct
 from vamp_torch.evaluation import tuning
 from vamp_torch.evaluation.demo import head_slice
 from vamp_torch.evaluation.tuning import KnownProblems, trace
+from vamp_torch.scan import Scan
 from vamp_torch.settings import Settings
 from vamp_torch.simulation.scans import simulate, square_at_resolution
 
@@ -123,6 +124,6 @@ def test_an_option_that_is_set_stays_fixed(cli, head, tmp_path):
 
 def test_the_papers_preset_passes_its_switch_without_a_bump():
     scan = simulate(square_at_resolution(head_slice(), 64), acceleration=3)
-    problems = KnownProblems(scan.kspace, scan.mask.expand(scan.kspace.shape), scan.image)
+    problems = KnownProblems(Scan(scan.kspace, scan.mask), scan.image)
     (curve,), _ = trace(problems, Settings(preset="paper", real=True, iterations=32))
     assert curve[20:].max() < curve[19] + 0.7 and curve[-1] < curve[19]

@@ -6,10 +6,10 @@ import struct
 import h5py
 import numpy as np
 
-from vamp_torch.api.inputs import array_scan
 from vamp_torch.io.arrays.maps import given_maps, map_readings
 from vamp_torch.io.arrays.scans import Conventions
 from vamp_torch.io.arrays.stored import in_memory
+from vamp_torch.scan.arrays import array_reader
 
 
 def random_complex(*shape, seed=0):
@@ -180,7 +180,7 @@ def write_twix(path, settings, *measurements, vb=False, **fields):
 
 
 def scan_from_arrays(kspace, mask=None, trajectory=None, **conventions):
-    return array_scan(kspace, mask, trajectory, Conventions(**conventions))
+    return array_reader(kspace, mask, None, trajectory, Conventions(**conventions))
 
 
 def maps_from_array(maps, scan):

@@ -1,12 +1,11 @@
 """What makes the solvers right on a GPU, checked without one."""
 
-from dataclasses import replace
-
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from tests.blocks import block_of
 from tests.solvers.phantoms import (
     cartesian,
     check_items_are_independent,
@@ -17,7 +16,6 @@ from tests.solvers.phantoms import (
 from vamp_torch import load_denoiser, reconstruct
 from vamp_torch.engine.solve import Engine
 from vamp_torch.operators import line_mask
-from vamp_torch.sampling.block import Block
 from vamp_torch.settings import Settings
 from vamp_torch.simulation.scans import simulate
 from vamp_torch.solvers import DAMP, DDVAMP, DVAMP, DDVAMPPlusPlus, L1Wavelet, PnPADMM, PnPADMMPR
@@ -104,15 +102,10 @@ def test_items_are_independent(solver, real):
 def test_the_pipeline_makes_every_tensor_on_its_inputs_device(head, scan):
     """One that is made without a device lands on meta here, and then meets the others."""
     scan = simulate(head, **scan)
-    kspace = scan.kspace.view(1, -1, *scan.kspace.shape[-2:])
-    planes = Block.of(kspace, kspace[:, 0] != 0)
-    if scan.trajectory is not None:
-        planes = replace(
-            planes, image_shape=(64, 64), matrix=(64, 64), trajectory=scan.trajectory[None, None]
-        )
+    planes = block_of(scan.kspace, None, scan.trajectory, None if scan.trajectory is None else (64, 64))
     engine = Engine(Settings(preset="fast", device="cpu", error_map=True))
     with torch.device("meta"):
-        images = engine(planes)
+        images = engine(planes)[0].images
     assert nmse_db(images.arrays["reconstruction"], head) < -10
 
 

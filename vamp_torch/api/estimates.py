@@ -1,29 +1,30 @@
 """The parts of a reconstruction on their own: its sensitivity maps, its noise level and its solver."""
 
-from collections import deque
-from collections.abc import Generator, Mapping, Sequence
-from contextlib import closing
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from vamp_torch.api.files import Contents
-from vamp_torch.api.inputs import AnyArray, Inputs, as_inputs
-from vamp_torch.api.result import stacked_maps
+from vamp_torch.api.calibration import calibrate, like_scan
+from vamp_torch.api.files import as_scan
 from vamp_torch.denoisers import Denoiser
-from vamp_torch.devices import single_precision
-from vamp_torch.engine.blocks import Place, read_blocks
-from vamp_torch.engine.calibrate import calibrate, noise_variance_of
-from vamp_torch.errors import InputError
-from vamp_torch.sampling.block import Block, Slice
+from vamp_torch.devices import without_autocast
+from vamp_torch.errors import InputError, naming_keywords, require
+from vamp_torch.sampling.encoding import Encoding
+from vamp_torch.sampling.reading import read_blocks
+from vamp_torch.sampling.steps import noise_variance_of
+from vamp_torch.scan import Scan
+from vamp_torch.scan.tensors import AnyArray
 from vamp_torch.settings import Settings
+from vamp_torch.settings.choices import kinds_of
 from vamp_torch.solvers import Solver
 
 
+@naming_keywords()
 def estimate_maps(
-    kspace: AnyArray | Contents,
+    kspace: AnyArray | Scan,
     mask: AnyArray | None = None,
     *,
     reference: AnyArray | None = None,
@@ -34,7 +35,7 @@ def estimate_maps(
     """Estimate sensitivity maps over the whole field of view, by ESPIRiT and a smooth joint fit.
 
     Args:
-        kspace: Multi-coil k-space, such as (slices, coils, H, W), or what `read` returned.
+        kspace: Multi-coil k-space, such as (slices, coils, H, W), or a `Scan`.
         mask: The measured samples, as in `reconstruct`.
         reference: Central k-space of a separate calibration scan.
         trajectory: The (shots, samples, 2) positions of a non-Cartesian scan.
@@ -50,29 +51,28 @@ def estimate_maps(
         InputError: If there is one coil, the centre of k-space has no fully sampled block, or the input is
             invalid.
     """
-    inputs = as_inputs(kspace, mask, reference=reference, trajectory=trajectory, matrix=matrix, axes=axes)
-    if inputs.scan.coils == 1:
+    scan = as_scan(kspace, mask, reference=reference, trajectory=trajectory, matrix=matrix, axes=axes)
+    reader = scan.reader()
+    if reader.coils == 1:
         raise InputError(
             "The k-space has one coil, so it has no sensitivity maps. "
             'If it has more coils, give `axes`, such as "chw".'
         )
-    slices: dict[int, Slice] = {}
-    with torch.no_grad(), closing(_blocks(inputs)) as blocks:
-        for place, block in blocks:
-            slices |= dict.fromkeys(place.planes, block.slices[0])
-            if block.slices[0].model is None:
-                # What the header crops away may wrap into the image under another mask.
-                deque(calibrate(replace(block, image_shape=block.grid), Settings()), maxlen=0)
-    if (maps := stacked_maps(slices, inputs.scan)) is None:
+    # What the header crops away may wrap into the image under another mask.
+    layout = replace(reader.layout, image_shape=reader.matrix or reader.grid)
+    whole = Scan.of_reader(replace(reader, layout=layout), scan.device)
+    calibration = calibrate(whole, device=scan.device or "cpu")
+    if (maps := calibration._maps_of_planes(layout.slice_of_plane(), scan.image_stack)) is None:
         raise InputError(
             "The centre of k-space has no fully sampled block to estimate maps from. "
             "Give a calibration scan as `reference`."
         )
-    return inputs.like_input(maps)
+    return maps
 
 
+@naming_keywords()
 def estimate_noise_variance(
-    kspace: AnyArray | Contents,
+    kspace: AnyArray | Scan,
     mask: AnyArray | None = None,
     *,
     trajectory: AnyArray | None = None,
@@ -84,7 +84,7 @@ def estimate_noise_variance(
     Those samples also hold some signal, so the estimate is an upper bound.
 
     Args:
-        kspace: K-space in any shape that `reconstruct` takes, or what `read` returned.
+        kspace: K-space in any shape that `reconstruct` takes, or a `Scan`.
         mask: The measured samples, as in `reconstruct`.
         trajectory: The (shots, samples, 2) positions of a non-Cartesian scan.
         matrix: The image size of a non-Cartesian scan.
@@ -96,13 +96,14 @@ def estimate_noise_variance(
     Raises:
         InputError: If the input is invalid.
     """
-    inputs = as_inputs(kspace, mask, trajectory=trajectory, matrix=matrix, axes=axes)
-    found: dict[int, torch.Tensor] = {}
-    for place, block in _blocks(inputs):
-        found |= zip(place.planes, noise_variance_of(block)[0], strict=True)
-    return inputs.like_input(torch.stack([found[plane] for plane in sorted(found)]))
+    scan = as_scan(kspace, mask, trajectory=trajectory, matrix=matrix, axes=axes)
+    blocks = read_blocks(scan.reader(), frames=1, to_calibrate=False)
+    with without_autocast(scan.device or torch.device("cpu")):
+        found = {block.plane_numbers[0]: noise_variance_of(block)[0] for block in blocks}
+    return like_scan(torch.cat([found[plane] for plane in sorted(found)]), scan.image_stack, scan.device)
 
 
+@naming_keywords()
 def load_solver(
     preset: str = "quality",
     *,
@@ -110,10 +111,9 @@ def load_solver(
     denoiser: str | Path | Denoiser | None = None,
     options: Mapping[str, Any] | None = None,
     precision: str = "auto",
+    encoding: Encoding | None = None,
 ) -> Solver[Any]:
     """Build a preset's solver as a module, with its own copy of the denoiser's weights.
-
-    It has the preset's options for one coil. `reconstruct` shortens those for several coils and for series.
 
     Args:
         preset: "quality", "fast" or "paper".
@@ -121,6 +121,8 @@ def load_solver(
         denoiser: A name or path that `load_denoiser` takes, or a callable. The default is the preset's.
         options: Keywords of the solver's class, which override the preset's.
         precision: The type of the network's convolutions: "auto", "fp32", "bf16" or "fp16".
+        encoding: What it is to solve. It then has the options and the network that `reconstruct` takes for
+            that kind of scan, or for the hardest of its slices. Otherwise it has those for one coil.
 
     Returns:
         A solver on the CPU, to be called as `solver(kspace, operator)`.
@@ -128,14 +130,9 @@ def load_solver(
     Raises:
         InputError: If a name or an option is unknown, or a value is out of range.
     """
-    chosen = {} if options is None else options
-    return Settings(
-        preset=preset, solver=solver, denoiser=denoiser, options=chosen, precision=precision
-    ).build_solver()
-
-
-def _blocks(inputs: Inputs) -> Generator[tuple[Place, Block], None, None]:
-    device = inputs.device or torch.device("cpu")
-    with single_precision(device):
-        for place, block in read_blocks(inputs.scan, joint=True):
-            yield place, block.apply(lambda tensor: tensor.to(device))
+    require(
+        isinstance(encoding, Encoding | None), "`encoding`", encoding, "what `Calibration.encode` returns"
+    )
+    settings = Settings(preset=preset, solver=solver, denoiser=denoiser, options=options, precision=precision)
+    kinds = [] if encoding is None else kinds_of(encoding)
+    return settings.build_solver(kind=next((kind for kind in settings.kinds if kind in kinds), None))

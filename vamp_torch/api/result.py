@@ -2,8 +2,6 @@
 
 import math
 import uuid
-import warnings
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -12,13 +10,12 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from torch import Tensor
 
-from vamp_torch.api.tensors import on_host
-from vamp_torch.errors import InputError, ScanWarning, require
+from vamp_torch.api.calibration import Calibration
+from vamp_torch.errors import InputError, in_keywords, naming_keywords, require, warn_caller
 from vamp_torch.io.outputs import phase_setting
-from vamp_torch.io.scan import Layout, ScanReader
+from vamp_torch.io.scan import Layout
 from vamp_torch.io.writers import open_writer
-from vamp_torch.operators.fft import crop_image
-from vamp_torch.sampling.block import Slice
+from vamp_torch.scan.tensors import on_host
 
 Array = TypeVar("Array", np.ndarray, Tensor)
 
@@ -40,17 +37,24 @@ class Result(Generic[Array]):
         noise_variance: The noise variance of one complex k-space sample, (...), as given or estimated.
         error: With `error_map=True`, the predicted root mean square error of each magnitude, (..., H, W), in
             the image's units. Otherwise it is None.
+        calibration: What was estimated of the coils, or given. It serves other scans of the same slices.
     """
 
     image: Array
     diverged: Array
     record: dict[str, Any]
-    flags: Array | None = None
-    noise_variance: Array | None = None
-    error: Array | None = None
-    _find_maps: Callable[[], Array | None] = field(default=lambda: None, repr=False, compare=False)
-    _layout: Layout | None = field(default=None, repr=False, compare=False)
-    _phase_warnings: tuple[str, ...] = field(default=(), repr=False, compare=False)
+    flags: Array
+    noise_variance: Array
+    error: Array | None
+    calibration: Calibration = field(repr=False, compare=False)
+    _layout: Layout = field(repr=False, compare=False)
+    _warnings: tuple[str, ...] = field(repr=False, compare=False)
+    _phase_warnings: tuple[str, ...] = field(repr=False, compare=False)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The signs that the scan was misread, which `save` stores beside the flags."""
+        return tuple(map(in_keywords, self._warnings))
 
     @property
     def reconstruction(self) -> Array:
@@ -64,8 +68,9 @@ class Result(Generic[Array]):
         They are complex and uncropped, (..., coils, H, W). Where anatomy wraps around there are two sets,
         (..., 2, coils, H, W). They are computed on first use, and `reconstruct` accepts them as `maps`.
         """
-        return self._find_maps()
+        return self.calibration._maps_of_planes(self._layout.slice_of_plane(), tuple(self.flags.shape))
 
+    @naming_keywords()
     def save(self, path: str | Path, *, phase: bool = False) -> None:
         """Write the image and any error map to a file, as `vamp-torch recon` does.
 
@@ -85,11 +90,6 @@ class Result(Generic[Array]):
             ScanWarning: The phase is asked of several coils that were combined without sensitivity maps.
         """
         require(isinstance(path, str | Path), "The path", path, "a file's name, such as out.nii.gz")
-        if self._layout is None or self.flags is None:
-            raise InputError(
-                "This `Result` did not come from `reconstruct`, so it has no layout to save. "
-                "Save its arrays yourself."
-            )
         layout = replace(self._layout, identity=uuid.uuid4())
         given = {"image": self.image, "reconstruction": self.reconstruction, "error": self.error}
         arrays = {name: on_host(array) for name, array in given.items() if array is not None}
@@ -99,25 +99,12 @@ class Result(Generic[Array]):
             )
         planes = {name: array.reshape(-1, *layout.image_shape) for name, array in arrays.items()}
         settings = self.record | phase_setting(Path(path), phase=phase)
-        for doubt in self._phase_warnings if phase else ():
-            warnings.warn(doubt, ScanWarning, 2)
-        with open_writer(Path(path), layout, settings, with_error=self.error is not None) as writer:
+        about_phase: tuple[str, ...] = self._phase_warnings if phase else ()
+        for message in about_phase:
+            warn_caller(message)
+        stored = (*self._warnings, *about_phase)
+        with open_writer(
+            Path(path), layout, settings, with_error="error" in arrays, warnings=stored
+        ) as writer:
             for index, flags in enumerate(on_host(self.flags).ravel().tolist()):
                 writer.write({name: array[index : index + 1] for name, array in planes.items()}, [flags])
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "maps": self.maps, "_find_maps": None}
-
-
-def stacked_maps(slices: Mapping[int, Slice], scan: ScanReader) -> Tensor | None:
-    """Of each plane, on the grid that `maps=` takes. Missing sets and dropped oversampling are zero."""
-    of_slices = {each: each.model.scanners_maps() if each.model else None for each in set(slices.values())}
-    found = [of_slices[slices[plane]] for plane in sorted(slices)]
-    known = [maps for maps in found if maps is not None]
-    if not known:
-        return None
-    stacked = known[0].new_zeros(len(found), max(map(len, known)), scan.coils, *(scan.matrix or scan.grid))
-    for place, maps in zip(stacked, found, strict=True):
-        if maps is not None:
-            crop_image(place[: len(maps)], (maps.shape[-2], maps.shape[-1])).copy_(maps)
-    return stacked.squeeze(1)

@@ -36,11 +36,6 @@ class Alignment(NamedTuple):
         return roll(images, self.offset) * ramp(self.echo, images)
 
 
-def find_alignment(kspace: Tensor, echo: Tensor) -> Alignment:
-    """For (batch, coils, H, W) k-space and its echo."""
-    return Alignment(echo, find_offsets(kspace, echo)[0])
-
-
 def find_offsets(kspace: Tensor, echo: Tensor) -> tuple[Tensor, Tensor]:
     """Two guesses at where the object ends, each (batch, 2): at its widest gap, and at the edge of the view.
 
@@ -48,7 +43,9 @@ def find_offsets(kspace: Tensor, echo: Tensor) -> tuple[Tensor, Tensor]:
     may then be one within the object, as between an arm and the body, and the coil maps jump at the edge.
     """
     centre = roll(kspace, -echo, 8 * _LOW_PASS)
-    rows, columns = (torch.exp(-((_indices(size, kspace) / _LOW_PASS) ** 2) / 2) for size in centre.shape[2:])
+    rows, columns = (
+        torch.exp(-((_indices(size, kspace).float() / _LOW_PASS) ** 2) / 2) for size in centre.shape[2:]
+    )
     centre = centre * (rows[:, None] * columns)
     # Each profile is blurred along its own axis, which suppresses aliasing, and summed over the other.
     profiles = [
@@ -94,7 +91,7 @@ def _gap(profile: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _blurred(profile: Tensor, width: float) -> Tensor:
-    frequencies = torch.arange(profile.shape[1] // 2 + 1, device=profile.device)
+    frequencies = torch.arange(profile.shape[1] // 2 + 1, dtype=profile.dtype, device=profile.device)
     window = torch.exp(-2 * (torch.pi * width * frequencies) ** 2)
     return torch.fft.irfft(torch.fft.rfft(profile) * window, profile.shape[1])
 
@@ -102,7 +99,7 @@ def _blurred(profile: Tensor, width: float) -> Tensor:
 def ramp(shifts: Tensor, like: Tensor, whole: tuple[int, ...] | None = None) -> Tensor:
     """The phase that stands for `shifts` in the other domain. `like` may be the middle of a `whole` grid."""
     rows, columns = (
-        _along((shifts[:, axis, None] * _indices(like.shape[axis], like)) % size / size, axis, like)
+        _along((shifts[:, axis, None] * _indices(like.shape[axis], like) % size).float() / size, axis, like)
         for axis, size in zip((-2, -1), whole or like.shape[-2:], strict=True)
     )
     return torch.exp(2j * torch.pi * rows) * torch.exp(2j * torch.pi * columns)

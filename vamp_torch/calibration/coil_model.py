@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -37,13 +37,19 @@ _MOST_MISFIT = 2e-3  # of interleaved frames, in which a fold and a ghost look a
 
 @dataclass(frozen=True)
 class CoilModel:
-    mixing: Tensor  # (virtual coils, coils): whitening, then compression
+    whitening: Tensor  # (coils, coils)
+    compression: Tensor  # (virtual coils, coils), of the whitened coils
+    mixing: Tensor  # both in one
     restoring: Tensor  # (coils, virtual coils)
     alignment: Alignment  # of the samples that it comes from, with parts of (2,)
     maps: Tensor | None  # (sets, planes, h, w), packed, in virtual coils and with the object in the middle
     centre: tuple[int, int]  # the full block that the maps come from
     shape: tuple[int, int]  # of the images
     is_unreliable: bool = False  # the central lines do not determine the maps
+
+    def to(self, device: torch.device) -> "CoilModel":
+        moved = {name: each.to(device) for name, each in vars(self).items() if isinstance(each, Tensor)}
+        return replace(self, alignment=Alignment(*(each.to(device) for each in self.alignment)), **moved)  # type: ignore[arg-type]
 
     def scanners_maps(self) -> Tensor | None:
         """(sets, coils, H, W), for the scanner's own coils and frame, with the echo's phase ramp."""
@@ -79,7 +85,7 @@ def fit_coil_models(
     )
     noise, samples = outer.mixed(whitening).variance(), measured.sum((1, 2, 3))
     if reference is not None:
-        samples = samples / kspace.shape[1] * reference.shape[1]
+        samples = samples.float() / kspace.shape[1] * reference.shape[1]
         measured, unit = reference.ne(0).any(2), power_of_two(reference)
         reference, noise = times(1 / unit, reference), noise / unit.square()
         power = mean_power(reference, measured)
@@ -99,7 +105,7 @@ def fit_coil_models(
     compression, energies = principal_coils(central.transpose(1, 2))
     # Noise alone gives eigenvalues up to the edge of the Marchenko-Pastur law.
     seen = (centre_crop(measured, (inside.shape[1], inside.shape[2])) & inside[:, None]).sum((1, 2, 3))
-    noise_edge = noise * (seen.sqrt() + kspace.shape[2] ** 0.5).square()
+    noise_edge = noise * (seen.float().sqrt() + kspace.shape[2] ** 0.5).square()
     counts = coils_to_keep(energies - noise_edge[:, None], lost_signal * noise * samples)
     centres = calibration_shape(calibrating_mask(measured)) * has_centre[:, None]
     sizes = torch.cat([counts[:, None], centres], 1).tolist()
@@ -129,6 +135,8 @@ def fit_coil_models(
     mixing, restoring = compression @ whitening, invert_positive(whitening) @ compression.mH
     return [
         CoilModel(
+            whitening[item],
+            compression[item, :count],
             mixing[item, :count],
             restoring[item, :, :count],
             Alignment(echo[item], offsets[item]),

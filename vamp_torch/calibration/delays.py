@@ -93,7 +93,10 @@ def _from_echoes(spokes: _Spokes) -> tuple[Tensor, Tensor]:
 
 def _least_squares(design: Tensor, targets: Tensor) -> Tensor:
     """Real unknowns."""
-    normal, identity = (design.mH @ design).real, torch.eye(design.shape[2], device=design.device)
+    normal, identity = (
+        (design.mH @ design).real,
+        torch.eye(design.shape[2], dtype=torch.float32, device=design.device),
+    )
     normal = normal + per_item(1e-6 * normal.abs().amax((1, 2)) + 1e-30, normal) * identity
     return solve_positive(normal, (design.mH @ targets[..., None]).real)[..., 0]
 
@@ -139,7 +142,7 @@ def _spokes(kspace: Tensor, points: Tensor, measured: Tensor, most: int) -> _Spo
     count = kspace.shape[2]
     chosen = torch.arange(count, device=kspace.device)
     if count > most:  # an even stride could pick spokes of one angle
-        chosen = ((chosen[:most] * 2**0.5).frac() * count).long()
+        chosen = ((chosen[:most].float() * 2**0.5).frac() * count).long()
     kspace, points, measured = kspace[:, :, chosen], points[:, chosen], measured[:, chosen]
     nearest = torch.where(measured, points.norm(dim=-1), torch.inf).argmin(2)
     places = nearest[..., None] + torch.arange(-_REACH, _REACH + 1, device=points.device)
@@ -171,8 +174,10 @@ def _crossings(own: _Spokes, others: _Spokes) -> tuple[Tensor, Tensor, Tensor]:
 def _interpolate(spokes: _Spokes, places: Tensor) -> tuple[Tensor, Tensor]:
     """Each spoke's signal and its slope, as (batch, coils, spokes, n), at (batch, spokes, n) places."""
     size = 2 * _REACH + 1
-    spectra = torch.fft.fft(spokes.signals * torch.hann_window(size, False, device=places.device).sqrt())
-    frequencies = 2j * torch.pi * torch.fft.fftfreq(size, device=places.device)
+    spectra = torch.fft.fft(
+        spokes.signals * torch.hann_window(size, False, dtype=torch.float32, device=places.device).sqrt()
+    )
+    frequencies = 2j * torch.pi * torch.fft.fftfreq(size, dtype=torch.float32, device=places.device)
     waves = torch.exp(frequencies * (places[..., None] + _REACH)) / size
     values, slopes = (
         torch.einsum("bcsf,bsnf->bcsn", each, waves) for each in (spectra, spectra * frequencies)

@@ -53,10 +53,13 @@ def _signal_projector(
     columns = patches.flatten(4).flatten(1, 3)
     gram = columns @ columns.mH
     noise_edge = (
-        noise_variance * ((kspace.shape[1] * complete.sum((1, 2))).sqrt() + gram.shape[1] ** 0.5).square()
+        noise_variance
+        * ((kspace.shape[1] * complete.sum((1, 2))).float().sqrt() + gram.shape[1] ** 0.5).square()
     )
     loading = noise_edge + _LOADING * energy(gram).sqrt() + torch.finfo(gram.dtype).eps
-    loaded = gram + per_item(loading, gram) * torch.eye(gram.shape[1], device=gram.device)
+    loaded = gram + per_item(loading, gram) * torch.eye(
+        gram.shape[1], dtype=torch.float32, device=gram.device
+    )
     soft = torch.cholesky_solve(gram, torch.linalg.cholesky_ex(loaded).L)  # s^2 / (s^2 + loading)
     squared = soft @ soft
     return torch.baddbmm(squared, squared, soft, beta=3, alpha=-2).reshape(-1, *2 * patches.shape[1:4])
@@ -64,7 +67,7 @@ def _signal_projector(
 
 def _shifts(size: int, taps: int, like: Tensor) -> Tensor:
     """(size, taps, taps): the phase, at each pixel, of the step between two taps, over the number of taps."""
-    positions = (torch.arange(size, device=like.device) - size // 2) / size
+    positions = (torch.arange(size, dtype=torch.float32, device=like.device) - size // 2) / size
     offsets = torch.arange(taps, device=like.device)
     return torch.exp(2j * torch.pi * positions[:, None, None] * (offsets[:, None] - offsets)).to(like) / taps
 

@@ -62,7 +62,9 @@ def _across_coils(images: Tensor, share: float) -> Tensor:
     gram = pixels @ pixels.mH
     gram = times(safe_ratio(gram.real.new_ones(()), gram.diagonal(dim1=1, dim2=2).real.sum(1)), gram)
     largest = torch.view_as_real(gram @ gram).square().sum((1, 2, 3)) ** 0.25  # nearly the largest eigenvalue
-    factors = torch.linalg.cholesky_ex(gram + share * torch.eye(gram.shape[1], device=gram.device)).L
+    factors = torch.linalg.cholesky_ex(
+        gram + share * torch.eye(gram.shape[1], dtype=torch.float32, device=gram.device)
+    ).L
     filters = times(safe_ratio(largest + share, largest), torch.cholesky_solve(gram, factors))
     return (filters @ pixels).unflatten(0, (len(images), -1)).permute(0, 3, 2, 1).reshape(images.shape)
 
@@ -80,14 +82,16 @@ def _gains(kspace: Tensor, measured: Tensor) -> Tensor:
     # The sum of |g_s y_t - g_t y_s|^2 over the samples that frames s and t share, as a form in the gains g.
     others = (taken @ (power * weights).mT).sum(2)
     form = torch.diag_embed(others) - samples @ samples.mH
-    slopes, bends = (torch.eye(frames, device=kspace.device).diff(n=order, dim=0) for order in (1, 2))
+    slopes, bends = (
+        torch.eye(frames, dtype=torch.float32, device=kspace.device).diff(n=order, dim=0) for order in (1, 2)
+    )
     form = form + per_item(others.mean(1), form) * (_SLOPE_COST * slopes.T @ slopes + bends.T @ bends)
     return hermitian_eigenpairs(form)[1][..., 0] * frames**0.5
 
 
 def _interpolated(kspace: Tensor, measured: Tensor, gains: Tensor) -> Tensor:
     """Each missing sample as a mean of the frames that have it, in which near ones count most."""
-    order = torch.arange(kspace.shape[1], device=kspace.device)
+    order = torch.arange(kspace.shape[1], dtype=torch.float32, device=kspace.device)
     nearness = (1 + ((order[:, None] - order) / _NEAR_FRAMES).square()).reciprocal()
     powers = gains.abs().square().clamp(min=_LEAST_GAIN)
     totals = ((nearness * powers[:, None]) @ measured.flatten(2).float()).view(measured.shape)

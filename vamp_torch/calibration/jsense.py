@@ -72,7 +72,10 @@ def _solve(
     steps: int = _STEPS_FROM_ZERO,
 ) -> Tensor:
     """The most probable image under a falling power spectrum, by preconditioned conjugate gradients."""
-    rows, columns = (torch.fft.fftfreq(size, 1 / size, device=kspace.device) for size in kspace.shape[2:])
+    rows, columns = (
+        torch.fft.fftfreq(size, 1 / size, dtype=torch.float32, device=kspace.device)
+        for size in kspace.shape[2:]
+    )
     spectrum = (1 + rows[:, None].square() + columns.square()) ** (-_SPECTRAL_DECAY / 2)
     backprojection = operator.adjoint(kspace)
     penalty = per_item(variance, backprojection) / kspace.shape[1] * spectrum.mean() / spectrum

@@ -68,7 +68,7 @@ class OuterSamples(NamedTuple):
         samples = self.values * valid[:, None]
         covariance = samples @ samples.mH / per_item(valid.sum(1).clamp(min=1), samples)
         mean = covariance.diagonal(dim1=1, dim2=2).real.mean(1)
-        identity = torch.eye(samples.shape[1], device=samples.device)
+        identity = torch.eye(samples.shape[1], dtype=torch.float32, device=samples.device)
         return (1 - _SHRINKAGE) * covariance + _SHRINKAGE * per_item(mean, covariance) * identity
 
 
@@ -116,7 +116,7 @@ def estimate_series_noise(kspace: Tensor, measured: Tensor, distances: Tensor) -
         return median_where(each > 0, each)
 
     measured = measured[:, :, :1] if measured.ndim == 5 and measured.stride(2) == 0 else measured
-    counts = measured.sum(1, keepdim=True).clamp(min=1)
+    counts = measured.sum(1, keepdim=True, dtype=kspace.real.dtype).clamp(min=1)
     changes = (kspace - kspace.sum(1, keepdim=True) / counts) * (counts / (counts - 1).clamp(min=1)).sqrt()
     bound = usual_frames(kspace, measured).nan_to_num(0)
     # Copies of one frame would seem to have no noise at all.

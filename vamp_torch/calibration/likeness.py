@@ -19,7 +19,8 @@ def frames_help(previews: Tensor, has_new_samples: Tensor) -> Tensor:
     """(batch,), from (batch, frames, coils, h, w) zero-filled images of low resolution."""
     frames = previews.shape[1]
     rows, columns = (
-        torch.fft.fftfreq(size, 1 / size, device=previews.device) for size in previews.shape[-2:]
+        torch.fft.fftfreq(size, 1 / size, dtype=torch.float32, device=previews.device)
+        for size in previews.shape[-2:]
     )
     wide, narrow = (
         torch.exp(-(rows[:, None].square() + columns.square()) / (2 * width**2)) for width in _BAND[::-1]
@@ -27,7 +28,7 @@ def frames_help(previews: Tensor, has_new_samples: Tensor) -> Tensor:
     details = torch.view_as_real(torch.fft.fft2(coil_power(previews).sqrt()) * (wide - narrow)).flatten(2)
     norms = details.norm(dim=2)
     correlations = safe_ratio(details @ details.mT, norms[..., None] * norms[:, None])
-    best_matches = (correlations - 2 * torch.eye(frames, device=previews.device)).amax(2)
+    best_matches = (correlations - 2 * torch.eye(frames, dtype=torch.float32, device=previews.device)).amax(2)
     counts, neighbours = (norms > 0).sum(1), correlations.diagonal(1, 1, 2)
     is_alike = best_matches.clamp(min=0).sum(1) > _LEAST_LIKENESS * counts
     is_alike &= counts >= _FEWEST_FRAMES

@@ -85,7 +85,10 @@ def misfit_share(packed: Tensor, views: Views, noise_variance: Tensor) -> Tensor
     The border of the view does not count: a small grid cannot follow maps that jump there.
     """
     kspace, measured = small_grid(views.kspace[:, 0], views.measured, _GRID)
-    rows, columns = (torch.hann_window(size, device=kspace.device).sqrt() for size in measured.shape[1:])
+    rows, columns = (
+        torch.hann_window(size, dtype=torch.float32, device=kspace.device).sqrt()
+        for size in measured.shape[1:]
+    )
     window, inside = rows[:, None] * columns, slice(_BORDER, -_BORDER)
     misfit, of_noise = (
         energy(to_image(each * window)[..., inside, inside]) for each in _residuals(packed, kspace, measured)
@@ -96,7 +99,7 @@ def misfit_share(packed: Tensor, views: Views, noise_variance: Tensor) -> Tensor
 
 def with_handicap(misfit: Tensor, packed: Tensor) -> Tensor:
     """A `misfit_share` by which maps of one set and of two can be compared."""
-    return misfit + _SECOND_SET_MUST_EXPLAIN * packed[:, 1, -1].flatten(1).any(1)
+    return misfit + _SECOND_SET_MUST_EXPLAIN * packed[:, 1, -1].flatten(1).any(1).float()
 
 
 def _frames_are_folded(one: Tensor, two: Tensor, views: Views, by_outer_samples: Tensor) -> Tensor:

@@ -97,7 +97,14 @@ def fit_non_cartesian_models(
     unmoved = Alignment(*torch.zeros(2, 2, dtype=torch.long, device=kspace.device))
     return [
         CoilModel(
-            mixing[item, :count], restoring[item, :, :count], unmoved, maps.get(item), (0, 0), sampling.matrix
+            whitening[item],
+            compression[item, :count],
+            mixing[item, :count],
+            restoring[item, :, :count],
+            unmoved,
+            maps.get(item),
+            (0, 0),
+            sampling.matrix,
         )
         for item, count in enumerate(counts)
     ]
@@ -113,7 +120,7 @@ def _fit_maps(samples: Tensor, sampling: NonCartesian) -> Tensor:
     maps = unit_maps(gridded.sum((2, 3), keepdim=True)).expand_as(gridded)
     image, previous = torch.zeros_like(gridded[:, 0]), None
     variance = gridded.real.new_full((len(gridded),), _FIRST_VARIANCE)
-    identity = torch.eye(len(basis), device=basis.device)
+    identity = torch.eye(len(basis), dtype=torch.float32, device=basis.device)
     for index in range(_ROUNDS):
         image = _solve(sampling.with_maps(maps.contiguous()), gridded, variance, image)
         design = basis * image[:, None]
@@ -137,7 +144,10 @@ def _fit_maps(samples: Tensor, sampling: NonCartesian) -> Tensor:
 
 def _solve(operator: NonCartesian, gridded: Tensor, variance: Tensor, guess: Tensor) -> Tensor:
     """The most probable image under a falling power spectrum."""
-    rows, columns = (torch.fft.fftfreq(size, 1 / size, device=guess.device) for size in operator.matrix)
+    rows, columns = (
+        torch.fft.fftfreq(size, 1 / size, dtype=torch.float32, device=guess.device)
+        for size in operator.matrix
+    )
     spectrum = (1 + rows[:, None].square() + columns.square()) ** (-_SPECTRAL_DECAY / 2)
     penalty = per_item(variance, guess) / gridded.shape[1] * spectrum.mean() / spectrum
     gain = (1 + penalty).rsqrt()

@@ -6,15 +6,33 @@ from torch import Tensor
 from vamp_torch.operators.fft import to_image, to_kspace
 
 
-def remove_oversampling(kspace: Tensor, mask: Tensor, image_shape: tuple[int, int]) -> tuple[Tensor, Tensor]:
-    """Crop (..., coils, H, W) k-space and its (..., H, W) mask to `image_shape`, where that is exact.
+def needed_grid(mask: Tensor, image_shape: tuple[int, int]) -> tuple[int, int]:
+    """The grid to which (..., H, W) masks allow k-space to be cropped, for an image of `image_shape`.
 
-    It is exact along an axis on which no item's mask varies, such as a fully sampled readout. Any other
-    axis is left alone. The image keeps its values and the noise its variance.
+    A full scan loses only the twofold oversampling of its readout, so that its maps serve any mask of lines.
     """
-    for axis in croppable_axes(mask, image_shape):
-        size = image_shape[axis]
-        kspace, mask = _crop_field_of_view(kspace, axis, size), mask.narrow(axis, 0, size)
+    sides = mask.shape[-2], mask.shape[-1]
+    if sides == tuple(image_shape):
+        return sides
+    are_full = [_is_constant(mask, axis) for axis in (-2, -1)]
+    least = 2 if all(are_full) else 1
+    rows, columns = (
+        shown if is_full and side >= least * shown else side
+        for side, shown, is_full in zip(sides, image_shape, are_full, strict=True)
+    )
+    return rows, columns
+
+
+def can_crop(mask: Tensor, grid: tuple[int, int]) -> bool:
+    """A crop is exact along an axis on which no mask varies, such as a fully sampled readout."""
+    return all(mask.shape[axis] == grid[axis] or _is_constant(mask, axis) for axis in (-2, -1))
+
+
+def remove_oversampling(kspace: Tensor, mask: Tensor, grid: tuple[int, int]) -> tuple[Tensor, Tensor]:
+    """(..., coils, H, W) k-space and its mask on a grid that it `can_crop` to, with as much noise."""
+    for axis in (-2, -1):
+        if mask.shape[axis] > grid[axis]:
+            kspace, mask = _crop_field_of_view(kspace, axis, grid[axis]), mask.narrow(axis, 0, grid[axis])
     return kspace, mask
 
 
@@ -33,6 +51,5 @@ def _crop_field_of_view(kspace: Tensor, axis: int, size: int) -> Tensor:
     return to_kspace(to_image(kspace, (axis,)).narrow(axis, (kspace.shape[axis] - size) // 2, size), (axis,))
 
 
-def croppable_axes(mask: Tensor, image_shape: tuple[int, int]) -> tuple[int, ...]:
-    too_long = (axis for axis in (-2, -1) if mask.shape[axis] > image_shape[axis])
-    return tuple(axis for axis in too_long if (mask == mask.narrow(axis, 0, 1)).all())
+def _is_constant(mask: Tensor, axis: int) -> bool:
+    return bool((mask == mask.narrow(axis, 0, 1)).all())

@@ -54,7 +54,7 @@ def smooth_phase(images: Tensor) -> Tensor:
     phase = phase + (images * torch.exp(-1j * phase)).sum((1, 2), keepdim=True).angle()
     # Slopes leave each separate part of the object with an offset of its own.
     design = (basis * images.abs()[:, None]).flatten(2)
-    identity = torch.eye(len(basis), device=basis.device)
+    identity = torch.eye(len(basis), dtype=torch.float32, device=basis.device)
     fitting = invert_positive(design @ design.mT + _OFFSET_RIDGE * identity)
     for _ in range(_OFFSET_STEPS):
         misfit = (images * torch.exp(-1j * phase)).imag.flatten(1)[..., None]

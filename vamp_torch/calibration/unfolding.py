@@ -22,7 +22,7 @@ def unresolved_share(mask: Tensor, maps: Tensor) -> Tensor:
     rows, columns = (torch.arange(side, device=mask.device) for side in shape)
     coarse = maps[..., rows * mask.shape[1] // shape[0], :][..., columns * mask.shape[2] // shape[1]]
     operator = MultiCoil(centre_crop(mask, shape), coarse, cg_steps=_STEPS)
-    distances = torch.hypot(rows[:, None] - shape[0] / 2, columns - shape[1] / 2)
+    distances = torch.hypot(rows[:, None].float() - shape[0] / 2, columns.float() - shape[1] / 2)
     spectrum = random_signs(1, coarse[:, 0])[0] * torch.exp(-((distances / _SPECTRUM_WIDTH) ** 2) / 4)
     # Where the maps are zero, there is nothing to recover.
     image = to_image(spectrum) * coarse.ne(0).any(1)

@@ -53,7 +53,11 @@ from vamp_torch.errors import InputError
     is_flag=True,
     help="Also write the phase, in radians, to NIfTI, DICOM or MRD. HDF5, cfl and NumPy always have it.",
 )
-@click.option("--strict", is_flag=True, help="Exit with a failing status if any slice gets a warning flag.")
+@click.option(
+    "--strict",
+    is_flag=True,
+    help="Exit with a failing status if any slice gets a flag, or any scan a warning.",
+)
 @click.option(
     "--patient-details",
     is_flag=True,

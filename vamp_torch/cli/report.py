@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from vamp_torch.cli.console import complain, progress_bar, say
+from tabulate import tabulate
+
+from vamp_torch.cli.console import complain, plain, progress_bar, say
 from vamp_torch.engine.checks import flag_messages
 from vamp_torch.errors import InputError
 from vamp_torch.io.formats.mrd_stream.messages import PIPE
@@ -30,13 +32,13 @@ class Report:
         self.shown[job] = self.shown.get(job, 0) + share
         self._move_bar(share)
 
-    def finished(self, job: Job, record: Record, doubts: Sequence[str]) -> None:
-        self._warn(job, record, doubts)
+    def finished(self, job: Job, record: Record) -> None:
+        self._warn(job, record)
         if job.target != PIPE:
             say(f"wrote {job.target}")
 
     def skipped(self, job: Job, record: Record) -> None:
-        self._warn(job, record, ())
+        self._warn(job, record)
         say(f"skipped {job.target}: already finished with the same settings")
 
     def passed_over(self, job: Job, holds: str) -> None:
@@ -52,10 +54,13 @@ class Report:
     def close(self) -> None:
         self.bar.close()
 
-    def _warn(self, job: Job, record: Record, doubts: Sequence[str]) -> None:
+    def _warn(self, job: Job, record: Record) -> None:
         self._complete(job)
         self.rows += summary.rows_of(str(job.target), record)
-        for message in (*doubts, *flag_messages(record.get("flags", {}), record["settings"])):
+        for message in (
+            *record.get("warnings", ()),
+            *flag_messages(record.get("flags", {}), record["settings"]),
+        ):
             complain(f"warning: {_source(job)}: {message}")
 
     def _complete(self, job: Job) -> None:
@@ -75,14 +80,15 @@ def show_summary(rows: Sequence[Sequence[Any]], folder: Path, jobs: Sequence[Job
     chosen, is_written = summary.summarise(named, folder, outputs)
     if not chosen:
         return
-    width = max(len("file"), *(len(row.file) for row in chosen[:_MOST_ROWS]))
-    say(f"{'file':<{width}}  slice  predicted NMSE (dB)  flags")
-    for row in chosen[:_MOST_ROWS]:
-        error = "" if row.predicted_nmse_db is None else f"{row.predicted_nmse_db:.1f}"
-        say(f"{row.file:<{width}}  {row.slice:5}  {error:>19}  {row.flags}".rstrip())
+    shown = [
+        (plain(row.file), row.slice, row.predicted_nmse_db, plain(row.flags)) for row in chosen[:_MOST_ROWS]
+    ]
+    titles = ("file", "slice", "predicted NMSE (dB)", "flags")
+    for line in tabulate(shown, titles, "plain", floatfmt=".1f", disable_numparse=[0, 3]).splitlines():
+        say(line)
     table = folder / summary.FILE_NAME
     if is_written:
-        say(f"These {len(chosen)} slices are listed in {table}")
+        say(f"These {len(chosen)} entries are listed in {table}")
     else:
         complain(
             f"warning: {table} was not written by vamp-torch, so it is left alone. "

@@ -70,10 +70,9 @@ def simulate(
     from vamp_torch.io.readers import find_files
     from vamp_torch.io.replacing import check_replaceable
     from vamp_torch.jobs.inputs import InputOptions
-    from vamp_torch.jobs.measured import read_coil_kspace, scans_with_coils
     from vamp_torch.jobs.truths import read_images
+    from vamp_torch.jobs.undersampling import read_coil_kspace, scans_with_coils, simulate_measured
     from vamp_torch.simulation import scans as simulation
-    from vamp_torch.simulation.measured import undersample
 
     if output.suffix.lower() not in (".h5", ".hdf5"):
         raise click.BadParameter(
@@ -85,7 +84,7 @@ def simulate(
     scan = {name: value for name, value in scan.items() if value is not None}
     if "coils" not in scan and (paths := scans_with_coils(images, how, keeps_phase=phase == "keep")):
         kspace, along_rows = read_coil_kspace(paths, how, size=size, middle_only=middle_slice)
-        undersample(kspace, along_rows=along_rows, **scan).save(output)
+        simulate_measured(kspace, along_rows=along_rows, **scan).save(output)
         say(f"wrote {output}, with the {kspace.shape[1]} measured coils")
         return
     volumes = read_images(images, **how) if images else [head_slice().numpy()]

@@ -44,7 +44,7 @@ def tune(
 ) -> None:
     """Search a grid of solver options, and write the best ones to a file for `recon --settings`.
 
-    PROBLEMS is a Cartesian scan with its true image, as `simulate` writes. As in the paper, the score is the
+    PROBLEMS is a scan with its true image, as `simulate` writes. As in the paper, the score is the
     median over slices of the NMSE of the later iterations. Multi-coil scans are scored on magnitudes.
     An option given with --set is held fixed. Repeat the command to resume an interrupted search.
     """

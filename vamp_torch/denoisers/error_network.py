@@ -39,4 +39,4 @@ class ErrorNetwork(UNetLayers):
             metadata = file.metadata()
         network = cls(int(metadata["clues"]), json.loads(metadata["calibrated_for"]))
         network.load_state_dict(safetensors.torch.load_file(path))
-        return network.eval().requires_grad_(False)
+        return network.float().eval().requires_grad_(False)

@@ -10,8 +10,8 @@ from typing import IO
 import torch
 
 from vamp_torch.atomic import write_errors
-from vamp_torch.engine.blocks import Place
 from vamp_torch.engine.images import Images
+from vamp_torch.sampling.block import Place
 
 
 class Assembly:
@@ -25,7 +25,7 @@ class Assembly:
 
     def add(self, place: Place, images: Images) -> Iterator[Images]:
         """The planes that are now due."""
-        for index, (number, share) in enumerate(zip(*place, strict=True)):
+        for index, (number, share) in enumerate(zip(place.planes, place.shares, strict=True)):
             plane = images[index : index + 1]
             if number in self._blending:
                 plane = _blended(plane, *self._blending.pop(number))

@@ -6,12 +6,12 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import TypeVar
 
-from vamp_torch.engine.images import Images
-from vamp_torch.engine.solve import Engine
+from vamp_torch.engine.images import Solved
+from vamp_torch.engine.solve import Engine, Watcher
 from vamp_torch.engine.workers import side_by_side
 from vamp_torch.errors import InputError
-from vamp_torch.sampling import sampling_of
 from vamp_torch.sampling.block import Block, join
+from vamp_torch.sampling.steps import sampling_of
 
 Owner = TypeVar("Owner")
 Item = TypeVar("Item")
@@ -22,10 +22,14 @@ _UNFILLED_BATCHES = 8
 
 
 def solve_stream(
-    engine: Engine, blocks: Iterable[tuple[Owner, Block]]
-) -> Generator[tuple[Owner, Images | InputError], None, None]:
-    """Each block's images, or why it has none, with its owner. Blocks of two kinds may change places."""
-    for outcomes in side_by_side(engine, partial(_solve, engine), _batches(engine, blocks), _blocks_in):
+    engine: Engine, blocks: Iterable[tuple[Owner, Block]], watcher: Watcher | None = None
+) -> Generator[tuple[Owner, Solved | InputError], None, None]:
+    """Each block's images, or why it has none, with its owner. Blocks of two kinds may change places.
+
+    A `watcher` may be called from several threads, and sees a batch again if that had to be split.
+    """
+    solve = partial(_solve, engine, watcher)
+    for outcomes in side_by_side(engine, solve, _batches(engine, blocks), _blocks_in):
         yield from outcomes
 
 
@@ -34,10 +38,6 @@ def _batches(engine: Engine, blocks: Iterable[tuple[Owner, Block]]) -> Iterator[
     sizes: dict[Hashable, int] = {}
     for owner, block in blocks:
         kind = _kind(block)
-        # A slice's first block calibrates it, and so must not be overtaken.
-        for other in [each for each in waiting if each != kind]:
-            if any(each.slices == block.slices for each in _blocks_in(waiting[other])):
-                yield waiting.pop(other)
         if kind not in waiting:
             try:
                 sizes[kind] = engine.batch_size(block)
@@ -55,28 +55,27 @@ def _batches(engine: Engine, blocks: Iterable[tuple[Owner, Block]]) -> Iterator[
 def _kind(block: Block) -> Hashable:
     """Blocks of one kind can be joined without changing any result."""
     shapes = tuple((name, value.shape[1:]) for name, value in block.tensors().items())
-    return block.image_shape, shapes, sampling_of(block).batching_key(block)
+    state = block.needs_maps, bool(block.calibrations)
+    return block.image_shape, shapes, state, sampling_of(block).batching_key(block)
 
 
 def _blocks_in(batch: Batch[Owner]) -> list[Block]:
     return [block for _, block in batch if isinstance(block, Block)]
 
 
-def _solve(engine: Engine, batch: Batch[Owner]) -> list[tuple[Owner, Images | InputError]]:
-    owner, first = batch[0]
+def _solve(
+    engine: Engine, watcher: Watcher | None, batch: Batch[Owner]
+) -> list[tuple[Owner, Solved | InputError]]:
+    owners, first = [owner for owner, _ in batch], batch[0][1]
     if isinstance(first, InputError):
-        return [(owner, first)]
+        return [(owners[0], first)]
     try:
-        images = engine(join(_blocks_in(batch)))
+        return list(zip(owners, engine(join(_blocks_in(batch)), watcher), strict=True))
     except InputError as error:
         if len(batch) == 1:
-            return [(owner, error)]
+            return [(owners[0], error)]
         # One by one, so that only the culprit fails.
-        return [outcome for entry in batch for outcome in _solve(engine, [entry])]
-    return [
-        (owner, images[index * first.frames : (index + 1) * first.frames])
-        for index, (owner, _) in enumerate(batch)
-    ]
+        return [outcome for entry in batch for outcome in _solve(engine, watcher, [entry])]
 
 
 def read_ahead(items: Iterator[Item], depth: int) -> Generator[Item, None, None]:

@@ -9,6 +9,7 @@ from torch import Tensor
 from vamp_torch.batch import energy, safe_ratio
 from vamp_torch.calibration.levels import outermost
 from vamp_torch.flags import Flag, listed
+from vamp_torch.sampling.block import Prepared
 from vamp_torch.sampling.encoding import Encoding
 from vamp_torch.settings import Settings
 from vamp_torch.settings.presets import PRESETS
@@ -21,12 +22,16 @@ _OUTER_SHARE = 0.5
 _FAR_TOO_HIGH = 100  # times the data's own estimate, which is an upper bound
 
 
-def find_flags(encoding: Encoding, problem: Problem, solution: Tensor, diverged: Tensor) -> Tensor:
-    """The `Flag` bits of each plane. `problem` has an item for each."""
-    assert encoding.flags is not None
-    flags = encoding.flags + Flag.diverged.value * diverged
-    if encoding.is_direct:
-        return flags
+def calibration_flags(block: Prepared, *, is_solved: bool) -> Tensor:
+    """The `Flag` bits that each plane has before any solve."""
+    flags = Flag.spikes.value * block.has_spikes.flatten()
+    if is_solved and any(are_unreliable := [model.is_unreliable for model in block.models]):
+        return flags + Flag.unreliable_maps.value * block.per_plane(flags.new_tensor(are_unreliable))
+    return flags
+
+
+def solution_flags(encoding: Encoding, problem: Problem, solution: Tensor, diverged: Tensor) -> Tensor:
+    """The other bits. `problem` has an item for each plane."""
     allowed: Tensor | float = encoding.model_error
     if encoding.noise_variance is not None:
         # A short solve blurs less under a level that is far too high, but its image is still spoilt.
@@ -39,7 +44,8 @@ def find_flags(encoding: Encoding, problem: Problem, solution: Tensor, diverged:
     shares = encoding.share.view(-1, encoding.frames)
     broke_off = (shares < _BROKEN_OFF * shares.clamp(max=_USUAL_SHARE).mean(1, keepdim=True)).flatten()
     too_few = ((share * min(encoding.coils, 4) ** 0.5 < _LEAST_SHARE) | broke_off) & (energy(problem.y) > 0)
-    return flags + Flag.unexplained_samples.value * unexplained + Flag.too_few_samples.value * too_few
+    found = {Flag.diverged: diverged, Flag.unexplained_samples: unexplained, Flag.too_few_samples: too_few}
+    return torch.stack([flag.value * has_it for flag, has_it in found.items()]).sum(0)
 
 
 def unexplained_share(problem: Problem, solution: Tensor, frames: int = 1) -> Tensor:

@@ -207,7 +207,7 @@ def _full_centre(transfer: Tensor) -> Tensor:
 
 
 def _blurred(values: Tensor, width: float) -> Tensor:
-    rows = torch.fft.fftfreq(values.shape[1], device=values.device)
-    columns = torch.fft.rfftfreq(values.shape[2], device=values.device)
+    rows = torch.fft.fftfreq(values.shape[1], dtype=torch.float32, device=values.device)
+    columns = torch.fft.rfftfreq(values.shape[2], dtype=torch.float32, device=values.device)
     window = torch.exp(-2 * (torch.pi * width) ** 2 * (rows[:, None].square() + columns.square()))
     return torch.fft.irfft2(torch.fft.rfft2(values) * window, values.shape[1:])

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from vamp_torch.flags import Flag
+from vamp_torch.sampling.block import Place, SliceCalibration
 
 
 @dataclass(frozen=True)
@@ -44,3 +45,11 @@ class Images:
 
     def __getitem__(self, planes: slice | list[int]) -> Self:
         return self.apply(lambda array: array[planes])
+
+
+class Solved(NamedTuple):
+    """What became of one block."""
+
+    place: Place
+    images: Images
+    calibration: SliceCalibration

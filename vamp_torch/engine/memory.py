@@ -4,10 +4,9 @@ import math
 
 import torch
 
-from vamp_torch.devices import free_memory
-from vamp_torch.errors import InputError
-from vamp_torch.sampling import sampling_of
+from vamp_torch.devices import free_memory, require_memory
 from vamp_torch.sampling.block import Block
+from vamp_torch.sampling.steps import sampling_of
 
 _CPU_PIXELS = 2 * 128**2  # a CPU is fastest while each batch stays in its cache
 _MOST_PIXELS = 1024 * 128**2  # beyond this a GPU gains nothing
@@ -38,11 +37,3 @@ def blocks_that_suit(block: Block, virtual_coils: int, device: torch.device) -> 
 
 def _pixels(block: Block) -> int:
     return block.frames * math.prod(block.grid)
-
-
-def require_memory(needed: int, free: int, what: str, remedy: str = "give less at a time") -> None:
-    if needed > free:
-        raise InputError(
-            f"{what} needs about {needed / 2**30:.1f} GiB, and can have {free / 2**30:.1f} at most. "
-            f"Use a machine with more memory, or {remedy}."
-        )

@@ -10,14 +10,12 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain, islice
-from threading import Event
 from typing import Any, TypeVar
-from weakref import WeakKeyDictionary
 
 import torch
 
 from vamp_torch.engine.solve import Engine
-from vamp_torch.sampling.block import Block, Slice
+from vamp_torch.sampling.block import Block
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -41,32 +39,17 @@ def side_by_side(
         return
     pool = ThreadPoolExecutor(workers, initializer=_use_threads, initargs=(threads // workers,))
     running: deque[Future[Outcome]] = deque()
-    # Not the futures themselves, whose outcome may keep its slice alive.
-    calibrated: WeakKeyDictionary[Slice, Event] = WeakKeyDictionary()
     try:
         for task in tasks:
-            slices = [each for block in blocks_of(task) for each in block.slices]
-            # A slice's later blocks use the coil model that its first one leaves.
-            for each in slices:
-                if each in calibrated:
-                    calibrated[each].wait()
-            room = min([workers, *(engine.most_at_once(each) // len(slices) for each in blocks_of(task))])
+            blocks = blocks_of(task)
+            room = min([workers, *(engine.most_at_once(each) // len(blocks) for each in blocks)])
             while running and len(running) >= room:
                 yield running.popleft().result()
-            running.append(pool.submit(_then_set, done := Event(), solve, task))
-            for each in slices:
-                calibrated.setdefault(each, done)
+            running.append(pool.submit(solve, task))
         while running:
             yield running.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def _then_set(done: Event, solve: Callable[[Task], Outcome], task: Task) -> Outcome:
-    try:
-        return solve(task)
-    finally:
-        done.set()
 
 
 def _use_threads(count: int) -> None:

@@ -11,10 +11,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from vamp_torch.engine.assembly import Assembly
-from vamp_torch.engine.batches import solve_stream
-from vamp_torch.engine.blocks import read_blocks
 from vamp_torch.engine.checks import flag_messages
+from vamp_torch.engine.scans import solve_scan
 from vamp_torch.engine.solve import Engine
 from vamp_torch.errors import InputError, ScanWarning
 from vamp_torch.evaluation.metrics import Scores, score
@@ -23,8 +21,10 @@ from vamp_torch.flags import planes_by_flag
 from vamp_torch.io.detect import looks_like_scan
 from vamp_torch.io.outputs import is_output
 from vamp_torch.io.paths import files_below, is_excluded
-from vamp_torch.io.scan import Planes, ScanReader
+from vamp_torch.io.scan import ScanReader
 from vamp_torch.jobs.truths import has_lines_in_rows, measured_region
+from vamp_torch.jobs.undersampling import undersampled
+from vamp_torch.scan import Scan
 from vamp_torch.settings import SOLVERS, Settings
 from vamp_torch.settings.tuned import read_settings_file
 from vamp_torch.simulation.patterns import Undersampling
@@ -90,7 +90,9 @@ def settings_for(
         chosen.append(
             replace(plain, options=own, denoiser=denoiser if "denoiser" in _keywords(solver) else None)
         )
-    unused = [f"the option {name!r}" for name in options if all(name not in each.options for each in chosen)]
+    unused = [
+        f"the option {name!r}" for name in options if all(name not in (each.options or {}) for each in chosen)
+    ]
     unused += ["a denoiser"] * bool(denoiser and not any(each.denoiser for each in chosen))
     unused += [f"the settings in {settings}"] * bool(settings and not any(each.settings for each in chosen))
     if unused:
@@ -109,14 +111,14 @@ def compare_scan(
 ) -> Iterator[tuple[Outcome, Picture]]:
     """Each method under each sampling, against the root sum of squares that `recon` gives the whole scan."""
     region = measured_region(scan)
-    undersampled = [_undersampled(scan, region, sampling) for sampling in samplings]
+    sparse_scans = [_undersampled(scan, region, sampling) for sampling in samplings]
     direct = Settings(solver="zero-filled", device=methods[0].device, batch_size=methods[0].batch_size)
-    truth = _run(scan, direct, "the true image", progress).magnitudes
+    truth = _run(Scan.of_reader(scan), direct, "the true image", progress).magnitudes
     shown = scan.layout.stack[-1] // 2
     shown = shown if truth[shown].any() else int(truth.sum((1, 2)).argmax())
     _, height, width = scan.layout.steps()
-    for sampling, (sparse, true_acceleration) in zip(samplings, undersampled, strict=True):
-        mask = sparse.read(shown, shown + 1).mask[0]
+    for sampling, (sparse, true_acceleration) in zip(samplings, sparse_scans, strict=True):
+        mask = np.asarray(sparse.reader().read(shown, shown + 1).mask[0])
         for method in methods:
             label = f"{method.solver}, {sampling.pattern} at R = {sampling.acceleration:g}"
             try:
@@ -131,52 +133,35 @@ def compare_scan(
             for message in messages:
                 warnings.warn(f"{name}: {label}: {message}", ScanWarning, 2)
             yield (
-                Outcome(sampling, true_acceleration, method.solver, weight, scores, run.seconds),
+                Outcome(sampling, true_acceleration, method.solver_name, weight, scores, run.seconds),
                 Picture(run.magnitudes[shown].copy(), truth[shown].copy(), mask, height / width),
             )
 
 
-def _undersampled(
-    scan: ScanReader, region: torch.Tensor, sampling: Undersampling
-) -> tuple[ScanReader, float]:
-    """With its true acceleration. Slices share their masks, and each frame has its own."""
-    series = scan.layout.series()
-    count = series.shape[1]
-    masks = np.empty((count, *scan.grid), bool)
-    for frame in range(count):
-        mask, probabilities = sampling.draw_within(
-            region, frame if count > 1 else None, along_rows=has_lines_in_rows(scan)
-        )
-        masks[frame] = mask.numpy()
-    frame_of = series.ravel().argsort() % count
-    if not 0 < masks.sum() < count * int(region.sum()):
+def _undersampled(scan: ScanReader, region: torch.Tensor, sampling: Undersampling) -> tuple[Scan, float]:
+    """With its true acceleration."""
+    sparse, masks = undersampled(Scan.of_reader(scan), region, sampling, along_rows=has_lines_in_rows(scan))
+    kept, measured = int(masks.sum()), len(masks) * int(region.sum())
+    if not 0 < kept < measured:
         raise InputError(
             f"The pattern {sampling.pattern} at R = {sampling.acceleration:g} keeps all samples or none. "
             "Change --acceleration or --centre-fraction."
         )
-
-    def read(start: int, stop: int) -> Planes:
-        planes = scan.read(start, stop)
-        kept = planes.mask & masks[frame_of[start:stop]]
-        # Without the file's reference lines, which the acceleration would not count.
-        return Planes(planes.kspace * kept[:, None], kept)
-
-    sparse = replace(scan, read=read, probabilities=None if probabilities is None else probabilities.numpy())
-    return sparse, count * int(region.sum()) / int(masks.sum())
+    return sparse, measured / kept
 
 
 def _best_run(
-    scan: ScanReader, truth: np.ndarray, method: Settings, label: str, progress: Progress
+    scan: Scan, truth: np.ndarray, method: Settings, label: str, progress: Progress
 ) -> tuple[float | None, _Run, Scores]:
     """At the weight of least NMSE, if the solver has a weight and the user has not chosen it."""
-    given, usual = method.solver_options().get("weight"), _keywords(method.solver).get("weight")
+    given, usual = method.solver_options().get("weight"), _keywords(method.solver_name).get("weight")
     if usual is None or given is not None:
         run = _run(scan, method, label, progress)
         return given, run, score(run.magnitudes, truth)
     best: list[tuple[_Run, Scores]] = []  # one at a time, since a run holds a whole volume
 
     def error_at(weight: float) -> float:
-        weighted = replace(method, options={**method.options, "weight": weight})
+        weighted = replace(method, options={**(method.options or {}), "weight": weight})
         run = _run(scan, weighted, f"{label}, weight {weight:.2g}", progress)
         scores = score(run.magnitudes, truth)
         best[:] = [min([*best, (run, scores)], key=lambda each: each[1].nmse)]
@@ -185,21 +170,12 @@ def _best_run(
     return best_weight(error_at, usual.default), *best[0]
 
 
-def _run(scan: ScanReader, settings: Settings, label: str, progress: Progress) -> _Run:
+def _run(scan: Scan, settings: Settings, label: str, progress: Progress) -> _Run:
     """As `recon` solves it. The clock covers reading, calibrating and solving, but not loading a network."""
-    engine, assembly, flags = Engine(settings), Assembly(), list[int]()
-    magnitudes = np.empty((scan.layout.count, *scan.layout.image_shape), np.float32)
-    start, done = time.perf_counter(), 0.0
+    engine, start = Engine(settings), time.perf_counter()
     progress(label)
-    for place, images in solve_stream(engine, read_blocks(scan, joint=settings.joins_frames)):
-        if isinstance(images, InputError):
-            raise images
-        for plane in assembly.add(place, images):
-            magnitudes[len(flags)] = plane.arrays["reconstruction"][0].numpy()
-            flags += plane.flags.tolist()
-        done += sum(place.shares)
-        progress(f"{label}: {done / len(magnitudes):.0%}")
-    return _Run(magnitudes, flags, time.perf_counter() - start)
+    images, _ = solve_scan(engine, scan, progress=lambda share: progress(f"{label}: {share:.0%}"))
+    return _Run(images.arrays["reconstruction"].numpy(), images.flags.tolist(), time.perf_counter() - start)
 
 
 def _keywords(solver: str) -> dict[str, inspect.Parameter]:

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from vamp_torch.engine.checks import flag_messages
+from vamp_torch.engine.scans import solve_scan
 from vamp_torch.engine.solve import Engine
 from vamp_torch.errors import InputError, ScanWarning
 from vamp_torch.evaluation.figures import save_figure, show_curves, show_image
@@ -20,7 +21,7 @@ from vamp_torch.evaluation.metrics import Scores, nmse_db, score
 from vamp_torch.flags import planes_by_flag
 from vamp_torch.io.replacing import check_replaceable
 from vamp_torch.operators.fft import to_image
-from vamp_torch.sampling.block import Block
+from vamp_torch.scan import Scan
 from vamp_torch.settings import Settings
 from vamp_torch.simulation.scans import simulate
 
@@ -40,18 +41,16 @@ def run_demo(picture: Path, settings: Settings, on_step: Callable[[int], None]) 
         raise InputError(f"The demo draws a PNG picture. Give a name that ends in .png, not {picture}.")
     check_replaceable(picture)
     scan, engine, curve = simulate(head_slice()), Engine(replace(settings, error_map=True)), []
-    assert scan.mask is not None
-    planes = Block.of(scan.kspace, scan.mask)
 
     def watch(_: list[int], image: Tensor, _state: object) -> None:
         curve.append(nmse_db(image.cpu(), scan.image).item())
-        on_step(engine.solver.iterations)
+        on_step(engine.solver_of(None).iterations)
 
-    solved = engine.reconstruct(planes, watch)
+    solved, _ = solve_scan(engine, Scan(scan.kspace, scan.mask), watcher=watch, in_turn=True)
     for message in flag_messages(planes_by_flag(solved.flags.tolist()), settings.record()):
         warnings.warn(message, ScanWarning, 2)
     result, zero_filled = solved.image, to_image(scan.kspace)
-    images = {"zero-filled": zero_filled, settings.solver: result}
+    images = {"zero-filled": zero_filled, settings.solver_name: result}
     scores = {name: score(image.numpy(), scan.image.numpy()) for name, image in images.items()}
 
     figure = Figure(figsize=(18, 3.3), layout="constrained")
@@ -65,6 +64,6 @@ def run_demo(picture: Path, settings: Settings, on_step: Callable[[int], None]) 
     show_image(
         predicted_panel, solved.arrays["error"][0], f"predicted error x {_ERROR_GAIN}", 1 / _ERROR_GAIN
     )
-    show_curves(curve_panel, {settings.solver: curve}, "a quarter of the k-space lines")
+    show_curves(curve_panel, {settings.solver_name: curve}, "a quarter of the k-space lines")
     save_figure(figure, picture)
     return scores

@@ -5,21 +5,24 @@ import itertools
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from vamp_torch.engine.scans import solve_scan
 from vamp_torch.engine.solve import Engine
 from vamp_torch.errors import InputError, require
 from vamp_torch.evaluation.metrics import nmse_db
 from vamp_torch.evaluation.scoring import read_truth
 from vamp_torch.io.readers import open_scan
-from vamp_torch.sampling.block import Block
+from vamp_torch.scan import Scan
+from vamp_torch.scan.tensors import on_host
 from vamp_torch.settings import Settings
-from vamp_torch.settings.tuned import read_settings_file, write_settings_file
+from vamp_torch.settings.tuned import read_settings_file, updating_settings_file
+from vamp_torch.solvers import State
 
 Grid = Mapping[str, Sequence[Any]]
 
@@ -41,54 +44,50 @@ GRIDS: dict[str, Grid] = {
 
 @dataclass(frozen=True)
 class KnownProblems:
-    """Slices together with their true images."""
+    """A scan together with the true image of each plane."""
 
-    kspace: Tensor  # (slices, H, W), or (slices, coils, H, W)
-    mask: Tensor
-    truth: Tensor
+    scan: Scan
+    truth: Tensor  # (planes, H, W)
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        scan = open_scan(path)
-        planes, truth = scan.read(0, scan.layout.count), read_truth(path)[0]
-        if scan.matrix or truth.shape != planes.mask.shape or not truth.any():
-            raise InputError(
-                "Tuning needs Cartesian k-space and a true image of its shape, as `simulate` writes."
-            )
-        filled, kspace = truth.any((1, 2)), planes.kspace if scan.coils > 1 else planes.kspace[:, 0]
-        return cls(*(torch.tensor(array[filled]) for array in (kspace, planes.mask, truth)))
+        reader, truth = open_scan(path), read_truth(path)[0]
+        if truth.shape != (reader.layout.count, *reader.layout.image_shape) or not truth.any():
+            raise InputError("Tuning needs k-space and a true image of its shape, as `simulate` writes.")
+        return cls(Scan.of_reader(reader).load(), torch.tensor(truth))
+
+    @property
+    def has_frames(self) -> bool:
+        return self.scan.reader().layout.series().shape[1] > 1
 
     def fingerprint(self) -> str:
-        content = b"".join(tensor.contiguous().numpy().tobytes() for tensor in vars(self).values())
-        return hashlib.sha256(content).hexdigest()[:12]
-
-    def __getitem__(self, slices: slice) -> "KnownProblems":
-        return KnownProblems(self.kspace[slices], self.mask[slices], self.truth[slices])
+        scan, filled = self.scan, self.truth.flatten(1).any(1).numpy()
+        of_planes = (scan.kspace, scan.mask, self.truth, scan.reference, scan.trajectory)
+        arrays = [on_host(each)[filled] for each in of_planes if each is not None]
+        arrays += [scan.noise_covariance] * (scan.noise_covariance is not None)
+        arrays += [np.array(scan.shape)] * self.has_frames
+        return hashlib.sha256(b"".join(each.tobytes() for each in arrays)).hexdigest()[:12]
 
 
 def trace(problems: KnownProblems, settings: Settings) -> tuple[Tensor, Tensor]:
-    """Each slice's NMSE in dB after each iteration, (slices, iterations), and the final images.
+    """The NMSE in dB after each iteration, (planes, iterations), and the images, without empty planes.
 
     Several coils are scored on magnitudes, since their image has the phase of the estimated maps.
     """
-    engine, planes = Engine(settings), Block.of(problems.kspace, problems.mask)
+    engine, has_coils = Engine(settings), problems.scan.shape[-3] > 1
     truth = problems.truth.to(engine.device, torch.complex64)
-    curves: list[list[Tensor]] = [[] for _ in truth]
+    curves: list[dict[int, Tensor]] = [{} for _ in truth]
 
-    def watch(start: int, indices: list[int], images: Tensor, _state: object) -> None:
-        slices = [start + index for index in indices]
-        pair = (images.abs(), truth[slices].abs()) if planes.coils > 1 else (images, truth[slices])
-        for index, error in zip(slices, nmse_db(*pair), strict=True):
-            curves[index].append(error)
+    def watch(planes: list[int], images: Tensor, state: State) -> None:
+        pair = (images.abs(), truth[planes].abs()) if has_coils else (images, truth[planes])
+        for plane, error in zip(planes, nmse_db(*pair), strict=True):
+            curves[plane][state.iteration] = error
 
-    size = engine.batch_size(planes)
-    images = [
-        engine.reconstruct(planes[start : start + size], partial(watch, start)).image
-        for start in range(0, len(planes), size)
-    ]
-    # A slice that stopped early keeps its last error.
-    whole = [curve + curve[-1:] * (engine.solver.iterations - len(curve)) for curve in curves]
-    return torch.stack([torch.stack(curve) for curve in whole]).cpu(), torch.cat(images)
+    images, _ = solve_scan(engine, problems.scan, watcher=watch)
+    filled, longest = problems.truth.flatten(1).any(1), engine.solver_of(None).iterations
+    # A plane that stopped early keeps its last error.
+    whole = [torch.stack([curve[min(step + 1, len(curve))] for step in range(longest)]) for curve in curves]
+    return torch.stack(whole).cpu()[filled], images.image[filled]
 
 
 def protocol_score(curves: Tensor, first_iteration: int) -> float:
@@ -117,22 +116,20 @@ def tune(
     for solver, grid in grids.items():
         best = float("inf")
         for point in grid_points(grid):
-            trial = replace(settings, solver=solver, options={**settings.options, **point})
+            trial = replace(settings, solver=solver, options={**(settings.options or {}), **point})
+            # Whole, as `recon` will read them from the file.
+            options = trial.solver_options("for_series" if problems.has_frames else None)
+            trial = replace(trial, options=options)
             last = trial.build_solver().iterations
             first = first_iteration or max(1, round(_MEASURED_FROM * last))
             require(first <= last, "The first iteration", first, f"at most {last}")
             record = trial.record() | {"first_iteration": first, "data": data}
             key = hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()[:12]
-            known = _saved(output)["trials"].get(key)
+            known = read_settings_file(output).get("trials", {}).get(key) if output.exists() else None
             nmse = known["nmse_db"] if known else protocol_score(trace(problems, trial)[0], first)
-            content = _saved(output)  # anew, since another run may have added to it during the trial
-            content["trials"][key] = record | {"nmse_db": nmse}
-            if nmse < best:
-                best, content["solvers"][solver] = nmse, record["options"]
-                content.setdefault("denoisers", {})[solver] = record["denoiser"]
-            write_settings_file(output, content)
+            with updating_settings_file(output) as content:
+                content["trials"][key] = record | {"nmse_db": nmse}
+                if nmse < best:
+                    best, content["solvers"][solver] = nmse, record["options"]
+                    content["denoisers"][solver] = record["denoiser"]
             yield solver, point, nmse
-
-
-def _saved(output: Path) -> dict[str, Any]:
-    return {"solvers": {}, "trials": {}} | (read_settings_file(output) if output.exists() else {})

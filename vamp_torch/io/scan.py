@@ -74,6 +74,11 @@ class Layout:
         planes = np.arange(self.count).reshape(self.stack).transpose(*separate, *frames)
         return planes.reshape(math.prod(self.stack[axis] for axis in separate), -1)
 
+    def slice_of_plane(self) -> np.ndarray:
+        """The row of `series` that each plane is in."""
+        series = self.series()
+        return series.ravel().argsort() // series.shape[1]
+
     def patient_affine(self) -> np.ndarray:
         """The scan's own, or else one that is axial and centred."""
         if self.affine is not None:

@@ -11,9 +11,9 @@ from typing import Any, Protocol
 
 from vamp_torch.engine.assembly import Assembly
 from vamp_torch.engine.batches import read_ahead, solve_stream
-from vamp_torch.engine.blocks import Maps, Place, read_blocks
 from vamp_torch.engine.checks import phase_warnings
-from vamp_torch.engine.images import Images
+from vamp_torch.engine.images import Solved
+from vamp_torch.engine.scans import blocks_of
 from vamp_torch.engine.solve import Engine
 from vamp_torch.errors import InputError
 from vamp_torch.io.guards import NotKspaceError
@@ -32,6 +32,8 @@ from vamp_torch.io.writers import Writer, open_writer
 from vamp_torch.jobs.inputs import InputOptions
 from vamp_torch.jobs.plan import Job
 from vamp_torch.sampling.block import Block
+from vamp_torch.sampling.reading import Maps
+from vamp_torch.scan import Scan
 from vamp_torch.settings import Settings
 
 _WAITING_ON_CPU, _WAITING_ON_ACCELERATOR = 2, 64  # blocks before the solver, and after it
@@ -44,7 +46,7 @@ class Observer(Protocol):
     def advanced(self, job: Job, share: float) -> None:
         """A further `share` of the job's planes is solved."""
 
-    def finished(self, job: Job, record: Record, doubts: Sequence[str]) -> None: ...
+    def finished(self, job: Job, record: Record) -> None: ...
 
     def skipped(self, job: Job, record: Record) -> None: ...
 
@@ -71,8 +73,8 @@ class _Output:
             raise InputError("abandoned")  # an error is what makes a writer drop its file
 
 
-Item = tuple[Place, Block] | InputError | None  # None for a job that is already done
-Outcome = tuple[Place, Images] | InputError | None
+Item = Block | InputError | None  # None for a job that is already done
+Outcome = Solved | InputError | None
 
 
 class FileRun:
@@ -98,8 +100,8 @@ class FileRun:
             items = self._read(jobs)
             first = list(islice(items, 1))  # in this thread, where Ctrl-C ends the wait for a pipe
             with closing(read_ahead(chain(first, items), self._depth)) as read:
-                for (output, place), images in solve_stream(self.engine, self._only_blocks(read)):
-                    self._hand_over(output, images if isinstance(images, InputError) else (place, images))
+                for output, outcome in solve_stream(self.engine, self._only_blocks(read)):
+                    self._hand_over(output, outcome)
             for future in self._handed_over:
                 future.result()
         finally:
@@ -112,9 +114,9 @@ class FileRun:
         settings = self.record | self.reading.record(job.source) | phase_setting(job.target, phase=self.phase)
         return dict(json.loads(json.dumps(settings)))
 
-    def blocks_of(self, job: Job, scan: ScanReader, maps: Maps) -> Iterator[tuple[Place, Block]]:
-        needs_maps = keeps_phase(job.target, phase=self.phase)
-        return read_blocks(scan, maps, joint=self.engine.settings.joins_frames, needs_maps=needs_maps)
+    def blocks_of(self, job: Job, scan: ScanReader, maps: Maps) -> Iterator[Block]:
+        needs_phase = keeps_phase(job.target, phase=self.phase)
+        return blocks_of(self.engine, Scan.of_reader(scan), maps, needs_phase=needs_phase)
 
     def warnings_of(self, scan: ScanReader) -> tuple[str, ...]:
         if not self.phase:
@@ -143,10 +145,10 @@ class FileRun:
                 for target in (job.target, *beside):
                     check_output(target)
                 output.settings = self.settings_of(job)  # only now, as it reads every byte of the input
-                for placed in self.blocks_of(job, output.scan, maps):
+                for block in self.blocks_of(job, output.scan, maps):
                     if output.failed:
                         break
-                    yield output, placed
+                    yield output, block
             except InputError as error:
                 yield output, error
             except OSError as error:
@@ -164,14 +166,12 @@ class FileRun:
                     ),
                 )
 
-    def _only_blocks(
-        self, read: Iterator[tuple[_Output, Item]]
-    ) -> Iterator[tuple[tuple[_Output, Place], Block]]:
+    def _only_blocks(self, read: Iterator[tuple[_Output, Item]]) -> Iterator[tuple[_Output, Block]]:
         for output, item in read:
-            if not isinstance(item, tuple):
+            if not isinstance(item, Block):
                 self._hand_over(output, item)
             elif not output.failed:
-                yield (output, item[0]), item[1]
+                yield output, item
 
     def _hand_over(self, output: _Output, item: Outcome) -> None:
         self._handed_over.append(self._writing.submit(self._accept, output, item))
@@ -190,18 +190,24 @@ class FileRun:
             elif isinstance(item, InputError):
                 raise item
             else:
-                self._write(output, *item)
+                self._write(output, item)
         except InputError as error:
             output.discard()
             self._unfinished.discard(output)
             self.observer.failed(output.job, error)
 
-    def _write(self, output: _Output, place: Place, images: Images) -> None:
+    def _write(self, output: _Output, solved: Solved) -> None:
         assert output.scan is not None
-        layout = output.scan.layout
+        layout, (place, images, _) = output.scan.layout, solved
         if output.writer is None:
             self._unfinished.add(output)
-            opened = open_writer(output.job.target, layout, output.settings, with_error=self.with_error)
+            opened = open_writer(
+                output.job.target,
+                layout,
+                output.settings,
+                with_error=self.with_error,
+                warnings=self.warnings_of(output.scan),
+            )
             output.writer = output.closer.enter_context(opened)
             output.closer.callback(output.assembly.close)
         for plane in output.assembly.add(place, images):
@@ -212,8 +218,4 @@ class FileRun:
         if output.writer.written == layout.count:
             output.closer.close()
             self._unfinished.remove(output)
-            self.observer.finished(
-                output.job,
-                {"settings": output.settings, **output.writer.report()},
-                self.warnings_of(output.scan),
-            )
+            self.observer.finished(output.job, {"settings": output.settings, **output.writer.report()})

@@ -54,7 +54,7 @@ def run_slicewise(run: FileRun, job: Job) -> None:
         run.observer.failed(job, error)
         return
     record = {"settings": stream.settings, **stream.report()}
-    run.observer.finished(job, record, record.get("warnings", ()))
+    run.observer.finished(job, record)
     if isinstance(failure, KeyboardInterrupt):
         raise failure
     if failure:
@@ -87,7 +87,7 @@ def _solved(
 ) -> Generator[Images, None, None]:
     """The planes in order."""
     with closing(Assembly(EARLY_BYTES)) as assembly:
-        for place, images in solve_stream(run.engine, run.blocks_of(job, scan, maps)):
-            if isinstance(images, InputError):
-                raise images
-            yield from assembly.add(place, images)
+        for _, solved in solve_stream(run.engine, ((job, block) for block in run.blocks_of(job, scan, maps))):
+            if isinstance(solved, InputError):
+                raise solved
+            yield from assembly.add(solved.place, solved.images)

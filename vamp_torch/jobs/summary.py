@@ -1,4 +1,4 @@
-"""The table that ends a folder run: its flagged slices, and those with the largest predicted error."""
+"""The table that ends a folder run: its warnings, and the slices with the largest predicted error."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
@@ -15,7 +15,7 @@ _WORST = 10
 
 class Row(NamedTuple):
     file: str
-    slice: int
+    slice: int | None  # None for a warning about the whole scan, which stands in place of the flags
     flags: str
     predicted_nmse_db: float | None
 
@@ -26,9 +26,9 @@ def rows_of(name: str, record: Record) -> Iterator[Row]:
         for plane in planes:
             flags[plane].append(flag)
     errors = dict(zip(record.get("worst_planes", ()), record.get("worst_nmse_db", ()), strict=True))
-    return (
-        Row(name, plane, " ".join(flags[plane]), errors.get(plane)) for plane in sorted({*flags, *errors})
-    )
+    yield from (Row(name, None, message, None) for message in record.get("warnings", ()))
+    for plane in sorted({*flags, *errors}):
+        yield Row(name, plane, " ".join(flags[plane]), errors.get(plane))
 
 
 def summarise(rows: Iterable[Row], folder: Path, outputs: Collection[str]) -> tuple[list[Row], bool]:
@@ -39,11 +39,10 @@ def summarise(rows: Iterable[Row], folder: Path, outputs: Collection[str]) -> tu
     table = folder / FILE_NAME
     is_ours = is_table(table, Row._fields)
     earlier = set(first_column(table) if is_ours else ()).difference(outputs)
-    rows = sorted([*rows, *(row for name in earlier for row in rows_of(name, stored_record(folder / name)))])
-    errors = [
-        (-row.predicted_nmse_db, row) for row in rows if row.predicted_nmse_db is not None and not row.flags
-    ]
-    chosen = [row for row in rows if row.flags] + [row for _, row in sorted(errors)[:_WORST]]
+    rows = [*rows, *(row for name in earlier for row in rows_of(name, stored_record(folder / name)))]
+    rows.sort(key=lambda row: (row.file, -1 if row.slice is None else row.slice))
+    worst = sorted((row for row in rows if not row.flags), key=lambda row: -(row.predicted_nmse_db or 0))
+    chosen = [row for row in rows if row.flags] + worst[:_WORST]
     if table.exists() and not is_ours:
         return chosen, False
     if chosen:

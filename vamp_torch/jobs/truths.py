@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from vamp_torch.engine.blocks import read_blocks
+from vamp_torch.engine.scans import blocks_of
 from vamp_torch.engine.solve import Engine
 from vamp_torch.errors import InputError
 from vamp_torch.io.arrays.pictures import check_image_size
@@ -16,8 +16,10 @@ from vamp_torch.io.detect import Format
 from vamp_torch.io.guards import blaming
 from vamp_torch.io.readers import anatomy_among, find_files, open_files
 from vamp_torch.io.scan import ScanReader
-from vamp_torch.sampling import sampling_of
 from vamp_torch.sampling.masks import is_fully_sampled
+from vamp_torch.sampling.reading import read_blocks
+from vamp_torch.sampling.steps import sampling_of
+from vamp_torch.scan import Scan
 from vamp_torch.settings import Settings
 
 
@@ -26,14 +28,14 @@ def true_planes(scan: ScanReader, maps: np.ndarray | None = None) -> Iterator[np
 
     Several coils have the phase that their maps see.
     """
-    engine = Engine(Settings(solver="l1-wavelet", device="cpu"))  # no solver runs, but this one wants maps
+    engine = Engine(Settings(frames="alone", device="cpu"))
     early: dict[int, np.ndarray | None] = {}
     due = 0
-    for place, block in read_blocks(scan, maps, joint=False):
-        early[place.planes[0]] = None
+    for block in blocks_of(engine, Scan.of_reader(scan), maps):
+        early[plane := block.plane_numbers[0]] = None
         if not block.mask.any() or sampling_of(block).is_complete(block):  # an empty one has nothing to alias
             check_image_size((scan.layout.count, *scan.layout.image_shape))
-            early[place.planes[0]] = engine(block).image.numpy()
+            early[plane] = engine(block)[0].images.image.numpy()
         while due in early:
             yield early.pop(due)
             due += 1
@@ -46,7 +48,7 @@ def measured_region(scan: ScanReader) -> torch.Tensor:
             "The scan is non-Cartesian, so it holds no true image. Use fully sampled Cartesian scans."
         )
     region = torch.zeros(scan.grid, dtype=torch.bool)
-    for _, block in read_blocks(scan, joint=False):
+    for block in read_blocks(scan, frames=1, to_calibrate=False):
         mask = block.mask[0]
         if mask.any() and not is_fully_sampled(mask):
             raise InputError(
@@ -66,8 +68,8 @@ def has_lines_in_rows(scan: ScanReader) -> bool:
 
 
 def show_warnings(path: Path, scan: ScanReader) -> None:
-    for doubt in scan.warnings:
-        warnings.warn(f"{path}: {doubt}", stacklevel=2)
+    for message in scan.warnings:
+        warnings.warn(f"{path}: {message}", stacklevel=2)
 
 
 def read_images(sources: Sequence[Path], **options: Any) -> Iterator[np.ndarray]:

@@ -1,32 +1,28 @@
 """Samples on a grid."""
 
-from collections import defaultdict
 from collections.abc import Hashable
 from dataclasses import replace
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from vamp_torch.batch import per_item, power_of_two, times
-from vamp_torch.calibration.alignment import Alignment, find_alignment, find_peak, ramp, roll
+from vamp_torch.calibration.alignment import Alignment, find_offsets, find_peak, ramp, roll
 from vamp_torch.calibration.centre import in_full_blocks
 from vamp_torch.calibration.coil_model import CoilModel, fit_coil_models
 from vamp_torch.calibration.coils import coil_power, mix_coils
 from vamp_torch.calibration.frames import is_interleaved, mean_frame, mean_power
 from vamp_torch.calibration.likeness import PREVIEW_SIDE, frames_help
-from vamp_torch.calibration.oversampling import crop_reference, croppable_axes, remove_oversampling
+from vamp_torch.calibration.oversampling import can_crop, crop_reference, needed_grid, remove_oversampling
 from vamp_torch.calibration.unfolding import unresolved_share
 from vamp_torch.errors import InputError
 from vamp_torch.operators import MultiCoil, SingleCoil
 from vamp_torch.operators.fft import crop_image, radius, to_image, to_kspace
 from vamp_torch.operators.multi_coil import coil_views
 from vamp_torch.sampling import coils
-from vamp_torch.sampling.block import Block
-from vamp_torch.sampling.encoding import Encoding, Encodings, as_complex
+from vamp_torch.sampling.block import Block, Prepared, SliceCalibration
+from vamp_torch.sampling.encoding import Encoding, OperatorOptions, Placement
 from vamp_torch.sampling.masks import as_lines, constant_along_axes, is_fully_sampled, sampled_share
-from vamp_torch.settings import Settings
-from vamp_torch.settings.presets import PRESETS
 
 COIL_COST = 1
 # Above this `unresolved_share`, a short solve cost simulated scans of held-out subjects 0.5 dB on average.
@@ -35,38 +31,145 @@ _MOVED_PEAK = 3  # in power, over the sample at the other frames' echo
 _NEW_SAMPLES = 1.2  # that all frames have, over those of the sparsest one
 
 
-def encodings(block: Block, spikes: Tensor, settings: Settings) -> Encodings:
-    block = _without_oversampling(block)
-    # A model does not serve frames that could not be cropped as its own were.
-    slices = (
-        each if not each.model or each.model.shape == block.grid else replace(each, model=None)
-        for each in block.slices
-    )
-    block = replace(block, slices=tuple(slices))
-    kspace, mask = block.planes
-    has_gaps = (~is_fully_sampled(mask) & kspace.flatten(1).any(1)).view(len(block), -1)
-    if spikes.shape == block.mask.shape:  # otherwise they stay zero, since a crop has spread them
-        block = replace(block, mask=block.mask & ~(spikes & has_gaps[..., None, None]))
-    aliased = coils.needs_solver(has_gaps, block, settings)
-    if coils.has_coils(block) and (indices := coils.uncalibrated(block, "model")):
-        _calibrate(block[indices], [aliased[index] for index in indices], settings)
-    for indices, group in coils.groups(block, aliased):
-        group, models = _with_plain_maps(group), coils.models_of(group)
-        if not aliased[indices[0]]:
-            yield indices, _in_one_phase(group, _direct_encoding(group))
-        elif not models:
-            yield indices, _one_coil_encoding(group, real=settings.real)
-        elif group.maps is None and models[0].maps is None:
-            raise InputError(
-                "The centre of k-space has no fully sampled block to estimate coil sensitivity maps from. "
-                "Give a calibration scan with --reference FILE, or the maps with --maps FILE."
+class OneCoilEncoding(Encoding):
+    def __init__(self, block: Prepared, options: OperatorOptions) -> None:
+        echoes = _echoes(block, real=options.real)
+        offsets = find_offsets(mean_frame(block.kspace.detach(), block.mask), echoes)[0]
+        alignment = Alignment(_echoes_of_planes(block, echoes, real=options.real), block.per_plane(offsets))
+        (kspace, mask), chances = block.planes, block.probabilities
+        super().__init__(
+            block,
+            alignment.of_kspace(kspace)[:, 0],
+            SingleCoil(alignment.of_mask(mask), real=options.real),
+            Placement(block, alignment),
+            pooled_share=_pooled_share(block),
+            probabilities=None if chances is None else alignment.of_mask(block.per_plane(chances)),
+        )
+
+    def _with_samples(self, planes: Tensor) -> Tensor:
+        is_full = per_item(self.share == 1, planes)
+        return torch.where(is_full, to_image(self.as_planes(self.samples)), self._own_image(planes))
+
+
+class CoilEncoding(Encoding):
+    measured: Tensor  # the samples of the scanner's own coils
+    restoring: Tensor
+
+    def __init__(self, block: Prepared, options: OperatorOptions) -> None:
+        coils.require_maps(block)
+        block = _with_plain_maps(block)
+        echoes = _echoes_of_planes(block, _echoes(block, real=options.real), real=options.real)
+        alignment = Alignment(echoes, coils.offsets_of(block))
+        kspace, mask = alignment.of_kspace(block.planes[0]), alignment.of_mask(block.planes[1])
+        maps = coils.virtual_maps(block).squeeze(1)
+        operator = MultiCoil(as_lines(mask), maps, real=options.real, cg_steps=options.cg_steps)
+        operator.lanczos_steps, operator.live_coils = options.lanczos_steps, coils.live_coils(block)
+        super().__init__(
+            block,
+            mix_coils(coils.mixing_of(block), kspace),
+            operator,
+            Placement(block, alignment._replace(echo=echoes - _echoes_in_maps(block))),
+            pooled_share=_pooled_share(block),
+        )
+        self.register_buffer("measured", kspace)
+        self.register_buffer("restoring", coils.restoring_of(block))
+
+    @property
+    def _coil_operator(self) -> MultiCoil:
+        assert isinstance(self.plane_operator, MultiCoil)
+        return self.plane_operator
+
+    @torch.no_grad()
+    def is_easy(self) -> list[bool]:
+        if self.frames > 1:
+            return super().is_easy()
+        maps, mask = self._coil_operator.maps, self._coil_operator.mask.expand(self.samples[:, 0].shape)
+        return (unresolved_share(mask, maps if maps.ndim == 4 else maps[:, 0]) < _EASY_BELOW).tolist()
+
+    def _with_samples(self, planes: Tensor) -> Tensor:
+        samples = mix_coils(self.restoring, to_kspace(coil_views(self._coil_operator.maps, planes)))
+        samples = torch.where(self._coil_operator.mask[:, None], self.measured, samples)
+        # A shift of k-space changes no magnitude, and that of the images can wait until they are combined.
+        samples = torch.fft.ifft2(samples, norm="ortho")
+        return coils.with_phase_of(planes, torch.fft.fftshift(coil_power(samples), (1, 2)))
+
+    def _own_image(self, planes: Tensor) -> Tensor:
+        return coils.own_image(self._coil_operator.maps, self.restoring, planes)
+
+
+def trimmed(block: Prepared, spikes: Tensor) -> Prepared:
+    if not all(can_take(block, each) for each in block.calibrations):
+        raise InputError(
+            "The calibration covers only {} x {} of the {} x {} pixels, ".format(
+                *block.models[0].shape, *block.grid
             )
-        else:
-            for items, encoding in _coil_encodings(group, settings):
-                yield [indices[item] for item in items], encoding
+            + "since its scan had every sample along the cropped axis. This one has not, so calibrate it."
+        )
+    grid = _solved_grid(block)
+    if grid == block.grid:
+        # In a full scan they stay zero, and so they do where a crop spreads them.
+        has_gaps = ~is_fully_sampled(block.planes[1]).view_as(block.unit)
+        return replace(block, mask=block.mask & ~(spikes & has_gaps[..., None, None]))
+    kspace, mask = remove_oversampling(block.kspace, block.mask, grid)
+    return replace(
+        block,
+        kspace=kspace,
+        mask=mask,
+        reference=None if block.reference is None else crop_reference(block.reference, grid),
+        maps=None if block.maps is None else crop_image(block.maps, grid),
+        probabilities=None if block.probabilities is None else crop_image(block.probabilities, grid),
+    )
 
 
-def suits_joint_solve(block: Block) -> Tensor:
+def can_take(block: Block, calibration: SliceCalibration) -> bool:
+    return calibration.model is None or can_crop(block.mask, calibration.model.shape)
+
+
+def calibrate(block: Prepared, *, with_maps: bool, lost_signal: float, real: bool) -> list[SliceCalibration]:
+    if not block.has_coils:
+        return [SliceCalibration()] * len(block)
+    is_wanted = corrected(block).has_gaps | block.needs_maps | (block.reference is not None)
+    block = _with_stand_ins(block)
+    models = fit_coil_models(
+        block.kspace,
+        block.mask,
+        block.reference,
+        block.noise_covariance,
+        with_maps=(is_wanted & with_maps).tolist(),
+        lost_signal=lost_signal,
+        centre_echo=not real,
+    )
+    if block.maps is not None:
+        models = _with_echoes_of(block.maps[:, 0, 0], models)
+    return [SliceCalibration(model) for model in models]
+
+
+def corrected(block: Prepared) -> Prepared:
+    return replace(block, share=sampled_share(block.planes[1]).view_as(block.unit))
+
+
+def encode(block: Prepared, options: OperatorOptions) -> Encoding:
+    return (CoilEncoding if block.models else OneCoilEncoding)(block, options)
+
+
+def direct_images(block: Prepared, *, fits: bool) -> Tensor:
+    """The inverse FFT. Several coils give their root sum of squares, with the phase that their maps see."""
+    images = to_image(block.planes[0])
+    if not block.models:
+        return Placement(block)(images[:, 0])
+    echoes = _echoes_in_maps(block) * coils.has_maps(block)
+    return Placement(block, Alignment(-echoes, 0 * echoes))(coils.combined(images, _with_plain_maps(block)))
+
+
+def operator_kinds(block: Prepared) -> list[Hashable]:
+    """With several coils, masks of lines have a quicker operator."""
+    if not block.models:
+        return [None] * len(block)
+    kinds = torch.stack(constant_along_axes(block.planes[1]), 1).view(len(block), -1, 2).all(1)
+    return [tuple(kind) for kind in kinds.tolist()]
+
+
+def suits_joint_solve(block: Prepared) -> Tensor:
     """Frames with no centre of their own always do, and cannot be compared while they are aliased."""
     echoes = _echoes(block, real=False)
     has_new_samples = block.mask.any(1).sum((1, 2)) > _NEW_SAMPLES * _fewest_samples(block.mask)
@@ -88,7 +191,19 @@ def is_complete(block: Block) -> bool:
 
 
 def batching_key(block: Block) -> Hashable:
-    return croppable_axes(block.mask, block.image_shape)
+    return _solved_grid(block)
+
+
+def steps(block: Prepared, *, is_solved: bool) -> tuple[str, ...]:
+    if not is_solved:
+        return "take the inverse FFT", *["combine the coils by root sum of squares"] * bool(block.models)
+    if not block.models:
+        return ()
+    model = block.models[0]
+    sets = "two sets of maps" if model.maps is not None and len(model.maps) == 2 else "maps"
+    return coils.coil_steps(
+        block, "estimate {} from a calibration region of {} x {}".format(sets, *model.centre)
+    )
 
 
 def describe(block: Block) -> dict[str, str]:
@@ -108,41 +223,8 @@ def _fewest_samples(mask: Tensor) -> Tensor:
     return torch.where(counts > 0, counts, mask[0, 0].numel()).amin(1)
 
 
-def _without_oversampling(block: Block) -> Block:
-    kspace, mask = remove_oversampling(block.kspace, block.mask, block.image_shape)
-    grid = (kspace.shape[-2], kspace.shape[-1])
-    if grid == block.grid:
-        return block
-    return replace(
-        block,
-        kspace=kspace,
-        mask=mask,
-        reference=None if block.reference is None else crop_reference(block.reference, grid),
-        maps=None if block.maps is None else crop_image(block.maps, grid),
-        probabilities=None if block.probabilities is None else crop_image(block.probabilities, grid),
-    )
-
-
-def _calibrate(block: Block, aliased: list[bool], settings: Settings) -> None:
-    """Leave each block's coil model with its slice."""
-    block = _with_stand_ins(block)
-    wanted = [
-        is_aliased or each.needs_maps or block.reference is not None
-        for is_aliased, each in zip(aliased, block.slices, strict=True)
-    ]
-    models = fit_coil_models(
-        block.kspace,
-        block.mask,
-        block.reference,
-        block.noise_covariance,
-        with_maps=[want and coils.may_estimate_maps(block, settings) for want in wanted],
-        lost_signal=PRESETS[settings.preset].lost_signal,
-        centre_echo=not settings.real,
-    )
-    if block.maps is not None:
-        models = _with_echoes_of(block.maps[:, 0, 0], models)
-    for each, model in zip(block.slices, models, strict=True):
-        each.model = model
+def _solved_grid(block: Block) -> tuple[int, int]:
+    return block.models[0].shape if block.models else needed_grid(block.mask, block.image_shape)
 
 
 def _with_echoes_of(maps: Tensor, models: list[CoilModel]) -> list[CoilModel]:
@@ -156,15 +238,15 @@ def _with_echoes_of(maps: Tensor, models: list[CoilModel]) -> list[CoilModel]:
     ]
 
 
-def _with_plain_maps(block: Block) -> Block:
+def _with_plain_maps(block: Prepared) -> Prepared:
     """Given maps without the echo's phase ramp, which the solver's image would have to make up for."""
     if block.maps is None:
         return block
-    echoes = torch.stack([model.alignment.echo for model in coils.models_of(block)])
+    echoes = torch.stack([model.alignment.echo for model in block.models])
     return replace(block, maps=block.maps * ramp(-echoes, block.maps))
 
 
-def _with_stand_ins(block: Block) -> Block:
+def _with_stand_ins(block: Prepared) -> Prepared:
     """An empty block shows no noise, so the fullest frame of its reference takes its place."""
     if block.reference is None:
         return block
@@ -179,21 +261,17 @@ def _with_stand_ins(block: Block) -> Block:
     return replace(block, kspace=kspace, mask=mask, reference=reference)
 
 
-def _in_one_phase(block: Block, encoding: Encoding) -> Encoding:
+def _echoes_in_maps(block: Block) -> Tensor:
     """Estimated maps take up the echo's phase ramp, since its peak may jump from one slice to the next.
 
     Given maps that had the ramp get it back.
     """
-    models = coils.models_of(block)
-    if not models or (models[0].maps is None and block.maps is None):
-        return encoding
-    echoes = block.per_plane(torch.stack([model.alignment.echo for model in models]))
-    return replace(encoding, to_frame=lambda image: encoding.to_frame(image) * ramp(-echoes, image))
+    return block.per_plane(torch.stack([model.alignment.echo for model in block.models]))
 
 
 def _echoes(block: Block, *, real: bool) -> Tensor:
     """One for each block. Moving the echo would give a real image a phase."""
-    return find_peak(mean_power(block.kspace, block.mask), block.mask.any(1) & (not real))
+    return find_peak(mean_power(block.kspace.detach(), block.mask), block.mask.any(1) & (not real))
 
 
 def _echoes_of_planes(block: Block, echoes: Tensor, *, real: bool) -> Tensor:
@@ -201,7 +279,7 @@ def _echoes_of_planes(block: Block, echoes: Tensor, *, real: bool) -> Tensor:
     shared, (kspace, mask) = block.per_plane(echoes), block.planes
     if block.frames == 1 or real:
         return shared
-    power = coil_power(kspace)
+    power = coil_power(kspace.detach())
     own = find_peak(power, in_full_blocks(mask))
     at_own, at_shared = (roll(power, -each, 1)[:, 0, 0] for each in (own, shared))
     has_moved = (at_own > _MOVED_PEAK * at_shared) & (at_shared > 0) & ((own - shared).abs().amax(1) > 1)
@@ -210,93 +288,3 @@ def _echoes_of_planes(block: Block, echoes: Tensor, *, real: bool) -> Tensor:
 
 def _pooled_share(block: Block) -> Tensor | None:
     return None if block.frames == 1 else block.per_plane(sampled_share(block.mask.any(1)))
-
-
-def _direct_encoding(block: Block) -> Encoding:
-    """The inverse FFT. Several coils give their root sum of squares, with the phase that their maps see."""
-    (kspace, mask), steps = block.planes, ("take the inverse FFT",)
-    operator, share = SingleCoil(mask), sampled_share(mask)
-    if not coils.models_of(block):
-        return Encoding(kspace[:, 0], operator, as_complex, steps, share, is_direct=True)
-    image = coils.combined(to_image(kspace), block)
-    first_coil = mix_coils(coils.mixing_of(block)[:, :1], kspace)[:, 0]
-    return Encoding(
-        first_coil,
-        operator,
-        lambda _: image,
-        (*steps, "combine the coils by root sum of squares"),
-        share,
-        is_direct=True,
-    )
-
-
-def _one_coil_encoding(block: Block, *, real: bool) -> Encoding:
-    found = find_alignment(mean_frame(block.kspace, block.mask), _echoes(block, real=real))
-    alignment = Alignment(_echoes_of_planes(block, found.echo, real=real), block.per_plane(found.offset))
-    kspace, mask = block.planes
-    kspace, is_full = alignment.of_kspace(kspace)[:, 0], is_fully_sampled(mask)[:, None, None]
-
-    def with_full_frames(solution: Tensor) -> Tensor:
-        return torch.where(is_full, to_image(kspace), as_complex(solution))
-
-    return Encoding(
-        kspace,
-        SingleCoil(alignment.of_mask(mask), real=real),
-        with_full_frames,
-        (),
-        sampled_share(mask),
-        alignment.undo,
-        None if block.probabilities is None else alignment.of_mask(block.per_plane(block.probabilities)),
-        pooled_share=_pooled_share(block),
-    )
-
-
-def _coil_encodings(block: Block, settings: Settings) -> Encodings:
-    """One for the blocks that are solved alike. Their models must agree in their virtual coils and sets."""
-    echoes = _echoes_of_planes(block, _echoes(block, real=settings.real), real=settings.real)
-    maps = coils.virtual_maps(block)
-    mask = Alignment(echoes, echoes * 0).of_mask(block.planes[1])
-    is_easy = (
-        unresolved_share(mask, maps[:, 0]) < _EASY_BELOW if block.frames == 1 else mask.new_zeros(len(mask))
-    )
-    # Masks of lines have an operator of their own, which a block must get whatever its batch.
-    kinds = torch.stack([is_easy, *constant_along_axes(mask)], 1).view(len(block), -1, 3).all(1)
-    groups = defaultdict(list)
-    for item, kind in enumerate(kinds.tolist()):
-        groups[tuple(kind)].append(item)
-    for (easy, *_), items in groups.items():
-        own_echoes, own_maps = (
-            each if len(groups) == 1 else each.unflatten(0, (len(block), -1))[items].flatten(0, 1)
-            for each in (echoes, maps)
-        )
-        part = block[items]
-        encoding = _in_one_phase(part, _coil_encoding(part, own_echoes, own_maps, settings))
-        yield items, replace(encoding, is_easy=easy)
-
-
-def _coil_encoding(block: Block, echoes: Tensor, maps: Tensor, settings: Settings) -> Encoding:
-    alignment, preset = Alignment(echoes, coils.offsets_of(block)), PRESETS[settings.preset]
-    kspace, mask = alignment.of_kspace(block.planes[0]), alignment.of_mask(block.planes[1])
-    sets, centre = "two sets of maps" if maps.shape[1] == 2 else "maps", coils.models_of(block)[0].centre
-    operator = MultiCoil(as_lines(mask), maps.squeeze(1), real=settings.real, cg_steps=preset.cg_steps)
-    operator.lanczos_steps = preset.lanczos_steps
-    return Encoding(
-        mix_coils(coils.mixing_of(block), kspace),
-        operator,
-        partial(_with_measured_samples, kspace, operator, coils.restoring_of(block)),
-        coils.coil_steps(block, "estimate {} from a calibration region of {} x {}".format(sets, *centre)),
-        sampled_share(block.planes[1]),
-        alignment.undo,
-        to_own_image=partial(coils.own_image, operator.maps, coils.restoring_of(block)),
-        pooled_share=_pooled_share(block),
-    )
-
-
-def _with_measured_samples(
-    kspace: Tensor, operator: MultiCoil, restoring: Tensor, solution: Tensor
-) -> Tensor:
-    samples = mix_coils(restoring, to_kspace(coil_views(operator.maps, solution)))
-    samples = torch.where(operator.mask[:, None], kspace, samples)
-    # A shift of k-space changes no magnitude, and that of the images can wait until they are combined.
-    samples = torch.fft.ifft2(samples, norm="ortho")
-    return coils.with_phase_of(solution, torch.fft.fftshift(coil_power(samples), (1, 2)))

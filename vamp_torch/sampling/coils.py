@@ -1,106 +1,107 @@
 """Coil models put to use, in the ways that every kind of sampling shares."""
 
-from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Hashable, Sequence
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
+from vamp_torch.batch import safe_ratio
 from vamp_torch.calibration.alignment import Alignment, roll
 from vamp_torch.calibration.coarse import unpack_maps
-from vamp_torch.calibration.coil_model import CoilModel
 from vamp_torch.calibration.coils import coil_power, mix_coils, unit_maps
+from vamp_torch.errors import InputError
 from vamp_torch.operators.multi_coil import coil_views, combine_views
-from vamp_torch.sampling.block import Block
-from vamp_torch.settings import Settings
+from vamp_torch.sampling.block import Block, Prepared
 
 
-def has_coils(block: Block) -> bool:
-    return block.coils > 1 or block.maps is not None
-
-
-def may_estimate_maps(block: Block, settings: Settings) -> bool:
-    return block.maps is None and settings.solver_class.fills_gaps
-
-
-def needs_solver(has_gaps: Tensor, block: Block, settings: Settings) -> list[bool]:
-    """For each block, from (batch, frames). A full scan needs one only to reduce its noise."""
-    is_wanted = has_gaps.any(1) | bool(settings.noise_reduction)
-    return (is_wanted & block.kspace.flatten(1).any(1) & settings.solver_class.fills_gaps).tolist()
-
-
-def uncalibrated(block: Block, missing: str) -> list[int]:
-    """One block of each slice that still lacks that part of its calibration."""
-    slices = reversed(list(enumerate(block.slices)))
-    return sorted({each: index for index, each in slices if getattr(each, missing) is None}.values())
-
-
-def groups(block: Block, kinds: Sequence[Hashable]) -> Iterator[tuple[list[int], Block]]:
-    """Blocks of one kind whose coil models have the same sizes, so that they can be solved together."""
+def sizes_of(block: Block) -> list[Hashable]:
+    """Blocks that differ in these would have to be padded to be solved together."""
     given_sets = [0] * len(block) if block.maps is None else _sets_in_use(block.maps)
-    found = defaultdict(list)
-    for index, each in enumerate(block.slices):
-        model = each.model
-        sizes = model and (model.mixing.shape, None if model.maps is None else model.maps.shape)
-        found[kinds[index], given_sets[index], sizes].append(index)
-    for (_, sets, _), indices in found.items():
-        group = block[indices]
-        yield indices, group if group.maps is None else replace(group, maps=group.maps[:, :, :sets])
+    return [
+        (sets, model and (model.mixing.shape, None if model.maps is None else model.maps.shape))
+        for sets, (model, _) in zip(given_sets, block.calibrations, strict=True)
+    ]
 
 
-def _sets_in_use(maps: Tensor) -> list[int]:
-    """Of each block: a last set that is zero everywhere need not be solved for."""
-    numbers = torch.arange(1, maps.shape[2] + 1, device=maps.device)
-    return (maps.flatten(3).any(3).any(1) * numbers).amax(1).clamp(min=1).tolist()
+def padded_stack(tensors: Sequence[Tensor]) -> Tensor:
+    """With zeros at the end of any axis on which one is shorter than another."""
+    shape = [max(sizes) for sizes in zip(*(each.shape for each in tensors), strict=True)]
 
+    def padded(tensor: Tensor) -> Tensor:
+        widths = [
+            width
+            for axis in range(-1, -1 - len(shape), -1)
+            for width in (0, shape[axis] - tensor.shape[axis])
+        ]
+        return functional.pad(tensor, widths) if any(widths) else tensor
 
-def models_of(block: Block) -> list[CoilModel]:
-    return [each.model for each in block.slices if each.model]
+    return torch.stack([padded(each) for each in tensors])
 
 
 def mixing_of(block: Block) -> Tensor:
-    return block.per_plane(torch.stack([model.mixing for model in models_of(block)]))
+    return block.per_plane(padded_stack([model.mixing for model in block.models]))
 
 
 def restoring_of(block: Block) -> Tensor:
-    return block.per_plane(torch.stack([model.restoring for model in models_of(block)]))
+    return block.per_plane(padded_stack([model.restoring for model in block.models]))
 
 
 def offsets_of(block: Block) -> Tensor:
-    return block.per_plane(torch.stack([model.alignment.offset for model in models_of(block)]))
+    return block.per_plane(torch.stack([model.alignment.offset for model in block.models]))
+
+
+def live_coils(block: Block) -> Tensor | None:
+    """Of each plane, the virtual coils that are not padding, or None if none is."""
+    is_padded = len({len(model.mixing) for model in block.models}) > 1
+    return mixing_of(block).ne(0).any(2) if is_padded else None
+
+
+def has_maps(block: Block) -> bool:
+    return block.maps is not None or any(model.maps is not None for model in block.models)
+
+
+def require_maps(block: Prepared) -> None:
+    """A slice without samples needs none."""
+    lacking = [item for item, model in enumerate(block.models) if model.maps is None]
+    if block.maps is None and lacking and (len(lacking) == len(block) or block.unit[lacking].any()):
+        raise InputError(
+            "The centre of k-space has no fully sampled block to estimate coil sensitivity maps from. "
+            "Give a calibration scan with --reference FILE, or the maps with --maps FILE."
+        )
 
 
 def virtual_maps(block: Block) -> Tensor:
     """(planes, sets, virtual coils, H, W), with the object in the middle. One slice's frames share one."""
     if block.maps is None:
-        packed = torch.stack([model.maps for model in models_of(block) if model.maps is not None])
-        maps = unpack_maps(packed, block.grid)
+        maps = _unpacked([model.maps for model in block.models], block.grid)
         return maps if len(block) == 1 else block.per_plane(maps)
-    is_shared = len(block) == block.maps.shape[1] == 1
-    given = block.maps[0] if is_shared else block.maps.expand(-1, block.frames, -1, -1, -1, -1).flatten(0, 1)
+    given = block.maps[:, :, : max(_sets_in_use(block.maps))]
+    is_shared = len(block) == given.shape[1] == 1
+    given = given[0] if is_shared else given.expand(-1, block.frames, -1, -1, -1, -1).flatten(0, 1)
     mixed = torch.stack([mix_coils(mixing_of(block)[: len(given)], each) for each in given.unbind(1)], 1)
     # The strongest set gets a norm of one. Where the user's maps are zero, there is no object.
-    norms = coil_power(given).sqrt()
-    weights = (norms / norms.amax(1, keepdim=True)).nan_to_num(0)
+    power = coil_power(given.detach())
+    weights = safe_ratio(power, power.amax(1, keepdim=True)).sqrt()
     return roll(unit_maps(mixed) * weights[:, :, None], -offsets_of(block)[: len(given)])
 
 
 def combined(coil_images: Tensor, block: Block) -> Tensor:
     """The root sum of squares, with the phase that the maps see, or else the first virtual coil's."""
     mixing = mixing_of(block)
-    if block.maps is None and models_of(block)[0].maps is None:
-        phased = mix_coils(mixing[:, :1], coil_images)[:, 0]
-    else:
+    if has_maps(block):
         alignment = Alignment(offsets_of(block) * 0, offsets_of(block))
         virtual = alignment.of_maps(mix_coils(mixing, coil_images))
         phased = alignment.undo(combine_views(virtual_maps(block)[:, 0], virtual))
+    else:
+        phased = mix_coils(mixing[:, :1], coil_images)[:, 0]
     return torch.polar(coil_power(coil_images).sqrt(), phased.angle())
 
 
 def with_phase_of(solution: Tensor, power: Tensor) -> Tensor:
-    """The root of the coils' summed `power`, with the first set's phase."""
-    return torch.polar(power.sqrt(), (solution if solution.ndim == 3 else solution[:, 0]).angle())
+    """The root of the coils' summed `power`, with the first set's phase. Its gradient is finite at zero."""
+    magnitudes = power.clamp(min=torch.finfo(power.dtype).tiny).sqrt()
+    return torch.polar(magnitudes, (solution if solution.ndim == 3 else solution[:, 0]).angle())
 
 
 def own_image(maps: Tensor, restoring: Tensor, solution: Tensor) -> Tensor:
@@ -109,8 +110,25 @@ def own_image(maps: Tensor, restoring: Tensor, solution: Tensor) -> Tensor:
 
 
 def coil_steps(block: Block, estimating: str) -> tuple[str, ...]:
+    if not block.models:
+        return ()
     return (
         "whiten the noise" + " with the noise scan" * (block.noise_covariance is not None),
-        f"keep {len(models_of(block)[0].mixing)} virtual coils",
+        f"keep {len(block.models[0].mixing)} virtual coils",
         estimating if block.maps is None else "use the given maps",
     )
+
+
+def _sets_in_use(maps: Tensor) -> list[int]:
+    """Of each block: a last set that is zero everywhere need not be solved for."""
+    numbers = torch.arange(1, maps.shape[2] + 1, device=maps.device)
+    return (maps.flatten(3).any(3).any(1) * numbers).amax(1).clamp(min=1).tolist()
+
+
+def _unpacked(packed: list[Tensor | None], grid: tuple[int, int]) -> Tensor:
+    """A slice that has fewer sets or virtual coils than another, or no maps, gets zeros."""
+    known = [each for each in packed if each is not None]
+    if len(known) == len(packed) and len({each.shape for each in known}) == 1:
+        return unpack_maps(torch.stack(known), grid)
+    none = known[0].new_zeros(1, 1, *grid, dtype=torch.complex64)
+    return padded_stack([none if each is None else unpack_maps(each[None], grid)[0] for each in packed])

@@ -7,7 +7,7 @@ from torch import Tensor
 def sampled_share(mask: Tensor) -> Tensor:
     """Of the grid without its zero padding."""
     area = _unpadded_length(mask.any(2)) * _unpadded_length(mask.any(1))
-    return torch.where(is_fully_sampled(mask), 1, mask.sum((1, 2)) / area)
+    return torch.where(is_fully_sampled(mask), 1, mask.sum((1, 2)).float() / area)
 
 
 def _unpadded_length(lines: Tensor) -> Tensor:

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -16,37 +15,107 @@ from vamp_torch.operators.fft import radius
 from vamp_torch.operators.krylov import conjugate_gradients
 from vamp_torch.operators.multi_coil import coil_views
 from vamp_torch.sampling import coils
-from vamp_torch.sampling.block import Block
-from vamp_torch.sampling.encoding import Encoding, Encodings, as_complex
-from vamp_torch.settings import Settings
-from vamp_torch.settings.presets import PRESETS
+from vamp_torch.sampling.block import Block, Prepared, SliceCalibration
+from vamp_torch.sampling.encoding import Encoding, OperatorOptions, Placement
 
 COIL_COST = 3  # on the twofold grid
-_MODEL_ERROR = 0.1  # off-resonance and eddy currents weigh more here than on a grid
-_WEIGHING = "compensate for the sampling density"
 _FULL_SHARE = 0.98
 _RESIDUAL_SHARE = 0.7  # density weights pass a lone sample 1.4 times over
 _LEAST_SQUARES_STEPS, _RIDGE = 8, 1e-4
 
 
-def encodings(block: Block, spikes: Tensor, settings: Settings) -> Encodings:
-    block, fills_gaps = replace(block, mask=block.mask & ~spikes), settings.solver_class.fills_gaps
-    if indices := coils.uncalibrated(block, "delays"):
-        _calibrate(block[indices], settings)
-    operator, (kspace, mask) = _operator(block, settings), block.planes
-    block = replace(block, kspace=with_even_phase(kspace, operator.trajectory, mask).view_as(block.kspace))
-    has_gaps = ((_covered_share(operator) < 1) & kspace.flatten(1).any(1)).view(len(block), -1)
-    kinds = list(zip(coils.needs_solver(has_gaps, block, settings), has_gaps.any(1).tolist(), strict=True))
-    for indices, group in coils.groups(block, kinds):
-        own, (needs_solver, is_aliased) = operator.of_items(block.planes_of(indices)), kinds[indices[0]]
-        if needs_solver and is_aliased:
-            yield indices, _encoding(group, own)
-            continue
-        direct = _direct_encoding(group, own, fills_gaps)
-        yield indices, replace(_encoding(group, own), to_image=direct.to_image) if needs_solver else direct
+class NonCartesianEncoding(Encoding):
+    restoring: Tensor | None
+    full_images: Tensor | None  # of a fully sampled scan
+
+    model_error = 0.1  # off-resonance and eddy currents weigh more here than on a grid
+
+    def __init__(self, block: Prepared, options: OperatorOptions) -> None:
+        operator, samples = _operator(block), block.planes[0]
+        operator.real, operator.cg_steps = options.real, options.cg_steps
+        operator.lanczos_steps = options.lanczos_steps
+        if block.models:
+            coils.require_maps(block)
+            operator = operator.with_maps(coils.virtual_maps(block).squeeze(1))
+            operator.live_coils = coils.live_coils(block)
+        samples = mix_coils(coils.mixing_of(block), samples) if block.models else samples[:, 0]
+        super().__init__(block, samples, operator, Placement(block), pooled_share=_pooled_share(block))
+        self.register_buffer("restoring", coils.restoring_of(block) if block.models else None)
+        self.register_buffer("full_images", None if block.has_gaps.any() else _combined(block, fits=True))
+
+    def _with_samples(self, planes: Tensor) -> Tensor:
+        """Gridding what the solution leaves unexplained stands in for putting the samples back."""
+        operator = self.plane_operator
+        assert isinstance(operator, NonCartesian)
+        if self.full_images is not None:
+            return self.full_images
+        if operator.maps is None or self.restoring is None:
+            return self._own_image(planes)
+        views, samples = coil_views(operator.maps, planes), self.as_planes(self.samples)
+        residual = operator.grid(samples * operator.weights.sqrt()[:, None] - operator.transform(views))
+        views = mix_coils(self.restoring, views + _RESIDUAL_SHARE * residual)
+        return coils.with_phase_of(planes, coil_power(views))
+
+    def _own_image(self, planes: Tensor) -> Tensor:
+        if self.restoring is None:
+            return super()._own_image(planes)
+        return coils.own_image(self.plane_operator.get_buffer("maps"), self.restoring, planes)
 
 
-def suits_joint_solve(block: Block) -> Tensor:
+def trimmed(block: Prepared, spikes: Tensor) -> Prepared:
+    return replace(block, mask=block.mask & ~spikes)
+
+
+def can_take(block: Block, calibration: SliceCalibration) -> bool:
+    return True
+
+
+def calibrate(block: Prepared, *, with_maps: bool, lost_signal: float, real: bool) -> list[SliceCalibration]:
+    kspace, points, mask = block.kspace, block.trajectory, block.mask
+    if block.reference is not None:
+        kspace, points, mask = block.reference, block.reference_trajectory, block.reference.ne(0).any(2)
+    assert points is not None
+    kspace, points, mask = pooled_shots(kspace, points, mask)
+    delays = estimate_delays(kspace, points, mask)
+    if not block.has_coils:
+        return [SliceCalibration(None, each) for each in delays]
+    operator = NonCartesian(delayed(points, delays), block.grid, mask=mask).with_density_weights()
+    models = fit_non_cartesian_models(
+        with_even_phase(kspace, operator.trajectory, mask),
+        operator,
+        block.noise_covariance,
+        with_maps=with_maps,
+        lost_signal=lost_signal,
+    )
+    return [SliceCalibration(*each) for each in zip(models, delays, strict=True)]
+
+
+def corrected(block: Prepared) -> Prepared:
+    delays = torch.stack([each.delays for each in block.calibrations if each.delays is not None])
+    (kspace, mask), points = block.planes, delayed(_points(block), block.per_plane(delays))
+    operator = NonCartesian(points, block.grid, mask=mask).with_density_weights()
+    return replace(
+        block,
+        kspace=with_even_phase(kspace, points, mask).view_as(block.kspace),
+        trajectory=points.unflatten(0, block.unit.shape),
+        weights=operator.weights.view_as(block.mask),
+        share=_covered_share(operator).view_as(block.unit),
+    )
+
+
+def encode(block: Prepared, options: OperatorOptions) -> Encoding:
+    return NonCartesianEncoding(block, options)
+
+
+def direct_images(block: Prepared, *, fits: bool) -> Tensor:
+    return Placement(block)(_combined(block, fits=fits))
+
+
+def operator_kinds(block: Prepared) -> list[Hashable]:
+    return list(block.has_gaps.tolist())
+
+
+def suits_joint_solve(block: Prepared) -> Tensor:
     (kspace, mask), points = block.planes, _points(block)
     inside = mask & (points.abs().amax(-1) < PREVIEW_SIDE / 2)
     small = NonCartesian(points, (PREVIEW_SIDE, PREVIEW_SIDE), mask=inside).with_density_weights()
@@ -67,8 +136,16 @@ def batching_key(block: Block) -> Hashable:
     return block.matrix
 
 
+def steps(block: Prepared, *, is_solved: bool) -> tuple[str, ...]:
+    weighing = "compensate for the sampling density"
+    if is_solved:
+        return weighing, *coils.coil_steps(block, "fit maps and image together")
+    return weighing, "fit each coil's image by least squares"
+
+
 def describe(block: Block) -> dict[str, str]:
-    share, delays = _covered_share(_nominal_operator(block))[0], block.slices[0].delays
+    share = _covered_share(_nominal_operator(block))[0]
+    delays = block.calibrations[0].delays if block.calibrations else None
     facts = {
         "k-space": "{} shots of {} samples".format(*block.mask.shape[2:]),
         "sampling": f"non-Cartesian, R = {1 / share.clamp(min=1e-6).item():.2f}",
@@ -95,41 +172,12 @@ def _nominal_operator(block: Block) -> NonCartesian:
     return NonCartesian(_points(block), block.grid, mask=block.planes[1]).with_density_weights()
 
 
-def _calibrate(block: Block, settings: Settings) -> None:
-    """Leave each block's delays and coil model with its slice."""
-    kspace, points, mask = block.kspace, block.trajectory, block.mask
-    if block.reference is not None:
-        kspace, points, mask = block.reference, block.reference_trajectory, block.reference.ne(0).any(2)
-    assert points is not None
-    kspace, points, mask = pooled_shots(kspace, points, mask)
-    delays = estimate_delays(kspace, points, mask)
-    for each, its_delays in zip(block.slices, delays, strict=True):
-        each.delays = its_delays
-    if coils.has_coils(block):
-        operator = NonCartesian(delayed(points, delays), block.grid, mask=mask).with_density_weights()
-        models = fit_non_cartesian_models(
-            with_even_phase(kspace, operator.trajectory, mask),
-            operator,
-            block.noise_covariance,
-            with_maps=coils.may_estimate_maps(block, settings),
-            lost_signal=PRESETS[settings.preset].lost_signal,
-        )
-        for each, model in zip(block.slices, models, strict=True):
-            each.model = model
-
-
-def _operator(block: Block, settings: Settings) -> NonCartesian:
-    """Without maps, along the corrected trajectory."""
-    delays, preset = (
-        [each.delays for each in block.slices if each.delays is not None],
-        PRESETS[settings.preset],
-    )
-    points = delayed(_points(block), block.per_plane(torch.stack(delays)))
-    operator = NonCartesian(
-        points, block.grid, mask=block.planes[1], real=settings.real, cg_steps=preset.cg_steps
-    )
-    operator.lanczos_steps = preset.lanczos_steps
-    return operator.with_density_weights()
+def _operator(block: Prepared) -> NonCartesian:
+    """Without maps, for corrected blocks."""
+    assert block.weights is not None
+    operator = NonCartesian(_points(block), block.grid)
+    operator.weights, operator.is_weighted = block.weights.flatten(0, 1), True
+    return operator
 
 
 def _covered_share(sampling: NonCartesian) -> Tensor:
@@ -144,45 +192,17 @@ def _covered_share(sampling: NonCartesian) -> Tensor:
     return torch.where(share > _FULL_SHARE, 1, share)
 
 
-def _direct_encoding(block: Block, operator: NonCartesian, fills_gaps: bool) -> Encoding:
-    kspace = block.planes[0]
-    images = _least_squares(kspace, operator, _LEAST_SQUARES_STEPS * fills_gaps)
-    image = coils.combined(images, block) if coils.models_of(block) else images[:, 0]
-    steps = (_WEIGHING, "fit each coil's image by least squares" if fills_gaps else "grid them")
-    return Encoding(kspace[:, 0], operator, lambda _: image, steps, _covered_share(operator), is_direct=True)
+def _combined(block: Prepared, *, fits: bool) -> Tensor:
+    images = _least_squares(block.planes[0], _operator(block), _LEAST_SQUARES_STEPS * fits)
+    return coils.combined(images, block) if block.models else images[:, 0]
 
 
-def _encoding(block: Block, operator: NonCartesian) -> Encoding:
-    kspace, share = block.planes[0], _covered_share(operator)
-    encoding = Encoding(
-        kspace[:, 0],
-        operator,
-        as_complex,
-        (_WEIGHING,),
-        share,
-        pooled_share=_pooled_share(block, share),
-        model_error=_MODEL_ERROR,
-    )
-    if not coils.models_of(block):
-        return encoding
-    kspace = mix_coils(coils.mixing_of(block), kspace)
-    operator = operator.with_maps(maps := coils.virtual_maps(block).squeeze(1))
-    return replace(
-        encoding,
-        kspace=kspace,
-        operator=operator,
-        to_image=partial(_with_residual, kspace, operator, coils.restoring_of(block)),
-        to_own_image=partial(coils.own_image, maps, coils.restoring_of(block)),
-        steps=(_WEIGHING, *coils.coil_steps(block, "fit maps and image together")),
-    )
-
-
-def _pooled_share(block: Block, share: Tensor) -> Tensor | None:
+def _pooled_share(block: Prepared) -> Tensor | None:
     """As if frames with different trajectories had no sample in common."""
     if block.frames == 1:
         return None
     changes = _changes_of_trajectory(block)
-    return block.per_plane((share.view(len(block), -1).mean(1) * (1 + changes)).clamp(max=1))
+    return block.per_plane((block.shares.mean(1) * (1 + changes)).clamp(max=1))
 
 
 def _least_squares(kspace: Tensor, sampling: NonCartesian, steps: int) -> Tensor:
@@ -200,11 +220,3 @@ def _least_squares(kspace: Tensor, sampling: NonCartesian, steps: int) -> Tensor
         lambda x: disc * matrix(x), 0 * gridded, disc * gridded, steps=steps, tolerance=1e-4
     )
     return conjugate_gradients(matrix, images, gridded - matrix(images), steps=steps, tolerance=1e-4)
-
-
-def _with_residual(kspace: Tensor, operator: NonCartesian, restoring: Tensor, solution: Tensor) -> Tensor:
-    """Gridding what the solution leaves unexplained stands in for putting the samples back."""
-    assert operator.maps is not None
-    views = coil_views(operator.maps, solution)
-    residual = operator.grid(kspace * operator.weights.sqrt()[:, None] - operator.transform(views))
-    return coils.with_phase_of(solution, coil_power(mix_coils(restoring, views + _RESIDUAL_SHARE * residual)))

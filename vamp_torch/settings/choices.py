@@ -5,11 +5,12 @@ import inspect
 import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
+import numpy as np
 import torch
 
 from vamp_torch import solvers
@@ -18,6 +19,8 @@ from vamp_torch.denoisers.hints import takes_frames
 from vamp_torch.denoisers.loading import file_stamp, fingerprint
 from vamp_torch.errors import InputError, require
 from vamp_torch.io.guards import quoted
+from vamp_torch.sampling.encoding import Encoding, OperatorOptions
+from vamp_torch.scan.tensors import AnyArray, on_host
 from vamp_torch.settings.presets import PRESETS, SERIES_NETWORKS
 from vamp_torch.settings.tuned import read_settings_file
 
@@ -42,16 +45,16 @@ _WORDS = {int: "a whole number", float: "a number", bool: "true or false", str: 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The options of `reconstruct`. A flag overrides the settings file, which overrides the preset."""
+    """The method's keywords of `reconstruct`, which describes them. They are `recon`'s flags too."""
 
-    solver: str = "dd-vamp++"
+    solver: str | solvers.Solver[Any] = "dd-vamp++"
     preset: str = "quality"
     denoiser: str | Path | Denoiser | None = None
     iterations: int | None = None
     real: bool = False
-    noise_variance: float | None = None
+    noise_variance: float | AnyArray | None = None
     settings: str | Path | None = None
-    options: Mapping[str, Any] = field(default_factory=dict)
+    options: Mapping[str, Any] | None = None
     device: str | torch.device = "auto"
     batch_size: int | None = None
     precision: str = "auto"
@@ -60,73 +63,60 @@ class Settings:
     noise_reduction: float = 0
 
     def __post_init__(self) -> None:
-        for name, choices in (("solver", SOLVERS), ("preset", PRESETS), ("frames", ("joint", "alone"))):
-            value = getattr(self, name)
-            require(
-                isinstance(value, str) and value in choices,
-                "The choice for frames" if name == "frames" else f"The {name}",
-                value,
-                f"one of {', '.join(choices)}",
-            )
-        size, variance = self.batch_size, self.noise_variance
+        self._check_solver()
+        for name, value, choices in (
+            ("The preset", self.preset, PRESETS),
+            ("The choice for frames", self.frames, ("joint", "alone")),
+        ):
+            require(isinstance(value, str) and value in choices, name, value, f"one of {', '.join(choices)}")
+        size, strength = self.batch_size, self.noise_reduction
+        is_size = size is None or (isinstance(size, Integral) and size >= 1)
+        require(is_size, "The batch size", size, "1 or more")
+        is_strength = isinstance(strength, Real) and 0 <= strength <= 1
+        require(is_strength, "The noise reduction", strength, "a number from 0 to 1")
         require(
-            size is None or (isinstance(size, Integral) and size >= 1), "The batch size", size, "1 or more"
-        )
-        is_level = variance is None or (isinstance(variance, Real) and 0 <= variance < math.inf)
-        require(is_level, "The noise variance", variance, "one number, 0 or more")
-        strength = self.noise_reduction
-        require(
-            isinstance(strength, Real) and 0 <= strength <= 1,
-            "The noise reduction",
-            strength,
-            "a number from 0 to 1",
-        )
-        is_path = isinstance(self.settings, str | Path | None)
-        require(
-            is_path,
+            isinstance(self.settings, str | Path | None),
             "settings",
             self.settings,
             "the path of a file that `tune` wrote, or put a dictionary in `options`",
         )
-        require(
-            isinstance(self.options, Mapping), "options", self.options, "a dictionary of the solver's options"
-        )
+        is_mapping = isinstance(self.options, Mapping | None)
+        require(is_mapping, "options", self.options, "a dictionary of the solver's options")
         is_denoiser = isinstance(self.denoiser, str | Path | None) or callable(self.denoiser)
         require(is_denoiser, "The denoiser", self.denoiser, "a name, a path or a function of (noisy, sigma)")
         require(isinstance(self.precision, str), "The precision", self.precision, "auto, fp32, bf16 or fp16")
+        self.noise_variances()
 
-    def solver_options(self) -> dict[str, Any]:
-        options = dict(PRESETS[self.preset].solvers.get(self.solver, {}))
-        if self.settings is not None:
-            tuned = read_settings_file(Path(self.settings))["solvers"]
-            if self.solver not in tuned:
+    def _check_solver(self) -> None:
+        solver = self.solver
+        if isinstance(solver, type) and issubclass(solver, solvers.Solver):
+            raise InputError(f"The solver is a class. Give an instance, as {solver.__name__}(...).")
+        if not isinstance(solver, solvers.Solver):
+            is_known = isinstance(solver, str) and solver in SOLVERS
+            require(is_known, "The solver", solver, f"one of {', '.join(SOLVERS)}")
+            return
+        for name in ("denoiser", "iterations", "settings", "options", "precision"):
+            if getattr(self, name) not in (None, {}, "auto"):
                 raise InputError(
-                    f"{self.settings} has no options for {self.solver}, only for "
-                    f"{quoted(tuned) or 'no solver'}. "
-                    "Tune that solver first, or choose one of those with --solver."
+                    f"A `Solver` is used as it is, so `{name}` would have no effect. "
+                    "Leave it out, or give the solver's name."
                 )
-            options |= tuned[self.solver]
-        options |= self.options
-        known = self._options()
-        if self.iterations is not None and "iterations" in known:
-            options["iterations"] = self.iterations
-        if unknown := [name for name in options if name not in known]:
-            remedy = f"Its options are {', '.join(known)}." if known else "It has no options."
-            raise InputError(f"{self.solver} has no option {unknown[0]!r}. {remedy}")
-        for name, value in options.items():
-            annotation = self._parameters()[name].annotation
-            if not _suits(value, annotation):
-                wanted = _in_words(annotation)
-                raise InputError(f"The option {name} of {self.solver} cannot be {value!r}. Give {wanted}.")
-        return options
+
+    @classmethod
+    def keywords(cls) -> list[str]:
+        return [each.name for each in fields(cls)]
 
     @property
     def solver_class(self) -> type[solvers.Solver[Any]]:
-        return SOLVERS[self.solver]
+        return SOLVERS[self.solver] if isinstance(self.solver, str) else type(self.solver)
+
+    @property
+    def solver_name(self) -> str:
+        return self.solver if isinstance(self.solver, str) else self.solver_class.__name__
 
     @property
     def runs_users_code(self) -> bool:
-        return callable(self.denoiser)
+        return callable(self.denoiser) or not isinstance(self.solver, str)
 
     @property
     def joins_frames(self) -> bool:
@@ -137,15 +127,34 @@ class Settings:
         """The kinds of scan that may get a solver of their own."""
         return [kind for kind in get_args(Kind) if kind != "for_series" or self.joins_frames]
 
-    def for_kind(self, kind: Kind) -> "Settings":
-        """With the preset's options for that kind of scan, unless any option was chosen."""
-        options = getattr(PRESETS[self.preset], kind).get(self.solver)
-        is_chosen = self.options or self.iterations is not None or self.settings is not None
-        return replace(self, options=options) if options and not is_chosen else self
+    @property
+    def operator_options(self) -> OperatorOptions:
+        return OperatorOptions(self.real, PRESETS[self.preset].cg_steps, PRESETS[self.preset].lanczos_steps)
 
-    def series_denoiser(self) -> str | Path | Denoiser | None:
-        denoiser = self.chosen_denoiser()
-        return SERIES_NETWORKS.get(denoiser, denoiser) if isinstance(denoiser, str) else denoiser
+    def noise_variances(self) -> np.ndarray | None:
+        if self.noise_variance is None:
+            return None
+        values = on_host(self.noise_variance)
+        is_valid = values.size and values.dtype.kind in "iuf" and (np.isfinite(values) & (values >= 0)).all()
+        expected = "a number of 0 or more, or one for each slice"
+        require(bool(is_valid), "The noise variance", self.noise_variance, expected)
+        return values.astype(float).reshape(values.shape if values.size > 1 else ())
+
+    def solver_options(self, kind: Kind | None = None) -> dict[str, Any]:
+        """The preset's, then the preset's for that kind of scan, then the tuned ones, then the given ones."""
+        if not isinstance(self.solver, str):
+            return {"iterations": int(self.solver.iterations)}
+        usual = PRESETS[self.preset].solvers.get(self.solver, {})
+        options = usual | self._options_for(kind) | self._chosen_options()
+        known = self._options()
+        if unknown := [name for name in options if name not in known]:
+            remedy = f"Its options are {', '.join(known)}." if known else "It has no options."
+            raise InputError(f"{self.solver} has no option {unknown[0]!r}. {remedy}")
+        for name, value in options.items():
+            if not _suits(value, known[name].annotation):
+                wanted = _in_words(known[name].annotation)
+                raise InputError(f"The option {name} of {self.solver} cannot be {value!r}. Give {wanted}.")
+        return options
 
     def describe_options(self) -> dict[str, str]:
         """Each option of the solver, with its value and the values that it takes."""
@@ -155,29 +164,33 @@ class Settings:
             for name, option in self._options().items()
         }
 
-    def chosen_denoiser(self) -> str | Path | Denoiser | None:
+    def chosen_denoiser(self, kind: Kind | None = None) -> str | Path | Denoiser | None:
         """None for a solver that has a denoiser of its own, or needs none."""
-        parameter = self._parameters().get("denoiser")
-        if parameter is None and self.denoiser is not None:
+        if not isinstance(self.solver, str):
+            return denoiser if callable(denoiser := getattr(self.solver, "denoiser", None)) else None
+        parameter, denoiser = self._parameters().get("denoiser"), self.denoiser
+        if parameter is None and denoiser is not None:
             raise InputError(f"{self.solver} takes no denoiser. Leave it out, or choose another solver.")
-        if self.denoiser is None and parameter is not None and parameter.default is parameter.empty:
-            return PRESETS[self.preset].denoiser
-        return self.denoiser
+        if denoiser is None and parameter is not None and parameter.default is parameter.empty:
+            denoiser = PRESETS[self.preset].denoiser
+        if kind == "for_series" and isinstance(denoiser, str):
+            return SERIES_NETWORKS.get(denoiser, denoiser)
+        return denoiser
 
     def build_solver(
-        self, device: torch.device | None = None, *, for_series: bool = False
+        self, device: torch.device | None = None, kind: Kind | None = None
     ) -> solvers.Solver[Any]:
         """With a `device`, weights are shared with other solvers there, so they must stay as they are."""
-        denoiser, options = self.chosen_denoiser(), self.solver_options()
-        if for_series:
-            denoiser = self.series_denoiser()
-        else:
+        if not isinstance(self.solver, str):
+            return self.solver
+        denoiser, options = self.chosen_denoiser(kind), self.solver_options(kind)
+        if kind is None:
             self._warn_of_slips(options)
         if isinstance(denoiser, str | Path) and device is not None:
             denoiser = _shared_denoiser(denoiser, file_stamp(denoiser), self.precision, device)
         elif isinstance(denoiser, str | Path):
             denoiser = load_denoiser(denoiser, precision=self.precision)
-        if for_series and callable(denoiser) and not takes_frames(denoiser):
+        if kind == "for_series" and callable(denoiser) and not takes_frames(denoiser):
             denoiser = SeriesPrior(denoiser)
         solver = self.solver_class(**(options if denoiser is None else {**options, "denoiser": denoiser}))
         # A user's own module stays where it is.
@@ -185,25 +198,42 @@ class Settings:
 
     def record(self) -> dict[str, Any]:
         """Everything that decides the image, as JSON values to store with it."""
-        denoiser = self.chosen_denoiser()
-        shorter = {f"options_{kind}": self.for_kind(kind) for kind in self.kinds}
+        variances, series = self.noise_variances(), self.chosen_denoiser("for_series")
         return {
-            "solver": self.solver,
+            "solver": self.solver_name,
             "preset": self.preset,
-            "denoiser": _label(denoiser),
+            "denoiser": _label(self.chosen_denoiser()),
             "options": self.solver_options(),
-            **{name: dict(each.options) for name, each in shorter.items() if each is not self},
-            **(
-                {"frames": "joint", "series_denoiser": _label(self.series_denoiser())}
-                if self.joins_frames
-                else {}
-            ),
+            **{f"options_{kind}": options for kind in self.kinds if (options := self._options_for(kind))},
+            **({"frames": "joint", "series_denoiser": _label(series)} if self.joins_frames else {}),
             "real": self.real,
-            "noise_variance": self.noise_variance,
+            "noise_variance": None if variances is None else variances.tolist(),
             "precision": self.precision,
             **({"noise_reduction": float(self.noise_reduction)} if self.noise_reduction else {}),
             **({"error_map": True} if self.error_map else {}),
         }
+
+    def _options_for(self, kind: Kind | None) -> dict[str, Any]:
+        """What the preset changes for a kind of scan, as far as the user has not chosen."""
+        options = {} if kind is None else getattr(PRESETS[self.preset], kind).get(self.solver, {})
+        chosen = self._chosen_options() if options else {}
+        return {name: value for name, value in options.items() if name not in chosen}
+
+    def _chosen_options(self) -> dict[str, Any]:
+        options: dict[str, Any] = {}
+        if self.settings is not None:
+            tuned = read_settings_file(Path(self.settings))["solvers"]
+            if self.solver not in tuned:
+                raise InputError(
+                    f"{self.settings} has no options for {self.solver}, only for "
+                    f"{quoted(tuned) or 'no solver'}. "
+                    "Tune that solver first, or choose one of those with --solver."
+                )
+            options |= tuned[self.solver]
+        options |= self.options or {}
+        if self.iterations is not None and "iterations" in self._options():
+            options["iterations"] = self.iterations
+        return options
 
     def _warn_of_slips(self, options: dict[str, Any]) -> None:
         for name, value in options.items():
@@ -216,7 +246,7 @@ class Settings:
         if self.settings is not None:
             tuned_with = read_settings_file(Path(self.settings)).get("denoisers", {}).get(self.solver)
             if tuned_with not in (None, self.record()["denoiser"]):
-                message = f"{self.settings} was tuned with {tuned_with}. Give that --denoiser, or tune again."
+                message = f"{self.settings} was tuned with {tuned_with}. Give that denoiser, or tune again."
                 warnings.warn(message, stacklevel=3)
 
     def _options(self) -> dict[str, inspect.Parameter]:
@@ -228,6 +258,15 @@ class Settings:
 
     def _parameters(self) -> Mapping[str, inspect.Parameter]:
         return inspect.signature(self.solver_class).parameters
+
+
+def kinds_of(encoding: Encoding) -> list[Kind | None]:
+    """The kind of scan that each of its slices is. None is one coil, which has the preset's own options."""
+    if encoding.frames > 1 and encoding.frames_help:
+        return ["for_series"] * len(encoding.samples)
+    if encoding.coils == 1:
+        return [None] * len(encoding.samples)
+    return ["when_easy" if is_easy else "with_coils" for is_easy in encoding.is_easy()]
 
 
 def _label(denoiser: str | Path | Denoiser | None) -> str | None:

@@ -2,10 +2,14 @@
 
 import json
 import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from vamp_torch.atomic import atomic_path
+from filelock import FileLock
+
+from vamp_torch.atomic import atomic_path, write_errors
 from vamp_torch.errors import InputError
 from vamp_torch.io.guards import quoted
 from vamp_torch.text import decode
@@ -56,6 +60,15 @@ def _fault(content: Any) -> str | None:
     return f"{quoted(wrong)} must hold names and values in braces" if wrong else None
 
 
-def write_settings_file(path: Path, content: dict[str, Any]) -> None:
-    with atomic_path(path) as staged:
-        staged.write_text(json.dumps({**content, "format_version": FORMAT_VERSION}, indent=1) + "\n")
+@contextmanager
+def updating_settings_file(path: Path) -> Iterator[dict[str, Any]]:
+    """The content, to be changed and then written. Another run that tunes into the same file waits."""
+    with ExitStack() as stack:
+        with write_errors(path):
+            stack.enter_context(FileLock(path.with_name(f".{path.name}.lock")))
+        content = {name: dict[str, Any]() for name in _TABLES} | (
+            read_settings_file(path) if path.exists() else {}
+        )
+        yield content
+        with atomic_path(path) as staged:
+            staged.write_text(json.dumps({**content, "format_version": FORMAT_VERSION}, indent=1) + "\n")

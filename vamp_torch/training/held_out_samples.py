@@ -13,8 +13,8 @@ from torch import Tensor
 from vamp_torch.atomic import write_errors
 from vamp_torch.batch import energy
 from vamp_torch.denoisers.checkpoint import Network
-from vamp_torch.engine.blocks import read_blocks
-from vamp_torch.engine.calibrate import calibrate
+from vamp_torch.engine.scans import blocks_of
+from vamp_torch.engine.solve import Engine
 from vamp_torch.errors import InputError
 from vamp_torch.io.guards import blaming
 from vamp_torch.io.scan import ScanReader
@@ -22,6 +22,8 @@ from vamp_torch.jobs.inputs import InputOptions
 from vamp_torch.operators import MultiCoil, NonCartesian, Operator, SingleCoil
 from vamp_torch.operators.fft import radius, to_image, to_kspace
 from vamp_torch.sampling.masks import as_lines
+from vamp_torch.sampling.steps import encode
+from vamp_torch.scan import Scan
 from vamp_torch.settings import Settings
 from vamp_torch.solvers import Problem
 from vamp_torch.training.slices import NO_ROOM
@@ -132,14 +134,16 @@ def _measurements(path: Path, scan: ScanReader, reading: InputOptions) -> Iterat
     """A fault of the scan comes last, as a value, so that it is not mistaken for one of the disk."""
     try:
         with blaming(path):
-            planes = read_blocks(*reading.completed(scan), joint=False)
-            encodings = (each for _, plane in planes for _, each in calibrate(plane, Settings()))
-            for encoding in (each for each in encodings if not each.is_direct):
+            engine, (reader, maps) = Engine(Settings(frames="alone", device="cpu")), reading.completed(scan)
+            planes = map(engine.calibrated, blocks_of(engine, Scan.of_reader(reader), maps))
+            for encoding in (
+                encode(each, engine.settings.operator_options) for each in planes if each.has_gaps
+            ):
                 operator, problem = encoding.operator, encoding.problem()
-                measured = operator.measured(encoding.kspace)
+                measured = operator.measured(encoding.samples)
                 mask = (measured if measured.ndim == 3 else measured[:, 0]).clone()
                 geometry = (getattr(operator, name, None) for name in ("maps", "trajectory", "matrix"))
-                yield Measurement(encoding.kspace, mask, problem.scale, problem.noise_variance, *geometry)
+                yield Measurement(encoding.samples, mask, problem.scale, problem.noise_variance, *geometry)
     except InputError as error:
         yield error
 
@@ -162,7 +166,7 @@ class UnseenSamples:
 
     @torch.no_grad()
     def __call__(self, network: Network, device: torch.device) -> Score:
-        solver, errors, pictures = engine_for(network, device).solver, [], []
+        solver, errors, pictures = engine_for(network, device).solver_of(None), [], []
         for measurement in map(load_measurement, self.files):
             reserved, measurement = self.reserved(measurement).to(device), measurement.to(device)
             *_, last = solver.iterate_on(measurement.problem(measurement.mask & ~reserved))

@@ -10,10 +10,12 @@ from torch import Tensor
 
 from vamp_torch.denoisers.checkpoint import Network
 from vamp_torch.denoisers.loading import TunedNetwork
+from vamp_torch.engine.scans import solve_scan
 from vamp_torch.engine.solve import Engine
 from vamp_torch.evaluation.metrics import nmse_db
 from vamp_torch.operators.fft import crop_image
-from vamp_torch.sampling.block import Block
+from vamp_torch.scan import Scan
+from vamp_torch.scan.arrays import trusted_reader
 from vamp_torch.settings import Settings
 from vamp_torch.simulation.scans import simulate, square_at_resolution
 from vamp_torch.training.slices import SliceStore
@@ -67,12 +69,13 @@ class KnownImages:
                 options = _SCANS[seed % len(_SCANS)] if side >= _SIDE_FOR_COILS else {"acceleration": 2}
                 phase: Any = "keep" if image.is_complex() else "random"
                 scan = simulate(image, phase=phase, centre_fraction=0.125, seed=seed, **options)
-                assert scan.mask is not None
-                self.problems.append((Block.of(scan.kspace, scan.mask), scan.image.abs()))
+                self.problems.append(
+                    (Scan.of_reader(trusted_reader(scan.kspace, scan.mask)), scan.image.abs())
+                )
 
     def __call__(self, network: Network, device: torch.device) -> Score:
         engine = engine_for(network, device)
-        pairs = [(engine(planes).arrays["reconstruction"], truth) for planes, truth in self.problems]
+        pairs = [(solve_scan(engine, scan)[0].image.abs(), truth) for scan, truth in self.problems]
         pictures = [
             torch.cat([truth, image, 5 * (image - truth).abs()], 2)[0] / truth.max() for image, truth in pairs
         ]
