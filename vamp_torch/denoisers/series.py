@@ -91,7 +91,7 @@ class SeriesUNet(RecurrentUNet):
         if frames == 1:
             return features
         steps = features[1:] - features[:-1]
-        steps[frames - 1 :: frames] = 0  # from one series to the next
+        steps[frames - 1 :: frames].zero_()  # from one series to the next
         layer = cast(nn.Conv2d, self.exchanges[stage])
         for weight, receivers in zip(layer.weight.chunk(2), (slice(None, -1), slice(1, None)), strict=True):
             if int16:
