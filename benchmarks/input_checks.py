@@ -31,8 +31,18 @@ def anatomy(data: Path) -> Volumes:
     return [v[:, ::s, ::s] for v, s in zip(volumes, steps, strict=True) if v.ndim == 3 and v.real.mean() > 0]
 
 
+def torso(rng: Generator, y: np.ndarray, x: np.ndarray, texture: np.ndarray) -> np.ndarray:
+    """It fills the view, with bright fat, dark lungs, and perhaps arms at the edges."""
+    radii = np.hypot(y / rng.uniform(0.55, 1), x / rng.uniform(0.8, 1.1))
+    lungs = np.hypot(y / 0.4, (np.abs(x) - 0.4) / 0.28) < rng.choice([0, 1])
+    arms = np.hypot(y - 0.2, np.abs(x) - 1) < rng.choice([0, 0.22])
+    fat = rng.uniform(1, 4) * ((radii > rng.uniform(0.8, 0.92)) & (radii < 1) | arms)
+    images = np.maximum(fat, (0.4 + np.abs(texture) / (np.abs(texture).max() or 1)) * ((radii < 1) & ~lungs))
+    return (images if rng.integers(2) else images.swapaxes(1, 2)) + 0j
+
+
 def coil_images(rng: Generator, volumes: Volumes, side: int, slices: int = 1, coils: int = 0) -> np.ndarray:
-    """(slices, coils, side, side) of anatomy, or one time in five of a phantom, with a smooth phase."""
+    """(slices, coils, side, side) with a smooth phase. A quarter are torsos, and a third have steep coils."""
     y, x = np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j]
     if rng.random() < 0.2:
         height, width, power = *rng.choice([0.3, 0.5, 0.7, 0.9], 2), rng.choice([2, 2, 50])
@@ -43,16 +53,20 @@ def coil_images(rng: Generator, volumes: Volumes, side: int, slices: int = 1, co
         images = np.stack([zoom(volume[pick], size / np.array(volume.shape[1:]), order=1) for pick in picks])
         before = rng.integers(side - size + 1, size=2)
         images = np.pad(images, [(0, 0), *((each, side - size - each) for each in before)]) + 0j
+    if rng.random() < 0.25:
+        images = torso(rng, y, x, images)
     terms = np.stack([x, y, x * y, x**2, y**2])
     images *= np.exp(1j * np.tensordot(rng.normal(size=5) * rng.choice([0, 0.5, 1, 2]), terms, 1))
     images *= np.exp(1j * rng.normal(size=(slices, 1, 1)) * rng.choice([0, 3]))
     coils = coils or rng.choice([1, 1, 2, 4, 8, 12])
     if coils == 1:
         return images[:, None]
-    places = rng.uniform(1.2, 2) * np.exp(2j * np.pi * (np.arange(coils) + rng.random()) / coils)
+    distance, power = (rng.uniform(1.05, 1.3), 2) if rng.random() < 1 / 3 else (rng.uniform(1.2, 2), 1)
+    places = distance * np.exp(2j * np.pi * (np.arange(coils) + rng.random()) / coils)
     gains = np.exp(rng.normal(size=coils) * rng.choice([0.1, 0.5]) + 2j * np.pi * rng.random(coils))
     apart = x + 1j * y - places[:, None, None]
-    return images[:, None] * gains[:, None, None] * apart / np.abs(apart) / (0.5 + np.abs(apart) ** 2)
+    falls = (0.5 / power**2 + np.abs(apart) ** 2) ** -power
+    return images[:, None] * gains[:, None, None] * np.exp(1j * np.angle(apart)) * falls
 
 
 def fft(values: np.ndarray, axes: tuple[int, ...] = (-2, -1)) -> np.ndarray:

@@ -138,9 +138,9 @@ def test_epi_is_refused_by_its_samples(tmp_path, name, is_labelled):
         scanner(tmp_path, EPI[name], is_labelled=is_labelled)
 
 
-def test_epi_in_an_array_is_doubted_along_either_axis(tmp_path):
+def test_epi_in_an_array_is_refused_along_either_axis(tmp_path):
     for kspace in (EPI["only a phase"], EPI["only a phase"].swapaxes(1, 2)):
-        with pytest.warns(ScanWarning, match="EPI"):
+        with pytest.raises(InputError, match="EPI"):
             opened(tmp_path, kspace)
 
 

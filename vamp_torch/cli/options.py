@@ -82,7 +82,8 @@ layout = together(
     click.option(
         "--axes",
         help="The order of the array's axes, such as hwcst. The letters are s for slices, c for coils, h for "
-        "rows, w for columns, t for frames, e for echoes, and d for the readout of a 3-D scan.",
+        "rows, w for columns, t for frames, e for echoes, a for averages, and d for the readout of a 3-D "
+        "scan.",
     ),
     click.option("--variable", help="The name of the array or MRD group to read, if the file has several."),
     click.option(

@@ -1,6 +1,7 @@
 """Telling formats apart by their content."""
 
 import gzip
+import re
 import struct
 import zlib
 from enum import StrEnum
@@ -11,7 +12,6 @@ import h5py
 from vamp_torch.errors import InputError
 from vamp_torch.io.formats import hdf5
 from vamp_torch.io.formats.cfl import cfl_half
-from vamp_torch.io.formats.foreign import foreign_format
 from vamp_torch.io.formats.mrd import mrd_groups
 from vamp_torch.io.formats.mrd_stream.messages import PIPE, starts_stream
 from vamp_torch.io.guards import parsing
@@ -44,6 +44,7 @@ _IMAGE_MARKS: tuple[tuple[str, int, tuple[bytes, ...]], ...] = (
     ("TIFF", 0, (b"II*\0", b"MM\0*")),
 )
 _HEAD_BYTES = 512
+_SAVE = "and save the k-space with numpy.savez"
 
 
 def detect(path: Path) -> Format:
@@ -64,7 +65,7 @@ def detect(path: Path) -> Format:
         head = _head(path)
         found = _by_signature(path, head)
         found = _hdf5_dialect(path, head) if found is Format.HDF5 else found
-        if found in (None, Format.HDF5) and (way_on := foreign_format(path, head)):
+        if found in (None, Format.HDF5) and (way_on := _foreign_format(path, head)):
             raise InputError(way_on)
         kind = found or _image_kind(path, head)
         if kind is None and path.suffix.lower() == ".dcm":  # old files have no mark
@@ -85,7 +86,7 @@ def looks_like_scan(path: Path) -> bool:
         # Any zip archive begins as an .npz does.
         return path.is_file() and (
             _by_signature(path, head := _head(path)) not in (None, Format.NPZ)
-            or bool(foreign_format(path, head))
+            or bool(_foreign_format(path, head))
         )
     except OSError:
         return False
@@ -166,3 +167,31 @@ def _unknown(image_kind: str | None, head: bytes) -> InputError:
         f"The file is {'truncated, or not in a supported format' if head else 'empty'}. "
         "Give HDF5, MRD, Siemens twix, BART cfl, MATLAB (v5 to v7.3) or NumPy data."
     )
+
+
+def _foreign_format(path: Path, head: bytes) -> str | None:
+    """What to tell the owner of another vendor's file, which is told by its name and its neighbours."""
+    name, suffix = path.name.lower(), path.suffix.lower()
+
+    def beside(*names: str) -> bool:
+        return any((path.parent / form).exists() for each in names for form in (each, each.upper()))
+
+    def with_partner(ending: str) -> bool:
+        return any(path.with_suffix(form).exists() for form in (ending, ending.upper()))
+
+    if re.fullmatch(r"fid|ser|rawdata\.job\d+", name) and beside("acqp"):
+        return f"This is Bruker data. Read it with the Python package brukerapi, {_SAVE}."
+    if name == "fid" and beside("procpar"):
+        return f"This is Agilent data. Read it with the Python package nmrglue, {_SAVE}."
+    if re.fullmatch(r"p\d+.*\.7|scanarchive.*\.h5", name):
+        return "This is GE raw data. Convert it to MRD with ge_to_ismrmrd."
+    if suffix in (".data", ".list") and with_partner(".data") and with_partner(".list"):
+        return f"This is a Philips .data and .list export. Read it with GPI's philips-data-reader, {_SAVE}."
+    if suffix in (".raw", ".lab") and with_partner(".raw") and with_partner(".lab"):
+        return "This is Philips raw data. Convert it to MRD with philips_to_ismrmrd."
+    if head.startswith((b"yardl", b'{"yardl"')):
+        return (
+            "This is a stream of MRD version 2, which is not supported. "
+            "Convert it to version 1 with the MRD project's tools."
+        )
+    return None

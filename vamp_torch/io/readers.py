@@ -1,6 +1,7 @@
 """The one way in. A file is told by its content, opened read-only, and gives k-space or images."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -12,9 +13,11 @@ import numpy as np
 
 from vamp_torch.errors import InputError
 from vamp_torch.io.arrays.axes import bart_axes, fastmri_order, has_frequencies, matlab_order
+from vamp_torch.io.arrays.epi import IS_EPI
 from vamp_torch.io.arrays.maps import given_maps, map_readings
 from vamp_torch.io.arrays.non_cartesian import fits
 from vamp_torch.io.arrays.pictures import as_volume, check_image_size, read_stored
+from vamp_torch.io.arrays.reference import with_reference
 from vamp_torch.io.arrays.scans import BART, Conventions, scan_of_array
 from vamp_torch.io.arrays.stored import Stored
 from vamp_torch.io.arrays.variables import Arrays, beside, image_name, kspace_name, trajectory_beside
@@ -27,13 +30,16 @@ from vamp_torch.io.listing import ARRAY_FORMATS, list_arrays, side_array
 from vamp_torch.io.outputs import is_output, read_reconstruction, stored_record
 from vamp_torch.io.paths import files_below, source_files
 from vamp_torch.io.readouts.cartesian import recorded_scan
+from vamp_torch.io.readouts.converters import unchopped, with_partitions, without_calibration_echoes
 from vamp_torch.io.readouts.non_cartesian import recorded_non_cartesian_scan
 from vamp_torch.io.readouts.recording import Recording
+from vamp_torch.io.readouts.repeats import with_true_averages
 from vamp_torch.io.readouts.rules import refuse_unsupported
 from vamp_torch.io.record import SIDE_OUTPUTS
 from vamp_torch.io.scan import Planes, ScanReader
 
 _MATLAB = (Format.MAT5, Format.MAT73)
+_CMRXRECON_NAMES = re.compile(r"kspace_full|kspace_sub\d\d|kus")
 # Single-coil fastMRI files hold the first two, and are scored against the first.
 TARGETS = ("reconstruction_esc", "reconstruction_rss", "reconstruction")
 
@@ -255,17 +261,25 @@ def _from_arrays(
     if points is not None:
         how = replace(how, matrix=how.matrix or _stored_matrix(path, found, arrays, name))
     elif header and (pattern := header.encoding(0).pattern()):
-        raise needs_trajectory(f"its header says {quoted([pattern])}")
+        raise (
+            InputError(IS_EPI)
+            if "epi" in pattern.lower()
+            else needs_trajectory(f"its header says {quoted([pattern])}")
+        )
+    reference = _stored_reference(arrays, name, array) if points is None else None
     scan = scan_of_array(
         found.value,
         array,
         how,
-        usual=_usual_order(found, array.shape),
+        usual=_usual_order(found, name, array.shape, has_reference=reference is not None),
         mask=mask or (beside(arrays, name, "mask") if points is None else None),
         trajectory=points,
         probabilities=beside(arrays, name, "probabilities"),
         columns=partial(fastmri.measured_columns, header.encoding(0)) if header else None,
+        reference=reference if (how.axes or "").lower() in ("", "aschw") else None,
     )
+    if reference and (scan.layout.stack[-1], scan.coils) == reference.shape[:2]:
+        scan = with_reference(scan, partial(_open_stored_reference, reference, how), None)
     return fastmri.with_header(scan, header) if header and points is None else scan
 
 
@@ -274,7 +288,24 @@ def _is_simulated_series(path: Path) -> bool:
         return "format_version" in file.attrs and str(file.attrs.get("axes")) == "tchw"
 
 
-def _usual_order(found: Format, shape: tuple[int, ...]) -> str | None:
+def _stored_reference(arrays: Arrays, name: str, kspace: Stored) -> Stored | None:
+    """As in fastMRI's prostates: (slices, coils, H, W) beside k-space that may have averages too."""
+    found = beside(arrays, name, "calibration_data")
+    found = found and found.joined()
+    is_like = found and found.kind == "c" and len(found.shape) == 4 and found.shape[:2] == kspace.shape[-4:-2]
+    return found if is_like and kspace.shape[-3] > 1 else None
+
+
+def _open_stored_reference(reference: Stored, how: Conventions, *, axes: str | None) -> ScanReader:
+    how = Conventions(axes="schw", corner_origin=how.corner_origin)
+    return scan_of_array("array", reference, how, usual=None, mask=None, trajectory=None)
+
+
+def _usual_order(found: Format, name: str, shape: tuple[int, ...], *, has_reference: bool) -> str | None:
+    if has_reference and len(shape) == 5:
+        return "aschw"
+    if found in _MATLAB and len(shape) == 5 and _CMRXRECON_NAMES.fullmatch(name):
+        return "hwcst"
     if found is Format.CFL:
         return BART
     if found in _MATLAB:
@@ -306,6 +337,9 @@ def _from_readouts(
     recording: Recording, found: Format, mask: Stored | None, points: Stored | None, how: Conventions
 ) -> ScanReader:
     is_non_cartesian = points is not None or recording.load_points is not None
+    if not is_non_cartesian:
+        recording = without_calibration_echoes(unchopped(with_partitions(recording)))
+    recording = with_true_averages(recording, is_cartesian=not (is_non_cartesian or recording.pattern))
     refuse_unsupported(recording, is_non_cartesian=is_non_cartesian)
     how.refuse_misfits(is_non_cartesian=is_non_cartesian, is_array=False, has_mask=mask is not None)
     if is_non_cartesian:

@@ -1,18 +1,21 @@
 """Naming the axes of a bare array."""
 
 from collections import Counter
+from functools import partial
 
 import numpy as np
 
 from vamp_torch.errors import InputError
+from vamp_torch.io.arrays.peaks import tamed
 from vamp_torch.io.arrays.stored import Named, Stored
-from vamp_torch.io.guards import MAX_SIDE
+from vamp_torch.io.guards import MAX_COILS, MAX_SIDE
 
 SLICE, COIL, ROW, COLUMN, READOUT, AVERAGE = "slice", "coil", "row", "column", "readout", "average"
 MAP_SET = "map set"
 PLANE_AXES = (SLICE, COIL, ROW, COLUMN)
-_LETTERS = {"s": SLICE, "c": COIL, "h": ROW, "w": COLUMN, "d": READOUT, "t": "time", "e": "contrast"}
-_KEY = "s slices, c coils, h rows, w columns, t frames, e echoes, d the readout of a 3-D scan"
+_LETTERS = {"s": SLICE, "c": COIL, "h": ROW, "w": COLUMN, "d": READOUT}
+_LETTERS |= {"t": "time", "e": "contrast", "a": AVERAGE}
+_KEY = "s slices, c coils, h rows, w columns, t frames, e echoes, a averages, d the readout of a 3-D scan"
 _BART_NAMES = {3: COIL, 4: MAP_SET, 13: SLICE, 14: AVERAGE, 15: "batch"}
 _BART_NAMES |= {5: "contrast", 10: "time", 11: "phase"}
 # An axis of k-space is at least this long, and has this share of its energy in one quarter of it.
@@ -42,9 +45,9 @@ def name_axes(array: Stored, letters: str | None) -> Named:
             f"Name them in order, as in {_examples(array)} ({_KEY})."
         )
     letters = "hw" if letters is None else letters.lower()
-    if not {"h", "w"} <= set(letters) <= set(_LETTERS) or any(letters.count(each) > 1 for each in "chwd"):
+    if not {"h", "w"} <= set(letters) <= set(_LETTERS) or any(letters.count(each) > 1 for each in "chwda"):
         raise InputError(
-            f"--axes {letters!r} is not valid. Use h and w once, and c and d at most once ({_KEY})."
+            f"--axes {letters!r} is not valid. Use h and w once, and c, d and a at most once ({_KEY})."
         )
     if len(letters) == len(array.shape):
         return Named(array, spelled(letters))
@@ -115,7 +118,7 @@ def _is_frequency(array: Stored, axis: int) -> bool:
     size = array.shape[axis]
     if not _SHORTEST_FREQUENCY_AXIS <= size <= MAX_SIDE:
         return False
-    values = np.nan_to_num(np.moveaxis(array.middle(6, along=(axis,)), axis, 0), posinf=0, neginf=0)
+    values = tamed(np.moveaxis(array.middle(6, along=(axis,)), axis, 0))
     energies = np.square(np.abs(values), dtype=float).reshape(size, -1).sum(1)
     return bool(np.convolve(energies, np.ones(size // 4)).max() > _CONCENTRATED * energies.sum())
 
@@ -127,10 +130,19 @@ def _examples(array: Stored) -> str:
     spatial = sorted(
         frequencies if len(frequencies) in (2, 3) else sorted(long, key=array.shape.__getitem__)[-2:]
     )
-    count = len(long) - len(spatial)
-    stacks = ["", ""] if not count else ["c", "s"] if count == 1 else ["cs", "sc"]
-    examples = []
-    for stack in stacks if len(spatial) == 2 else [stacks[0][:1]]:
-        inside, outside = iter("dhw"[-len(spatial) :]), iter(stack.ljust(count, "t"))
-        examples.append("--axes " + "".join(next(inside if axis in spatial else outside) for axis in long))
-    return " or ".join(dict.fromkeys(examples))
+    plane = dict(zip(spatial, "dhw"[-len(spatial) :], strict=True))
+    # Coils differ more than slices do, and slices more than frames.
+    others = sorted((axis for axis in long if axis not in plane), key=partial(_sameness, array))
+    stacks = ["c"] if len(spatial) == 3 else ["c", "s"] if len(others) == 1 else ["cs", "sc"]
+    namings = (plane | dict(zip(others, stack.ljust(len(others), "t"), strict=False)) for stack in stacks)
+    return " or ".join(dict.fromkeys("--axes " + "".join(map(each.__getitem__, long)) for each in namings))
+
+
+def _sameness(array: Stored, axis: int) -> tuple[bool, float]:
+    """Whether the sampling changes along the axis, unlike along coils, and how alike the entries are."""
+    if array.shape[axis] > MAX_COILS:
+        return True, 1
+    rows = tamed(np.moveaxis(array.middle(6, along=(axis,)), axis, 0)).reshape(array.shape[axis], -1)
+    filled = rows[rows.any(1)] != 0
+    strengths = np.linalg.eigvalsh(rows @ rows.conj().T)
+    return bool((filled != filled[:1]).sum() > 0.1 * filled.sum()), strengths[-1] / (strengths.sum() or 1)

@@ -5,13 +5,54 @@ from dataclasses import replace
 import numpy as np
 
 from vamp_torch.errors import InputError
-from vamp_torch.io.arrays.axes import COLUMN, READOUT, ROW
-from vamp_torch.io.arrays.model_fit import energy_of, peak_of
-from vamp_torch.io.arrays.stored import Index, Named, Stored
+from vamp_torch.io.arrays.axes import COLUMN, READOUT, ROW, has_frequencies
+from vamp_torch.io.arrays.peaks import energy_of, peak_of, tamed
+from vamp_torch.io.arrays.stored import Index, Named, Stored, join_parts
+from vamp_torch.io.guards import MAX_COILS
 from vamp_torch.io.scan import Planes, ScanReader
 
 _LEAST_OFFSET = 0.03  # of a side
 _PEAK_UNCERTAINTY = 2  # samples
+
+
+def has_paired_channels(array: Stored, letters: str | None) -> bool:
+    """Whether real (..., H, W, 2 x coils) values are k-space, with each coil's real and imaginary part."""
+    if array.kind not in "if" or len(array.shape) < 3 or array.shape[-1] % 2 or not min(array.shape):
+        return False
+    coils_are_last = letters.lower().endswith("c") if letters else array.shape[-1] < min(array.shape[-3:-1])
+    if not coils_are_last or array.shape[-1] > 2 * MAX_COILS:
+        return False
+    return bool((array.middle(8) < 0).mean() > 0.05) and has_frequencies(array)
+
+
+def from_paired_channels(array: Stored) -> tuple[Stored, bool]:
+    """The complex array, and whether its image has its origin in the corner, as Calgary-Campinas' has.
+
+    The parts take turns, or else all the real ones come first.
+    """
+    coils, rank = array.shape[-1] // 2, len(array.shape)
+
+    def joined(real: slice, imaginary: slice) -> Stored:
+        def load(index: Index) -> np.ndarray:
+            parts = array.load((*index[:-1], slice(None)))
+            return join_parts(parts[..., real], parts[..., imaginary])[..., index[-1]]
+
+        return Stored((*array.shape[:-1], coils), "c", load)
+
+    readings = [joined(np.s_[::2], np.s_[1::2]), joined(np.s_[:coils], np.s_[coils:])]
+    planes = [tamed(each.middle(1, along=(rank - 3, rank - 2, rank - 1))) for each in readings]
+    chosen = int(_smoothness(planes[1]) > _smoothness(planes[0]) + 1e-6)
+    plane = planes[chosen]
+    # Neighbouring samples tend to the same sign if the object is in the middle, and alternate if it is not.
+    return readings[chosen], sum(np.vdot(plane, np.roll(plane, 1, axis)).real for axis in (-3, -2)) < 0
+
+
+def _smoothness(plane: np.ndarray) -> float:
+    """Of the coil maps of (..., H, W, coils) k-space. Parts that do not belong together give rough ones."""
+    images = np.fft.fft2(plane, axes=(-3, -2))
+    products = np.abs((images * np.roll(images, 1, -2).conj()).sum(-1))
+    norms = np.linalg.norm(images, axis=-1)
+    return float(products.sum() / ((norms * np.roll(norms, 1, -1)).sum() or 1))
 
 
 def from_corner_origin(kspace: Named) -> Named:
@@ -57,6 +98,7 @@ def with_padding(scan: ScanReader) -> ScanReader:
         layout=replace(scan.layout, image_shape=(rows, columns), spacing=None),
         grid=(rows, columns),
         read=read,
+        array_axes=(),
         probabilities=None if scan.probabilities is None else padded(scan.probabilities),
         notes=(*scan.notes, "partial Fourier: padded from {} x {}".format(*scan.grid)),
         warnings=tuple(each for each in scan.warnings if "--partial-fourier" not in each),

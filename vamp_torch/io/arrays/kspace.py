@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from vamp_torch.errors import InputError
+from vamp_torch.io.arrays.averages import without_averages
 from vamp_torch.io.arrays.axes import AVERAGE, COIL, COLUMN, PLANE_AXES, READOUT, ROW, SLICE
 from vamp_torch.io.arrays.masks import likeliest, mask_readings, mask_values, measured, misfits
-from vamp_torch.io.arrays.model_fit import central, misnamed_axes
-from vamp_torch.io.arrays.planes import Where, finite_samples, plane_reader, runs
+from vamp_torch.io.arrays.model_fit import WINDOW, misnamed_axes
+from vamp_torch.io.arrays.peaks import central
+from vamp_torch.io.arrays.planes import Where, finite_samples, plane_reader, readout_planes, runs
 from vamp_torch.io.arrays.plausibility import misreading_signs, refuse_other_contents
 from vamp_torch.io.arrays.stored import Named, Stored
-from vamp_torch.io.arrays.volume import readout_planes
 from vamp_torch.io.guards import check_kspace_size
 from vamp_torch.io.scan import Acquisition, Layout, Planes, ScanReader
 
@@ -23,15 +24,17 @@ def cartesian_scan(
     *,
     columns: slice = slice(None),
     probabilities: Stored | None = None,
+    reference: Named | None = None,
     is_guess: bool = False,
 ) -> ScanReader:
     """Only `columns` were measured; the others are padding. `is_guess` says that no one named the axes."""
+    coils, grid, averages = kspace.size(COIL), (kspace.size(ROW), kspace.size(COLUMN)), kspace.size(AVERAGE)
+    check_kspace_size(stack_layout(kspace).count * averages, coils, grid)
+    kspace, apart = without_averages(kspace, reference)
     layout = stack_layout(kspace)
-    coils, grid = kspace.size(COIL), (kspace.size(ROW), kspace.size(COLUMN))
-    check_kspace_size(layout.count * kspace.size(AVERAGE), coils, grid)
     is_3d = READOUT in kspace.sizes
     middle = next(runs(layout, layout.stack[-1] // 2, layout.stack[-1] // 2 + 1))
-    sample = averaged(kspace, {**middle, READOUT: kspace.size(READOUT) // 2}, PLANE_AXES)
+    sample = kspace.take({**middle, READOUT: kspace.size(READOUT) // 2}, PLANE_AXES)
     pattern = None
     if mask is not None:
         pattern = likeliest(mask_readings(mask, kspace.sizes, kspace.names), middle, sample)
@@ -44,22 +47,22 @@ def cartesian_scan(
         return unpadded[None] if pattern is None else unpadded & mask_values(pattern, where)
 
     def read_row(volume: Where, row: int) -> np.ndarray:
-        lines = averaged(kspace, {**volume, ROW: row}, (READOUT, COIL, COLUMN))
+        lines = kspace.take({**volume, ROW: row}, (READOUT, COIL, COLUMN))
         return finite_samples(lines, declared(volume)[:, None, row])
 
     volume = readout_planes(read_row, (layout.stack[-1], coils, *grid)) if is_3d else None
 
     def read_run(where: Where) -> Planes:
-        values = volume(where) if volume else averaged(kspace, where, PLANE_AXES)
+        values = volume(where) if volume else kspace.take(where, PLANE_AXES)
         keep = np.broadcast_to(declared(where), (len(values), *grid))
         samples = finite_samples(values, keep[:, None])
         return Planes(samples, measured(samples.any(1), keep, has_mask=pattern is not None))
 
     marked = np.broadcast_to(declared(middle)[0], grid)
-    found = list(misfits(marked, (sample[0] != 0).any(0))) if pattern else []
+    found = [*apart, *(misfits(marked, (sample[0] != 0).any(0)) if pattern else ())]
     refuse_other_contents(np.where(marked, sample[0], 0), has_mask=mask is not None)
     found += misreading_signs(sample[0], marked if pattern else None)
-    window = tuple(map(central, grid))
+    window = tuple(central(side, WINDOW) for side in grid)
     found += misnamed_axes(
         kspace,
         {**middle, ROW: window[0], COLUMN: window[1]},
@@ -69,8 +72,9 @@ def cartesian_scan(
     )
     notes = ["no mask: zeros count as unsampled"] if mask is None else []
     notes += ["3-D: one plane for each readout position"] if is_3d else []
-    notes += [f"{kspace.size(AVERAGE)} averages"] if AVERAGE in kspace.sizes else []
-    axes = (kspace.names, pattern.names) if pattern else (kspace.names,)
+    notes += [f"{averages} averages"] if averages > 1 and not apart else []
+    is_plain = averages == 1 and not is_3d and unpadded.all()
+    axes = tuple(each.names for each in (kspace, pattern) if each and is_plain)
     read = plane_reader(layout, read_run)
     scan = ScanReader(
         format_name, layout, coils, grid, read, notes=tuple(notes), warnings=tuple(found), array_axes=axes
@@ -86,20 +90,6 @@ def stack_layout(kspace: Named) -> Layout:
     stack = (*(sizes[name] for name in leading), sizes.get(READOUT, kspace.size(SLICE)))
     acquisition = Acquisition(is_3d=READOUT in kspace.sizes or None)
     return Layout(stack, (*leading, SLICE), (kspace.size(ROW), kspace.size(COLUMN)), acquisition=acquisition)
-
-
-def averaged(kspace: Named, where: Where, order: tuple[str, ...]) -> np.ndarray:
-    """Samples, averaged over the repeats in which each one was measured."""
-    if AVERAGE not in kspace.sizes:
-        return kspace.take(where, order)
-    total, counts = np.zeros((), np.complex128), np.zeros((), int)
-    for average in range(kspace.size(AVERAGE)):
-        values = kspace.take({**where, AVERAGE: average}, order)
-        with np.errstate(invalid="ignore"):
-            total = total + values
-            counts = counts + (values != 0).any(axis=order.index(COIL), keepdims=True)
-    with np.errstate(invalid="ignore"):
-        return total / np.maximum(counts, 1)
 
 
 def _probabilities(stored: Stored, grid: tuple[int, int]) -> np.ndarray:

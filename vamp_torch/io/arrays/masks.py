@@ -1,6 +1,7 @@
 """Which samples were measured: from a stored mask, and from the zeros of the data."""
 
 from collections.abc import Iterator, Mapping
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -48,8 +49,10 @@ def _namings(shape: tuple[int, ...], kspace_axes: tuple[str, ...]) -> Iterator[t
         if rank == len(order):
             yield order
     yield (("",) * rank + PLANE_AXES)[len(PLANE_AXES) :]
-    if 0 < rank < len(kspace_axes):  # BART and MATLAB drop trailing axes of size 1
-        yield kspace_axes[:rank]
+    # BART and MATLAB drop trailing axes of size 1. Otherwise frames are likelier than slices.
+    parts = [kspace_axes[:rank], *sorted(combinations(without_coils, rank), key=lambda part: SLICE in part)]
+    if 1 < rank < len(kspace_axes):
+        yield from sorted(parts, key=lambda part: COIL in part)
     if rank == 1:
         yield (ROW,)
     if rank == 2:

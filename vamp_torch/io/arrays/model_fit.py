@@ -1,78 +1,18 @@
-"""Whether samples can be the k-space that they are taken for.
-
-Its energy peaks at k = 0 along each axis of frequencies, and along no other axis. Samples that lie close
-together are alike. Noise, or the k-space of a point, has no peak, and passes.
-"""
+"""Whether samples fit their trajectory, and the names of their axes. Samples that lie close are alike."""
 
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from vamp_torch.io.arrays.axes import AVERAGE, COIL, COLUMN, READOUT, ROW, SLICE
+from vamp_torch.io.arrays.axes import COIL, COLUMN, READOUT, ROW, SLICE
+from vamp_torch.io.arrays.peaks import CLEAR_PEAK, are_partitions, central, energy_of, peak_of, tamed
 from vamp_torch.io.arrays.planes import Where
 from vamp_torch.io.arrays.stored import Named
 
-NO_PHASE_ENCODING = (
-    "The lines show no phase encoding: all have about the same energy, as spokes, spirals and FIDs do. "
-    "If the scan is non-Cartesian, give --trajectory FILE."
-)
-_CLEAR_PEAK = 20  # times the median sample's energy, which noise does not reach
-_LEAST_OFFSET = 3.5  # samples, by which an object's own phase may move the peak
 _FAR_ON_A_TRAJECTORY = 5  # cycles per field of view: gradient delays move it too
 _SHORTEST_LINE, _FEWEST_SHOTS, _MOST_SHOTS = 16, 16, 256
-_FEWEST_PARTITIONS = 4
 _SHADING = 0.11  # cycles per pixel, above which lies detail
-_WINDOW, _FEW = 64, 6  # entries of an axis that are read; a few slices suffice if they are about as strong
-
-
-def energy_of(samples: np.ndarray) -> np.ndarray:
-    """Summed over the first axis, which holds the coils."""
-    return np.square(np.abs(samples), dtype=float).sum(0)
-
-
-def peak_of(energy: np.ndarray) -> tuple[int, ...] | None:
-    """The index of a clear peak. A spike stands alone, and is none."""
-    places = np.flatnonzero(energy)
-    if len(places) < 3:
-        return None
-    values = energy.ravel()[places]
-    neighbours = np.maximum(np.roll(values, 1), np.roll(values, -1))
-    if np.minimum(values, neighbours).max() < _CLEAR_PEAK * np.median(values):
-        return None
-    merit = np.minimum(values, _CLEAR_PEAK * neighbours)
-    return tuple(map(int, np.unravel_index(places[merit.argmax()], energy.shape)))
-
-
-def is_off_centre(energy: np.ndarray, share: float) -> bool:
-    """Whether (H, W) energies peak further from the middle than this `share` of a side."""
-    if (peak := peak_of(energy)) is None:
-        return False
-    offsets = np.abs(np.argwhere(energy) - np.array(energy.shape) // 2)
-    # Where the centre was skipped, the peak may lie on either side of the gap.
-    gap = offsets[offsets.sum(1).argmin()]
-    limits = np.maximum(share * np.array(energy.shape), _LEAST_OFFSET) + 2 * gap
-    return bool((np.abs(peak - np.array(energy.shape) // 2) >= limits).any())
-
-
-def lacks_phase_encoding(energy: np.ndarray) -> bool:
-    """Whether the rows of (lines, samples) energies each rise and fall, but none stands out as the centre."""
-    lines = np.flatnonzero(energy.any(1))
-    energy = energy[lines][:, energy.any(0)]
-    if len(lines) < 2 or energy.shape[1] < _SHORTEST_LINE or np.count_nonzero(energy) < 0.9 * energy.size:
-        return False
-    if len(lines) < min(int(np.ptp(lines)), _FEWEST_SHOTS):  # undersampled, and may have missed the centre
-        return False
-    typical = np.median(energy, axis=0)
-    parts = [part.mean() for part in np.array_split(typical, _SHORTEST_LINE)]
-    by_chance = 2 + 30 * (_SHORTEST_LINE / energy.size) ** 0.5
-    if max(parts) <= by_chance * min(parts) and typical.max() <= _CLEAR_PEAK * np.median(typical):
-        return False
-    echo = int(energy.sum(0).argmax())
-    strengths = energy[:, max(echo - 2, 0) : echo + 3].sum(1)
-    ends = [float(np.median(part)) for part in np.array_split(strengths, min(len(lines), 4))]
-    # An image's lines fade towards both ends, though less so if they are few.
-    least = np.clip(2 / len(lines), 0.1, 0.4) * strengths.max()
-    return bool(max(ends[0], ends[-1]) > 0.35 * strengths.max() and np.quantile(strengths, 0.25) > least)
+WINDOW, _FEW = 64, 6  # entries of an axis that are read; a few slices suffice if they are about as strong
 
 
 def trajectory_warnings(samples: np.ndarray, points: np.ndarray, measured: np.ndarray) -> Iterator[str]:
@@ -137,10 +77,6 @@ def _neighbours_differ(samples: np.ndarray, points: np.ndarray, radii: np.ndarra
     return bool(found > max(0.5 * typical, 5 * best, 1e-3))
 
 
-def central(size: int, count: int = _WINDOW) -> slice:
-    return slice(max(size // 2 - count // 2, 0), size // 2 + count // 2)
-
-
 def misnamed_axes(
     kspace: Named,
     where: Where,
@@ -152,49 +88,34 @@ def misnamed_axes(
     """`coils` are the samples at `where`, a part of one plane, and `on_grid` makes such parts Cartesian."""
 
     def placed(values: np.ndarray) -> np.ndarray:
-        values = np.where(np.abs(values) < np.finfo(np.float32).max, values, 0).astype(complex)
+        values = tamed(values)
         return on_grid(values * values[values.any((1, 2))].all(0))  # a mask may change from slice to slice
 
     coils, axis = placed(coils), READOUT if READOUT in kspace.sizes else SLICE
     strengths = energy_of(coils.T).sum(0)
 
     def along_axis(count: int) -> np.ndarray:
-        picks: Where = {COIL: int(strengths.argmax()), AVERAGE: 0, axis: central(kspace.size(axis), count)}
+        picks: Where = {COIL: int(strengths.argmax()), axis: central(kspace.size(axis), count)}
         return placed(kspace.take(where | picks, (axis, ROW, COLUMN)))
 
     stack = along_axis(_FEW) if axis in kspace.sizes else coils[:1]
     if axis == READOUT or np.ptp(levels := energy_of(stack.T).sum(0)) > 0.75 * levels.max():
-        stack = along_axis(_WINDOW)
+        stack = along_axis(WINDOW)
     # The coil nearest the object is strongest too, but not by this much.
-    stands_out = len(coils) > 4 and strengths[len(coils) // 2] > _CLEAR_PEAK * np.median(strengths)
+    stands_out = len(coils) > 4 and strengths[len(coils) // 2] > CLEAR_PEAK * np.median(strengths)
     remedy = "If they are {}, name that axis {} in --axes.".format
     if axis == READOUT:
-        if _is_frequency(np.fft.fftshift(np.fft.fft(stack, axis=0), 0)):
+        if are_partitions(np.fft.fftshift(np.fft.fft(stack, axis=0), 0)):
             yield (
                 "The energy does not peak in the middle partitions, as it should in 3-D k-space. "
                 f"{remedy('slices', 's')}"
             )
-    elif _is_frequency(stack):
+    elif are_partitions(stack):
         yield f"The energy peaks in the middle slices. {remedy('partitions of k-space', 'd')}"
-    elif is_guess and stands_out and _is_frequency(coils):
+    elif is_guess and stands_out and are_partitions(coils):
         yield f"The energy peaks in the middle coils. {remedy('partitions of k-space', 'd')}"
     elif is_guess and _are_coils(stack):
         yield f"The slices all show the same anatomy with different shading. {remedy('coils', 'c')}"
-
-
-def _is_frequency(block: np.ndarray) -> bool:
-    """Whether the energy falls from a peak near the middle of the first axis, and an FFT spreads it."""
-    own, other = (energy_of(each.T).sum(0) for each in (block, np.fft.ifft(block, axis=0)))
-    filled, peak = np.flatnonzero(own), int(own.argmax())
-    if len(filled) < _FEWEST_PARTITIONS or abs(peak - len(own) // 2) > len(own) // 5:
-        return False
-    width, other_width = (1 / np.square(each / each.sum()).sum() for each in (own, other))
-    if width > min(len(own) ** 0.5, other_width / 1.5):
-        return False
-    if own[len(own) // 2] > 0.8 * own.sum():  # of an object that fills the slab
-        return True
-    levels = np.log(own[filled] + 1e-3 * own[peak])  # a slab's spectrum has nulls
-    return bool(np.ptp(levels) and np.corrcoef(levels, np.log1p(np.abs(filled - peak)))[0, 1] < -0.75)
 
 
 def _are_coils(planes: np.ndarray) -> bool:

@@ -9,10 +9,11 @@ from functools import partial
 import numpy as np
 
 from vamp_torch.errors import InputError
-from vamp_torch.io.arrays.axes import COIL, COLUMN, READOUT, ROW, SLICE, bart_names, spelled
+from vamp_torch.io.arrays.averages import without_averages
+from vamp_torch.io.arrays.axes import AVERAGE, COIL, COLUMN, READOUT, ROW, SLICE, bart_names, spelled
 from vamp_torch.io.arrays.model_fit import misnamed_axes
 from vamp_torch.io.arrays.planes import Where
-from vamp_torch.io.arrays.shots import Shots, non_cartesian_scan
+from vamp_torch.io.arrays.shots import Shots, heights_of, non_cartesian_scan
 from vamp_torch.io.arrays.stored import Named, Stored, in_memory
 from vamp_torch.io.arrays.trajectories import Scaling, coordinates, samples_axis, shot_length
 from vamp_torch.io.guards import MAX_PLANE_SAMPLES, check_limit, check_non_cartesian_size
@@ -46,6 +47,7 @@ def array_non_cartesian_scan(
         raise InputError("The trajectory holds NaN or infinite values. Replace them with finite coordinates.")
     kspace = Named(data, _names(data.shape, trajectory.shape, best, given, is_bart))
     path = Named(in_memory(points), (*(kspace.names[axis] for axis in axes), _POINT))
+    kspace, apart = (kspace, ()) if AVERAGE in path.sizes else without_averages(kspace)
     stack = {
         name: size for name, size in kspace.sizes.items() if name not in (SLICE, COIL, READOUT, ROW, COLUMN)
     }
@@ -58,6 +60,7 @@ def array_non_cartesian_scan(
     def points_of(where: dict[str, int]) -> np.ndarray:
         found = path.take(where, (READOUT, ROW, COLUMN, _POINT))
         if depth > 1 and not np.ptp(found[..., 2:], axis=0).any():  # only the axis tells the partitions apart
+            heights_of(found[0])  # refuses a kz that the axis would hide
             flat = np.broadcast_to(found[..., :2], (depth, *found.shape[1:3], 2))
             heights = (np.arange(depth) - depth // 2)[:, None, None, None] * np.abs(flat).max()
             found = np.concatenate([flat, np.broadcast_to(heights, flat[..., :1].shape)], -1)
@@ -82,7 +85,9 @@ def array_non_cartesian_scan(
         for name in kspace.sizes
     )
     warnings = _misnamed_axes(kspace, path, scan, is_guess=given is None)
-    return replace(scan, notes=(f"axes read as {read_as}", *scan.notes), warnings=(*scan.warnings, *warnings))
+    return replace(
+        scan, notes=(f"axes read as {read_as}", *scan.notes), warnings=(*apart, *scan.warnings, *warnings)
+    )
 
 
 def _misnamed_axes(kspace: Named, path: Named, scan: ScanReader, *, is_guess: bool) -> Iterator[str]:
@@ -116,7 +121,8 @@ def _given_names(data: Stored, letters: str | None) -> tuple[str, ...] | None:
     if len(names) != len(long) or not all(name[:1].strip() for name in names) or COLUMN not in names:
         raise InputError(
             f"--axes {letters} does not fit samples of shape {data.shape}. Give one letter for each axis: "
-            "h shots, w samples, c coils, s slices, t frames, e echoes, d the partitions of a stack."
+            "h shots, w samples, c coils, s slices, t frames, e echoes, a averages, "
+            "d the partitions of a stack."
         )
     return tuple(dict(zip(long, names, strict=True)).get(axis, "") for axis in range(len(data.shape)))
 

@@ -5,15 +5,21 @@ from collections.abc import Iterator
 import numpy as np
 
 from vamp_torch.errors import InputError
-from vamp_torch.io.arrays.epi import ALTERNATES, is_epi
-from vamp_torch.io.arrays.model_fit import NO_PHASE_ENCODING, energy_of, is_off_centre, lacks_phase_encoding
+from vamp_torch.io.arrays.epi import refuse_epi
+from vamp_torch.io.arrays.peaks import (
+    NO_PHASE_ENCODING,
+    central,
+    energy_of,
+    is_off_centre,
+    lacks_phase_encoding,
+)
 from vamp_torch.io.guards import NotKspaceError
 
 _MIN_SIDE = 32  # below this the central box is too small to judge by
 _POINT_PIXELS = 16
 _ROUNDING, _FAINT, _FAINT_SHARE = 1e-6, 1e-3, 0.15  # of the peak; of the neighbours; of all samples
 _OFF_CENTRE = 0.065  # of a side
-_HOLLOW = 0.3  # the energy in the middle of an image, over that at its edges
+_HOLLOW = 0.2  # the energy in the middle sixteenth of an image, over that at its edges
 
 
 def refuse_other_contents(plane: np.ndarray, *, has_mask: bool) -> None:
@@ -62,7 +68,7 @@ def _has_unit_norm(values: np.ndarray, axis: int) -> bool:
 
 
 def misreading_signs(whole: np.ndarray, mask: np.ndarray | None) -> Iterator[str]:
-    """Signs that a (coils, H, W) plane is not what it is being taken for."""
+    """Signs that a (coils, H, W) plane is not what it is being taken for. EPI is refused."""
     plane, has_mask = whole if mask is None else np.where(mask, whole, 0), mask is not None
     if not (np.isfinite(plane).all() and plane.any()):
         return
@@ -76,9 +82,9 @@ def misreading_signs(whole: np.ndarray, mask: np.ndarray | None) -> Iterator[str
         yield "The array looks like a complex image, not k-space. If it is one, give its centred FFT."
     elif lacks_phase_encoding(energy) or lacks_phase_encoding(energy.T):
         yield NO_PHASE_ENCODING
-    elif _has_epi_rows(plane) or _has_epi_rows(plane.swapaxes(1, 2)):
-        yield f"{ALTERNATES} Correct the Nyquist ghosts first."
     else:
+        _refuse_epi_rows(plane)
+        _refuse_epi_rows(plane.swapaxes(1, 2))
         if is_large and not has_mask and _has_rounding_in_gaps(energy):
             yield (
                 "Unsampled points seem to hold rounding error instead of zeros. Give a mask with --mask FILE."
@@ -96,11 +102,12 @@ def misreading_signs(whole: np.ndarray, mask: np.ndarray | None) -> Iterator[str
             )
 
 
-def _has_epi_rows(plane: np.ndarray) -> bool:
+def _refuse_epi_rows(plane: np.ndarray) -> None:
     """Only rows without gaps can be readouts."""
     filled = np.asarray(plane.any(0))
     rows, columns = np.flatnonzero(filled.any(1)), np.flatnonzero(filled.any(0))
-    return filled.sum() > 0.9 * len(rows) * np.ptp(columns) and is_epi(plane, np.arange(len(filled)))
+    if filled.sum() > 0.9 * len(rows) * np.ptp(columns):
+        refuse_epi(plane, np.arange(len(filled)))
 
 
 def _can_be_judged(plane: np.ndarray) -> bool:
@@ -115,7 +122,7 @@ def _is_image(plane: np.ndarray) -> bool:
         return False
     for lines in (energy, energy.T):  # spokes have a compact spectrum too, and their energy in a narrow band
         band = np.convolve(lines.sum(0), np.ones(lines.shape[1] // 8)).max()
-        if band > 0.7 and lacks_phase_encoding(lines):
+        if band > 0.5 and lacks_phase_encoding(lines):
             return False
     spectrum = np.sort(_centre(np.fft.fftshift(_energy(np.fft.fft2(plane.astype(complex)))), 4), axis=None)
     return bool(spectrum.sum() > 0.75 and spectrum[:-_POINT_PIXELS].sum() > 0.01)
@@ -132,7 +139,7 @@ def _has_rounding_in_gaps(energy: np.ndarray) -> bool:
 
 def _is_hollow(image_energy: np.ndarray) -> bool:
     for profile in (image_energy.sum(0), image_energy.sum(1)):
-        middle = slice(len(profile) * 3 // 8, len(profile) * 5 // 8)
+        middle = central(len(profile), len(profile) // 16)
         if profile[middle].sum() >= _HOLLOW * np.fft.fftshift(profile)[middle].sum():
             return False
     return True

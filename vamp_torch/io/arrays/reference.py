@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from vamp_torch.errors import InputError
+from vamp_torch.io.arrays.views import view_of
 from vamp_torch.io.scan import Planes, ScanReader
 
 
@@ -33,7 +34,7 @@ def with_reference(
 def reference_reader(
     scan: ScanReader, open_reference: Callable[..., ScanReader], axes: str | None
 ) -> Callable[[range], np.ndarray]:
-    """Gives planes their central k-space of the same coils, slices and field of view, which has any size.
+    """Gives planes their central k-space of the same coils and slices, which has any size.
 
     `open_reference(axes=...)` opens it, and `axes` are the scan's.
     """
@@ -51,9 +52,15 @@ def reference_reader(
     # A reference with all of the scan's axes has a plane for each of its planes.
     count = reference.layout.count if reference.layout.stack == scan.layout.stack else scan.layout.stack[-1]
 
+    views = [view_of(reference, scan, number) for number in range(scan.layout.stack[-1])]
+
+    def lines_for(number: int) -> np.ndarray:
+        lines, view = reference.read(number % count, number % count + 1), views[number % len(views)]
+        kspace = lines.kspace if view is None else view.resampled(lines.kspace[0], lines.mask[0])[None]
+        return _on_grid(kspace, scan.grid)
+
     def lines_of(planes: range) -> np.ndarray:
-        lines = [reference.read(number % count, number % count + 1).kspace for number in planes]
-        return _on_grid(np.concatenate(lines), scan.grid)
+        return np.concatenate([lines_for(number) for number in planes])
 
     return lines_of
 

@@ -2,18 +2,23 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from vamp_torch.errors import InputError, require
-from vamp_torch.io.arrays.axes import COLUMN, MAP_SET, bart_axes, name_kspace_axes
-from vamp_torch.io.arrays.conventions import from_corner_origin, with_padding
+from vamp_torch.io.arrays.axes import COLUMN, MAP_SET, PLANE_AXES, bart_axes, name_kspace_axes
+from vamp_torch.io.arrays.conventions import (
+    from_corner_origin,
+    from_paired_channels,
+    has_paired_channels,
+    with_padding,
+)
 from vamp_torch.io.arrays.kspace import cartesian_scan
-from vamp_torch.io.arrays.non_cartesian import array_non_cartesian_scan
+from vamp_torch.io.arrays.non_cartesian import array_non_cartesian_scan, fits
 from vamp_torch.io.arrays.plausibility import other_contents
-from vamp_torch.io.arrays.stored import Stored
+from vamp_torch.io.arrays.stored import Named, Stored
 from vamp_torch.io.arrays.trajectories import UNITS, Scaling, looks_like_trajectory
 from vamp_torch.io.guards import MAX_MATRIX, MAX_PLANE_SAMPLES, NotKspaceError
 from vamp_torch.io.scan import ScanReader
@@ -70,16 +75,26 @@ def scan_of_array(
     trajectory: Stored | None,
     probabilities: Stored | None = None,
     columns: Callable[[int], slice] | None = None,
+    reference: Stored | None = None,
 ) -> ScanReader:
-    """`usual` are the format's own axes, and `columns` gives the measured ones of so many."""
+    """`usual` are the format's own axes, and `columns` gives the measured ones of so many.
+
+    A `reference` scan of (slices, coils, H, W) serves to bring interleaved averages into phase.
+    """
+    if is_paired := trajectory is None and has_paired_channels(array, how.axes):
+        array, is_in_corner = from_paired_channels(array)
+        usual = {3: "hwc", 4: "shwc"}.get(len(array.shape))
+        how = replace(how, corner_origin=how.corner_origin or is_in_corner)
     _refuse_other_contents(array, is_alone=mask is None and trajectory is None)
     how.refuse_misfits(is_non_cartesian=trajectory is not None, is_array=True, has_mask=mask is not None)
     scaling, is_bart = how.scaling(), usual == BART
-    with _unless_other_contents(array):
-        if trajectory is not None:
+    if trajectory is not None:
+        # Samples that match a trajectory are k-space, whatever they look like.
+        with nullcontext() if fits(array, trajectory) else _unless_other_contents(array):
             return array_non_cartesian_scan(
                 format_name, array, trajectory, how.axes, scaling, is_bart=is_bart
             )
+    with _unless_other_contents(array):
         kspace = (
             bart_axes(array)
             if is_bart and not how.axes
@@ -95,8 +110,13 @@ def scan_of_array(
         mask,
         columns=columns(kspace.size(COLUMN)) if columns else slice(None),
         probabilities=probabilities,
+        reference=Named(reference, PLANE_AXES) if reference else None,
         is_guess=how.axes is None,
     )
+    if is_paired:
+        origin = ", with the image's origin in the corner" if how.corner_origin else ""
+        scan = replace(scan, notes=(*scan.notes, f"real and imaginary parts as paired channels{origin}"))
+    scan = replace(scan, array_axes=()) if is_paired or how.corner_origin else scan
     return with_padding(scan) if how.partial_fourier else scan
 
 

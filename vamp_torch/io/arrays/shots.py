@@ -17,10 +17,11 @@ from vamp_torch.io.guards import check_non_cartesian_size, parsing
 from vamp_torch.io.scan import Layout, Planes, ScanReader
 
 _OVERSHOOT = 1.5  # cycles per field of view past the matrix, beyond which a sample would alias
+_TOLERANCE = 1e-3  # of a trajectory's reach
 _WIDEST_VIEW = 1.5  # of an oversampled readout's, this much is solved for: anatomy outside would streak
-_ONLY_STACKS = "Only 2-D scans, and stacks of one 2-D trajectory at evenly spaced kz, are supported."
-SKIPS_PARTITIONS = f"The partitions are unevenly spaced, or some are skipped. {_ONLY_STACKS}"
-_PATTERN_CHANGES = f"The in-plane trajectory changes from one partition to the next. {_ONLY_STACKS}"
+ONLY_STACKS = "Only 2-D scans, and stacks of one 2-D trajectory at evenly spaced kz, are supported."
+SKIPS_PARTITIONS = f"The partitions are unevenly spaced, or some are skipped. {ONLY_STACKS}"
+_PATTERN_CHANGES = f"The in-plane trajectory changes from one partition to the next. {ONLY_STACKS}"
 
 
 class Shots(NamedTuple):
@@ -70,7 +71,7 @@ def non_cartesian_scan(
     def plane(number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         found, its_heights = partitions(number // kept)
         if found.samples.shape != first.samples.shape:
-            raise InputError(f"The volumes do not all have the same partitions. {_ONLY_STACKS}")
+            raise InputError(f"The volumes do not all have the same partitions. {ONLY_STACKS}")
         wave = np.exp(2j * np.pi * its_heights * (number % kept - kept // 2) / depth) / depth**0.5
         wave *= (math.prod(shape) / math.prod(matrix)) ** 0.5  # a wider view leaves the image as bright
         points = (found.points * factors).astype(np.float32)
@@ -117,24 +118,31 @@ def non_cartesian_scan(
     )
 
 
+def heights_of(points: np.ndarray) -> np.ndarray:
+    """The kz of each of the (shots, length, 2 or 3) points' shots, or zeros if they state none."""
+    third, radii = points[..., 2:], np.linalg.norm(points[..., :2], axis=-1)
+    if not third.size or not np.ptp(third, axis=1).max() > _TOLERANCE * np.abs(points[..., :2]).max():
+        return third[:, 0].sum(1)
+    # Density weights are never negative. Shots that tilt out of the plane reach unlike far, in it and out.
+    spans = np.stack([radii.max(1), third.max((1, 2))])[:, radii.any(1)]
+    if third.min() < 0 or (np.ptp(spans, axis=1) > 0.1 * spans.max(1, initial=0)).all():
+        raise InputError(f"The trajectory is truly 3-D: kz changes during a shot. {ONLY_STACKS}")
+    return np.zeros(len(points))
+
+
 def _by_partition(shots: Shots) -> tuple[Shots, np.ndarray]:
     """The samples with a first axis of partitions, the points that they share, and each one's kz in steps."""
     if not np.isfinite(shots.points).all():
         raise InputError("The trajectory holds NaN or infinite values. Replace them with finite coordinates.")
     samples, points = finite_samples(shots.samples, shots.measured), shots.points[..., :2]
-    heights = shots.points[..., 2] if shots.points.shape[-1] == 3 else np.zeros((len(points), 1))
-    tolerance = 1e-3 * np.abs(points).max()
-    if np.ptp(heights, axis=1).max() > tolerance and heights.min() < 0:
-        raise InputError(f"The trajectory is truly 3-D: kz changes during a shot. {_ONLY_STACKS}")
-    # A third column that varies, and is never negative, holds density weights.
-    if np.ptp(heights, axis=1).max() > tolerance or np.ptp(heights) <= tolerance:
+    heights, tolerance = heights_of(shots.points), _TOLERANCE * np.abs(points).max()
+    if np.ptp(heights) <= tolerance:
         return Shots(samples[None], points, shots.measured), np.zeros(1)
-    order = np.argsort(heights[:, 0], kind="stable")
+    order = np.argsort(heights, kind="stable")
     groups = [
-        np.sort(group)
-        for group in np.split(order, np.flatnonzero(np.diff(heights[order, 0]) > tolerance) + 1)
+        np.sort(group) for group in np.split(order, np.flatnonzero(np.diff(heights[order]) > tolerance) + 1)
     ]
-    levels = np.array([heights[group[0], 0] for group in groups])
+    levels = np.array([heights[group[0]] for group in groups])
     # Partitions of zeros at either end are the padding of partial Fourier.
     filled = np.flatnonzero([shots.measured[group].any() for group in groups])
     is_even = len(groups) > 1 and np.allclose(np.diff(levels), levels[1] - levels[0], rtol=0.05)

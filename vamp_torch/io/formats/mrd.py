@@ -13,7 +13,15 @@ from vamp_torch.io.arrays.stored import join_parts
 from vamp_torch.io.formats import hdf5
 from vamp_torch.io.formats.mrd_header import Header, parse_header
 from vamp_torch.io.guards import MAX_READOUTS, check_limit, damaged, quoted
-from vamp_torch.io.readouts.recording import READOUT_TYPE, TICK_MS, Load, Recording, Space, noise_covariance
+from vamp_torch.io.readouts.recording import (
+    READOUT_TYPE,
+    TICK_MS,
+    Habits,
+    Load,
+    Recording,
+    Space,
+    noise_covariance,
+)
 
 NOISE, _REFERENCE, _REFERENCE_AND_IMAGE, _REVERSED = 19, 20, 21, 22
 _COIL_CORRECTION = 29
@@ -22,6 +30,7 @@ _NOT_KSPACE = (NOISE, 23, 24, 26, 27, 28, 30, 31)
 _COUNTERS = ("repetition", "set", "phase", "contrast", SLICE)
 _FREE_COUNTERS = {"ide": 4, "idd": 3, "idc": 2, "idb": 1, "ida": 0}  # where Siemens' converter puts twix's
 _STEPS = {"line": "kspace_encode_step_1", "partition": "kspace_encode_step_2"}
+_CHOPS = {"line": "ChopY", "partition": "ChopZ"}
 _MODES = {"separate": True, "external": True, "embedded": False, "interleaved": False}
 LABELS = (
     *("measurement_uid", "patient_table_position", "acquisition_time_stamp", "physiology_time_stamp"),
@@ -66,13 +75,18 @@ def recording_of(header: Header, heads: np.ndarray, fields: Fields) -> Recording
     notes = ("only the largest of several encodings is read",) if np.ptp(spaces[readouts["image"]]) else ()
     readouts["reference"] &= (spaces == main) | ~readouts["image"]
     readouts["image"] &= spaces == main
+    reference_space = None
     for index in np.unique(spaces[readouts["image"] | readouts["reference"]]):
         other = header.encoding(int(index))
-        view = _space(other, "encodedSpace").field_of_view
-        if np.allclose(view[:2], encoded.field_of_view[:2], rtol=0.02):
-            _state_centres(readouts, spaces == index, other)
-        else:  # its samples lie on another grid
+        _state_centres(readouts, spaces == index, other)
+        space = _space(other, "encodedSpace")
+        if np.allclose(space.field_of_view[:2], encoded.field_of_view[:2], rtol=0.02):
+            continue
+        # Its samples lie on another grid, and serve only if there are no others.
+        if (readouts["reference"] & (spaces != index)).any():
             readouts["reference"] &= spaces != index
+        else:
+            reference_space = space
 
     first = np.flatnonzero(readouts["image"])[0]
     noise = flagged(heads, NOISE) & (readouts["coils"] == readouts["coils"][first])
@@ -98,7 +112,23 @@ def recording_of(header: Header, heads: np.ndarray, fields: Fields) -> Recording
         if has_points and _is_non_cartesian(readouts, load_points, encoding)
         else None,
         labels={name: heads[name][kept] for name in LABELS if name in (heads.dtype.names or ())},
+        reference_space=reference_space,
+        habits=_habits(header, encoding),
         notes=notes,
+    )
+
+
+def _habits(header: Header, encoding: Header) -> Habits:
+    vendor = header.text("acquisitionSystemInformation/systemVendor").upper()
+    listed = map(Header, header.element.findall("{*}userParameters/*"))
+    parameters = {each.text("name"): each.number("value") for each in listed}
+    is_ge = vendor.startswith("GE") or "ChopY" in parameters
+    return Habits(
+        is_ge=is_ge,
+        states_echo=not is_ge and "PHILIPS" not in vendor,
+        # GE's 0 says that the scanner has not undone the chopping.
+        chopped=tuple(axis for axis, name in _CHOPS.items() if parameters.get(name) == 0),
+        last_line=int(encoding.number("encodingLimits/kspace_encoding_step_1/maximum") or 0),
     )
 
 
@@ -171,6 +201,7 @@ def _readouts(heads: np.ndarray, is_siemens: bool) -> np.ndarray:
     readouts["centre"], readouts["reversed"] = heads["center_sample"], flagged(heads, _REVERSED)
     for axis, step in _STEPS.items():
         readouts[axis] = heads["idx"][step]
+    readouts["average"], readouts["segment"] = heads["idx"]["average"], heads["idx"]["segment"]
     if is_siemens:  # its converter has uses of its own for these fields
         readouts["centre_line"], readouts["centre_partition"] = heads["idx"]["user"][:, 5:7].T
     readouts["image"], readouts["reference"] = roles_of(heads, is_siemens)

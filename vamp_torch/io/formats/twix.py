@@ -79,6 +79,7 @@ def _readouts(blocks: np.ndarray, addresses: np.ndarray) -> np.ndarray:
     readouts["image"] = is_kspace & (~_flagged(blocks, "PATREFSCAN") | _flagged(blocks, "PATREFANDIMASCAN"))
     for axis, field in (("line", "Lin"), ("partition", "Par")):
         readouts[axis], readouts[f"centre_{axis}"] = blocks["Counter"][field], blocks["Center" + field]
+    readouts["average"] = blocks["Counter"]["Ave"]
     position = blocks["SliceData"]["SlicePos"]
     readouts["position"] = np.stack([position[name] for name in ("Sag", "Cor", "Tra")], axis=1)
     readouts["directions"] = _directions(blocks["SliceData"]["Quaternion"])

@@ -10,12 +10,20 @@ from typing import cast
 
 import numpy as np
 
+from vamp_torch.errors import InputError
 from vamp_torch.io.arrays.axes import COIL, COLUMN, ROW, SLICE
 from vamp_torch.io.arrays.masks import mask_readings, mask_values
-from vamp_torch.io.arrays.model_fit import NO_PHASE_ENCODING, energy_of, is_off_centre, lacks_phase_encoding
-from vamp_torch.io.arrays.planes import Where, finite_samples, plane_reader
+from vamp_torch.io.arrays.peaks import (
+    NO_PHASE_ENCODING,
+    are_partitions,
+    energy_of,
+    is_off_centre,
+    lacks_phase_encoding,
+    tamed,
+)
+from vamp_torch.io.arrays.planes import Where, finite_samples, plane_reader, readout_planes
+from vamp_torch.io.arrays.reference import with_reference
 from vamp_torch.io.arrays.stored import Named, Stored
-from vamp_torch.io.arrays.volume import readout_planes
 from vamp_torch.io.guards import check_kspace_size
 from vamp_torch.io.readouts.geometry import cropped_size, placed, with_slice_thickness
 from vamp_torch.io.readouts.placing import Grid, forwards, grid_size
@@ -25,11 +33,42 @@ from vamp_torch.io.readouts.stacking import Key, Stack
 from vamp_torch.io.scan import Layout, Planes, ScanReader
 
 _OFF_CENTRE = 0.25  # of a side. Less only adds a phase ramp, as a late gradient echo has
+_SLICES_PEAK = (
+    "The energy peaks in the middle slices. If they are partitions of a 3-D scan, "
+    "give their number as the z of the header's encoded matrix."
+)
 Select = Callable[[Key], np.ndarray]
 ReadRun = Callable[[Where], tuple[np.ndarray, np.ndarray]]  # k-space and its mask
 
 
 def recorded_scan(format_name: str, recording: Recording, mask: Stored | None) -> ScanReader:
+    if (reference := _foreign_reference(recording)) is None:
+        return _scan(format_name, recording, mask)
+    scan = _scan(format_name, recording.subset(recording.readouts["image"]), mask)
+    try:
+        return with_reference(scan, lambda axes: _scan(format_name, reference, None), None)
+    except InputError as error:
+        return replace(scan, warnings=(*scan.warnings, f"The file's reference lines are left out. {error}"))
+
+
+def _foreign_reference(recording: Recording) -> Recording | None:
+    """Reference lines that have another field of view or other directions, as a scan of their own."""
+    readouts, slices = recording.readouts, recording.counters[SLICE]
+    if readouts["image"].all() or readouts["coils"][0] == 1:
+        return None
+    reference = recording.subset(~readouts["image"])
+    own = reference.readouts["directions"][0]
+    theirs = readouts["directions"][readouts["image"] & (slices == reference.counters[SLICE][0])][:1]
+    is_turned = own.any() and theirs.any() and np.abs(own - theirs).max() > 0.1
+    if not (is_turned or recording.reference_space):
+        return None
+    lines, space = reference.readouts.copy(), recording.reference_space or recording.encoded
+    lines["image"], lines["reference"] = True, False
+    return replace(reference, readouts=lines, encoded=space)
+
+
+def _scan(format_name: str, recording: Recording, mask: Stored | None) -> ScanReader:
+    slices_peak = not recording.readouts["partition"].any() and are_partitions(recording.across_slices())
     recording = on_the_grid(recording)
     coils = int(recording.readouts["coils"][recording.readouts["image"]][0])
     readouts = forwards(recording.readouts, recording.load, int(recording.encoded.matrix[0]))
@@ -43,8 +82,9 @@ def recorded_scan(format_name: str, recording: Recording, mask: Stored | None) -
     plane = (size[1], size[2] if is_3d else size[0])
     check_kspace_size(int(np.prod(stack.shape)) * (size[0] if is_3d else 1), coils, plane)
     layout = _layout(stack, size, recording)
-    sizes = {SLICE: 1 if is_3d else stack.shape[-1], COIL: coils, ROW: plane[0], COLUMN: plane[1]}
-    pattern = mask_readings(mask, sizes, (ROW, COLUMN))[0] if mask else None
+    sizes = {SLICE: 1} if is_3d else dict(zip(stack.axes, stack.shape, strict=True))
+    sizes |= {COIL: coils, ROW: plane[0], COLUMN: plane[1]}
+    pattern = mask_readings(mask, sizes, (*(() if is_3d else stack.axes), ROW, COLUMN))[0] if mask else None
     source = _Source(grid, stack, layout)
     reader = source.volumes if is_3d else source.slices
     read_image = reader(stack.image, pattern)
@@ -66,7 +106,7 @@ def recorded_scan(format_name: str, recording: Recording, mask: Stored | None) -
         plane_reader(layout, read_run),
         noise_covariance=None if covariance is None else covariance / averages,
         notes=recording.notes + _notes(first, size, stack, averages),
-        warnings=_warnings(grid, stack),
+        warnings=(*recording.warnings, *_warnings(grid, stack), *[_SLICES_PEAK] * slices_peak),
     )
 
 
@@ -75,7 +115,7 @@ def _warnings(grid: Grid, stack: Stack) -> tuple[str, ...]:
     readouts = stack.image((*stack.first[:-1], stack.shape[-1] // 2))
     distances = np.abs(readouts["partition"])
     lines = grid.gather(readouts[distances == distances.min(initial=2**16)], "line")[0]
-    energy = energy_of(np.nan_to_num(lines, posinf=0, neginf=0))
+    energy = energy_of(tamed(lines))
     if lacks_phase_encoding(energy):
         return (NO_PHASE_ENCODING,)
     if is_off_centre(energy, _OFF_CENTRE):

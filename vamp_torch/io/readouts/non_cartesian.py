@@ -7,13 +7,14 @@ from functools import partial
 import numpy as np
 
 from vamp_torch.errors import InputError
-from vamp_torch.io.arrays.shots import SKIPS_PARTITIONS, Shots, non_cartesian_scan
+from vamp_torch.io.arrays.epi import IS_EPI
+from vamp_torch.io.arrays.shots import SKIPS_PARTITIONS, Shots, heights_of, non_cartesian_scan
 from vamp_torch.io.arrays.stored import Stored
 from vamp_torch.io.arrays.trajectories import Scaling, coordinates, samples_axis, units_of
 from vamp_torch.io.guards import MAX_PLANE_SAMPLES, check_limit
 from vamp_torch.io.readouts.geometry import cropped_size, placed
 from vamp_torch.io.readouts.recording import Load, Recording, Space
-from vamp_torch.io.readouts.rules import IS_EPI, oriented
+from vamp_torch.io.readouts.rules import oriented
 from vamp_torch.io.readouts.stacking import Stack
 from vamp_torch.io.readouts.units import header_unit
 from vamp_torch.io.scan import Layout, ScanReader
@@ -60,6 +61,7 @@ def recorded_non_cartesian_scan(
         layout=_described(scan.layout, stack, recording, view),
         noise_covariance=recording.noise_covariance,
         notes=(*recording.notes, *scan.notes),
+        warnings=(*recording.warnings, *scan.warnings),
     )
 
 
@@ -76,6 +78,7 @@ def _shots(
         path = path[np.arange(shape[2]).clip(kept[0], kept[-1]), :3] if len(kept) else np.zeros((1, 2))
         points[row, :, : path.shape[1]] = path[:, [1, 0, 2][: path.shape[1]]]
     if is_stack:
+        heights_of(points[: len(readouts)])  # refuses a kz that the counter would hide
         centre = readouts["centre_partition"].max() or (readouts["partition"].max() + 1) // 2
         points[: len(readouts), :, 2] = (readouts["partition"][:, None] - centre) * np.abs(
             points[..., :2]

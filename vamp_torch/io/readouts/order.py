@@ -3,7 +3,7 @@
 import numpy as np
 
 from vamp_torch.errors import InputError
-from vamp_torch.io.arrays.model_fit import NO_PHASE_ENCODING, energy_of, lacks_phase_encoding
+from vamp_torch.io.arrays.peaks import NO_PHASE_ENCODING, energy_of, lacks_phase_encoding
 from vamp_torch.io.readouts.recording import Load
 
 _REMEDY = (

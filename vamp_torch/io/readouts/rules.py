@@ -1,21 +1,21 @@
 """What holds for twix and MRD alike: the scans to refuse, their directions, and how far to trust a header."""
 
 from dataclasses import replace
+from typing import NoReturn
 
 import numpy as np
 
 from vamp_torch.errors import InputError
-from vamp_torch.io.arrays.epi import ALTERNATES, is_epi
-from vamp_torch.io.arrays.model_fit import energy_of, lacks_phase_encoding
+from vamp_torch.io.arrays.axes import SLICE
+from vamp_torch.io.arrays.epi import IS_EPI, refuse_epi
+from vamp_torch.io.arrays.peaks import energy_of, lacks_phase_encoding, peak_of
+from vamp_torch.io.arrays.shots import ONLY_STACKS
 from vamp_torch.io.guards import needs_trajectory, quoted
 from vamp_torch.io.readouts.order import check_order, line_energies, usual_lines
-from vamp_torch.io.readouts.recording import Recording, Space
+from vamp_torch.io.readouts.recording import Recording, Space, numbered, places_in_groups
 
-_EPI_REMEDY = "Correct its Nyquist ghosts, and give the k-space as an array."
-IS_EPI = f"This is an EPI scan, which is not supported. {_EPI_REMEDY}"
 _AXES = ("line", "partition")
 _FEWEST_LINES = 16  # to judge by the samples
-_CLEAR_PEAK = 20  # times the median line's energy
 _FAR = 0.1  # of the lines' span
 _MOST_OVERSAMPLING = 8
 _IN_ORDER = "no line counters: lines taken in the order of their measurement"
@@ -24,7 +24,7 @@ _IN_ORDER = "no line counters: lines taken in the order of their measurement"
 def refuse_unsupported(recording: Recording, *, is_non_cartesian: bool) -> None:
     image = recording.readouts["image"]
     if recording.is_multiband:
-        raise InputError("Simultaneous multi-slice scans are not supported. Separate the slices first.")
+        raise InputError("Simultaneous multi-slice scans are not supported. Separate the slices probe.")
     if len(counts := np.unique(recording.readouts["coils"][image])) > 1:
         raise InputError(
             f"The readouts have from {counts[0]} to {counts[-1]} coils. "
@@ -49,42 +49,51 @@ def oriented(recording: Recording, *, is_3d: bool) -> Recording:
 def on_the_grid(recording: Recording) -> Recording:
     """With lines and partitions counted from the centre, and a matrix that the samples bear out."""
     if recording.pattern:
-        raise needs_trajectory(f"its header says {quoted([recording.pattern])}")
+        _refuse_without_trajectory(recording)
     recording = _with_line_counters(recording)
-    first = first_image(recording)
-    lines = first["line"]
-    unlabelled = not first["centre_line"].any() and np.array_equal(lines, lines[0] + np.arange(len(lines)))
+    probe = _middle_image(recording)
+    lines = probe["line"]
+    unlabelled = not probe["centre_line"].any() and np.array_equal(lines, lines[0] + np.arange(len(lines)))
     doubted = recording.is_pulseq or len(lines) > recording.encoded.matrix[1] or _IN_ORDER in recording.notes
     central, samples = usual_lines(_central_lines(recording), recording.load)
     # Spokes may go back and forth too.
-    if is_epi(samples, central["line"]) and not lacks_phase_encoding(energy_of(samples)):
-        raise InputError(f"{ALTERNATES} {_EPI_REMEDY}")
+    if not lacks_phase_encoding(energy_of(samples)):
+        refuse_epi(samples, central["line"])
     if unlabelled and doubted:
-        check_order(samples, len(first))
+        check_order(samples, len(probe))
     for axis in _AXES:
         recording = _centred(recording, axis)
-    return oriented(_with_true_matrix(recording), is_3d=bool(np.ptp(first["partition"])))
+    recording = _with_true_echo(_with_true_matrix(recording), central, samples)
+    return oriented(recording, is_3d=bool(np.ptp(probe["partition"])))
 
 
-def first_image(recording: Recording) -> np.ndarray:
-    chosen = recording.readouts["image"]
-    for counter in recording.counters.values():
-        chosen = chosen & (counter == counter[np.argmax(chosen)])
-    return np.asarray(recording.readouts[chosen])
+def _middle_image(recording: Recording) -> np.ndarray:
+    return np.asarray(recording.readouts[recording.middle_image()])
+
+
+def _refuse_without_trajectory(recording: Recording) -> NoReturn:
+    """In a stack, only the central partition's shots pass through k = 0. In a 3-D radial scan all do."""
+    if recording.encoded.matrix[2] > 1:
+        readouts = _middle_image(recording)
+        firsts = np.sort(np.unique(readouts["partition"], return_index=True)[1])
+        energies = line_energies(readouts[firsts], recording.load)
+        is_alone = len(firsts) == 1 and not np.ptp(recording.counters[SLICE])
+        if is_alone or (len(firsts) > 3 and np.median(energies) > 0.5 * energies.max()):
+            raise InputError(
+                f"The scan is 3-D and {quoted([recording.pattern])}, with no partitions. {ONLY_STACKS}"
+            )
+    raise needs_trajectory(f"its header says {quoted([recording.pattern])}")
 
 
 def _with_line_counters(recording: Recording) -> Recording:
     readouts = recording.readouts.copy()
     if np.ptp(readouts["line"][readouts["image"]]):
         return recording
-    if len(first_image(recording)) < _FEWEST_LINES:
+    if len(_middle_image(recording)) < _FEWEST_LINES:
         raise InputError(
             "All readouts have the same line counter, so they form no image. Give an imaging scan."
         )
-    keys = np.stack([*recording.counters.values(), readouts["partition"]], 1)
-    groups = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
-    order = np.argsort(groups, kind="stable")
-    readouts["line"][order] = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])
+    readouts["line"] = places_in_groups(numbered(recording.image_numbers(), readouts["partition"]))
     readouts["centre_line"] = 0
     return replace(recording, readouts=readouts, notes=(*recording.notes, _IN_ORDER))
 
@@ -110,25 +119,48 @@ def _centred(recording: Recording, axis: str) -> Recording:
 
 
 def _central_lines(recording: Recording) -> np.ndarray:
-    first = first_image(recording)
-    return np.asarray(first[first["partition"] == np.sort(first["partition"])[len(first) // 2]])
+    probe = _middle_image(recording)
+    return np.asarray(probe[probe["partition"] == np.sort(probe["partition"])[len(probe) // 2]])
 
 
 def _far_echo(recording: Recording, axis: str) -> int:
     """The place of a clear peak that lies far from the stated centre, or else 0."""
     if axis == "line":
-        first = _central_lines(recording)
+        probe = _central_lines(recording)
     else:
-        first = first_image(recording)
-        first = first[np.abs(first["line"]) == np.abs(first["line"]).min()]
-    if len(np.unique(first[axis])) < _FEWEST_LINES:
+        probe = _middle_image(recording)
+        probe = probe[np.abs(probe["line"]) == np.abs(probe["line"]).min()]
+    if len(np.unique(probe[axis])) < _FEWEST_LINES:
         return 0
-    energies = line_energies(first, recording.load)
-    peak = int(first[axis][np.argmax(energies)])
-    # A spike stands alone, whereas an echo has strong neighbours.
-    second = int(first[axis][np.argsort(energies)[-2]])
-    is_clear = energies.max() > _CLEAR_PEAK * np.median(energies) and abs(second - peak) <= 8
-    return peak if is_clear and abs(peak) > max(4, _FAR * np.ptp(first[axis])) else 0
+    order = np.argsort(probe[axis], kind="stable")
+    if (peak := peak_of(line_energies(probe, recording.load)[order])) is None:
+        return 0
+    offset = int(probe[axis][order][peak])
+    return offset if abs(offset) > max(4, _FAR * np.ptp(probe[axis])) else 0
+
+
+def _with_true_echo(recording: Recording, central: np.ndarray, lines: np.ndarray) -> Recording:
+    """A partial echo may name its middle sample as its centre. `lines` are the samples of `central`."""
+    readout, width = central[0], int(recording.encoded.matrix[0])
+    count, stated = int(readout["samples"]), int(readout["centre"])
+    peak = peak_of(energy_of(lines[..., ::-1] if readout["reversed"] else lines))
+    if stated not in (0, count // 2) or peak is None or abs(peak[1] - count // 2) <= max(4, _FAR / 2 * count):
+        return recording
+    # The side that is whole ends where the matrix does, which is surer than the peak.
+    ends = np.array([count - (width + 1) // 2, width // 2])
+    nearest = int(ends[np.abs(ends - peak[1]).argmin()])
+    if count < width and abs(nearest - peak[1]) <= 4:
+        echo = nearest
+    elif abs(peak[1] - count // 2) > _FAR * count and (
+        ends[0] <= peak[1] <= ends[1] or not recording.habits.states_echo
+    ):
+        echo = peak[1]
+    else:
+        return recording
+    readouts = recording.readouts.copy()
+    readouts["centre"][(readouts["samples"] == count) & (readouts["centre"] == stated)] = echo
+    note = f"the centre is where the samples peak, {echo - count // 2:+d} samples from the middle one"
+    return replace(recording, readouts=readouts, notes=(*recording.notes, note))
 
 
 def _with_true_matrix(recording: Recording) -> Recording:
