@@ -111,6 +111,13 @@ def test_averages_do_not_cancel(is_labelled, phases):
     assert not scan.warnings
 
 
+def test_interleaved_averages_are_matched_through_the_reference_lines():
+    records = acquisitions(centred_fft(IMAGES * np.exp(1j * RAMP**2)), range(8, 24), flags=[20])
+    for n in range(2):
+        records += acquisitions(KSPACE * np.exp(2j * n), range(n, 32, 2), average=n)
+    assert error_of(read_all(opened(records, mode="separate")).kspace, KSPACE) < 0.02
+
+
 def test_averages_of_twix_and_of_spokes_do_not_cancel(tmp_path):
     blocks = [
         twix_block((-1) ** n * KSPACE[:, y], Lin=y, Ave=n, centre_line=16) for n, y in np.ndindex(2, 32)

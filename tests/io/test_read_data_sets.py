@@ -138,6 +138,12 @@ def test_weights_that_differ_between_spokes_are_no_third_coordinate(tmp_path):
     assert_allclose(read_all(scan).trajectory[0], points, atol=1e-5)
 
 
+def test_a_third_coordinate_that_climbs_through_the_scan_is_not_dropped(tmp_path):
+    points = np.dstack([spokes(12, 32), np.linspace(0, 8, 12 * 64).reshape(12, 64)])
+    with pytest.raises(InputError, match="truly 3-D"):
+        open_scan(write_hdf5(tmp_path / "a.h5", kspace=random_complex(2, 12, 64), trajectory=points))
+
+
 def test_a_philips_export_is_sent_to_a_reader_that_opens_it(tmp_path):
     for name in ("raw_001.list", "raw_001.data"):
         (tmp_path / name).write_text("# header")

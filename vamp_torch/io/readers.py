@@ -39,7 +39,7 @@ from vamp_torch.io.record import SIDE_OUTPUTS
 from vamp_torch.io.scan import Planes, ScanReader
 
 _MATLAB = (Format.MAT5, Format.MAT73)
-_CMRXRECON_NAMES = re.compile(r"kspace_full|kspace_sub\d\d|kus")
+_CMRXRECON_NAMES = re.compile(r"kspace_(single_)?(full|sub\d\d)|kus")
 # Single-coil fastMRI files hold the first two, and are scored against the first.
 TARGETS = ("reconstruction_esc", "reconstruction_rss", "reconstruction")
 
@@ -304,8 +304,12 @@ def _open_stored_reference(reference: Stored, how: Conventions, *, axes: str | N
 def _usual_order(found: Format, name: str, shape: tuple[int, ...], *, has_reference: bool) -> str | None:
     if has_reference and len(shape) == 5:
         return "aschw"
-    if found in _MATLAB and len(shape) == 5 and _CMRXRECON_NAMES.fullmatch(name):
-        return "hwcst"
+    if (
+        found in _MATLAB
+        and (match := _CMRXRECON_NAMES.fullmatch(name))
+        and len(shape) == (4 if match[1] else 5)
+    ):
+        return "hwst" if match[1] else "hwcst"
     if found is Format.CFL:
         return BART
     if found in _MATLAB:

@@ -22,7 +22,8 @@ def has_paired_channels(array: Stored, letters: str | None) -> bool:
     coils_are_last = letters.lower().endswith("c") if letters else array.shape[-1] < min(array.shape[-3:-1])
     if not coils_are_last or array.shape[-1] > 2 * MAX_COILS:
         return False
-    return bool((array.middle(8) < 0).mean() > 0.05) and has_frequencies(array)
+    values = array.middle(8)
+    return bool((values < 0).sum() > 0.25 * np.count_nonzero(values)) and has_frequencies(array)
 
 
 def from_paired_channels(array: Stored) -> tuple[Stored, bool]:

@@ -121,11 +121,15 @@ def non_cartesian_scan(
 def heights_of(points: np.ndarray) -> np.ndarray:
     """The kz of each of the (shots, length, 2 or 3) points' shots, or zeros if they state none."""
     third, radii = points[..., 2:], np.linalg.norm(points[..., :2], axis=-1)
-    if not third.size or not np.ptp(third, axis=1).max() > _TOLERANCE * np.abs(points[..., :2]).max():
+    if (
+        not (third.size and radii.any())
+        or not np.ptp(third, axis=1).max() > _TOLERANCE * np.abs(points[..., :2]).max()
+    ):
         return third[:, 0].sum(1)
-    # Density weights are never negative. Shots that tilt out of the plane reach unlike far, in it and out.
-    spans = np.stack([radii.max(1), third.max((1, 2))])[:, radii.any(1)]
-    if third.min() < 0 or (np.ptp(spans, axis=1) > 0.1 * spans.max(1, initial=0)).all():
+    # Density weights are never negative, and start low in every shot. Shots that tilt reach unlike far.
+    reaches, lowest, highest = (each[radii.any(1)] for each in (radii.max(1), third.min(1), third.max(1)))
+    tilt = np.ptp(reaches) > 0.1 * reaches.max() and np.ptp(highest) > 0.1 * highest.max()
+    if third.min() < 0 or tilt or np.ptp(lowest) > 0.5 * highest.max():
         raise InputError(f"The trajectory is truly 3-D: kz changes during a shot. {ONLY_STACKS}")
     return np.zeros(len(points))
 

@@ -44,6 +44,8 @@ def view_of(reference: ScanReader, scan: ScanReader, number: int) -> View | None
     """Of one slice. None if the two agree, or their headers do not say."""
     if reference.layout.spacing is None or scan.layout.spacing is None:
         return None
+    if not reference.layout.labels and reference.layout.spacing == scan.layout.spacing:
+        return None  # an array that was cut from the scan, and kept its header
     are_placed = all(
         each.layout.affine is not None or each.layout.affines is not None for each in (reference, scan)
     )

@@ -1,5 +1,6 @@
 """ISMRMRD (MRD) files. Fields are read by name with h5py, since real files vary in their packing."""
 
+import re
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -122,7 +123,7 @@ def _habits(header: Header, encoding: Header) -> Habits:
     vendor = header.text("acquisitionSystemInformation/systemVendor").upper()
     listed = map(Header, header.element.findall("{*}userParameters/*"))
     parameters = {each.text("name"): each.number("value") for each in listed}
-    is_ge = vendor.startswith("GE") or "ChopY" in parameters
+    is_ge = bool(re.match(r"GE(MS|HC)?\b|GENERAL ELECTRIC", vendor)) or "ChopY" in parameters
     return Habits(
         is_ge=is_ge,
         states_echo=not is_ge and "PHILIPS" not in vendor,

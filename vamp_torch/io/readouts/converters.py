@@ -56,7 +56,9 @@ def without_calibration_echoes(recording: Recording) -> Recording:
     """A fast spin echo stores one echo train without phase encoding above its last line."""
     readouts, last = recording.readouts, recording.habits.last_line
     is_echo = readouts["line"] > (last or np.inf)
-    if not (recording.habits.is_ge and 0 < is_echo.mean() <= 0.5):
+    count, train = len(np.unique(readouts["line"][is_echo])), len(np.unique(readouts["segment"]))
+    is_train = count == train > 1 or (recording.habits.is_ge and 0 < count <= max(train, last // 4))
+    if not is_train or is_echo.mean() > 0.5 or not recording.subset(~is_echo).readouts["image"].any():
         return recording
     lines, corrected = recording.subset(~is_echo), _with_echoes_in_phase(recording, is_echo).subset(~is_echo)
     chosen = lines.middle_image()

@@ -19,7 +19,7 @@ _LEAST_SHIFT_MM, _LEAST_TILT = 1.0, 0.03
 
 def with_true_averages(recording: Recording, *, is_cartesian: bool) -> Recording:
     readouts = recording.readouts
-    if not _occurrences(recording)[readouts["image"]].any():
+    if not (readouts["average"].any() or _occurrences(recording)[readouts["image"]].any()):
         return recording
     recording = _apart_by_place(recording)
     if not np.ptp(readouts["line"][readouts["image"]]):  # then nothing says which readouts are repeats
@@ -94,8 +94,19 @@ def _whole_repeats(recording: Recording, repeats: np.ndarray) -> np.ndarray | No
     return recording.central_lines(chosen, repeats[chosen], _PROBED_LINES)
 
 
-def _turns(repeats: np.ndarray) -> np.ndarray:
-    return np.exp(-1j * np.angle(gains_of(repeats))).astype(np.complex64)
+def _turns(repeats: np.ndarray, reference: np.ndarray | None = None) -> np.ndarray:
+    return np.exp(-1j * np.angle(gains_of(repeats, reference))).astype(np.complex64)
+
+
+def _reference_for(recording: Recording, chosen: np.ndarray) -> np.ndarray | None:
+    """The central reference lines of a 2-D slice whose averages together have every line."""
+    readouts, slices = recording.readouts, recording.counters[SLICE]
+    found = np.flatnonzero(~readouts["image"] & (slices == slices[chosen[0]]))
+    if not len(found) or recording.reference_space or readouts["partition"].any():
+        return None
+    are_whole = all((np.diff(np.unique(readouts["line"][each])) == 1).all() for each in (chosen, found))
+    are_alike = not np.ptp(readouts["coils"][np.r_[chosen, found]])
+    return recording.central_lines(found, 0 * found, _PROBED_LINES)[0] if are_whole and are_alike else None
 
 
 def _in_phase(recording: Recording, repeats: np.ndarray) -> Recording:
@@ -105,7 +116,8 @@ def _in_phase(recording: Recording, repeats: np.ndarray) -> Recording:
     @cache
     def turns(image: int) -> dict[int, np.complex64]:
         chosen = np.flatnonzero(images == image)
-        found = _turns(recording.central_lines(chosen, repeats[chosen], _PROBED_LINES))
+        central = recording.central_lines(chosen, repeats[chosen], _PROBED_LINES)
+        found = _turns(central, _reference_for(recording, chosen))
         return dict(zip(np.unique(repeats[chosen]).tolist(), found, strict=True))
 
     if not repeats.any():
