@@ -42,6 +42,12 @@ def test_twix_inversion_times_count_only_with_an_inversion(tmp_path, switch, exp
     assert acquisition_of(scan, scan.settings()).inversion_times == expected
 
 
+def test_twix_echo_times_end_with_the_last_contrast(tmp_path):
+    settings = {"lContrasts": 2, "alTE[0]": 3000, "alTE[1]": 7000, "alTE[2]": 40_000}
+    (scan,) = measurements(write_twix(tmp_path / "a.dat", settings, []))
+    assert acquisition_of(scan, scan.settings()).echo_times == (3, 7)
+
+
 def write(path, stack, labels=None, **times):
     layout = Layout(
         tuple(stack.values()), tuple(stack), (4, 4), acquisition=Acquisition(**times), labels=labels or {}
@@ -57,6 +63,7 @@ def write(path, stack, labels=None, **times):
         ({"set": 2, "contrast": 2}, ((3, 7, 99), (700, 2500)), [3, 7, 3, 7], [700, 700, 2500, 2500]),
         ({"contrast": 3}, ((3,), (100, 400, 900)), [3, 3, 3], [100, 400, 900]),
         ({"contrast": 2}, ((3, 7), (900,)), [3, 7], [900, 900]),
+        ({"time": 2}, ((3, 7), (900,)), [3, 7], [900, 900]),
     ],
 )
 def test_each_image_gets_its_own_times(tmp_path, stack, stated, echoes, inversions):

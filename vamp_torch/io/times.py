@@ -7,14 +7,16 @@ import numpy as np
 
 from vamp_torch.io.scan import Layout
 
-_ECHO_AXES = ("contrast", "echo")
-_INVERSION_AXES = ("set", *_ECHO_AXES, "repetition", "time", "phase")  # the likeliest first
+# Where several times may vary, the likeliest first.
+_ECHO_AXES, _INVERSION_AXES = ("set", "time"), ("set", "contrast", "repetition", "time", "phase")
 
 
 def echo_times(layout: Layout) -> np.ndarray:
     times = layout.acquisition.echo_times
-    axis = next((name for name in _ECHO_AXES if name in layout.stack_axes), _ECHO_AXES[0])
-    return _along(layout, None if len(times) == 1 and axis == _inversion_axis(layout) else axis, times)
+    if "contrast" not in layout.stack_axes:
+        return _along(layout, _axis_for(times, layout, _ECHO_AXES) or "contrast", times)
+    are_inversions = len(times) == 1 and _inversion_axis(layout) == "contrast"
+    return _along(layout, None if are_inversions else "contrast", times)
 
 
 def inversion_times(layout: Layout) -> np.ndarray:
@@ -28,12 +30,13 @@ def of_plane(times: np.ndarray, layout: Layout, number: int) -> float | None:
 
 
 def _inversion_axis(layout: Layout) -> str | None:
-    """No header names it, so it is the axis with an image for each time."""
-    count, sizes = (
-        len(layout.acquisition.inversion_times),
-        dict(zip(layout.stack_axes, layout.stack, strict=True)),
-    )
-    return next((name for name in _INVERSION_AXES if count > 1 and sizes.get(name) == count), None)
+    return _axis_for(layout.acquisition.inversion_times, layout, _INVERSION_AXES)
+
+
+def _axis_for(times: tuple[float, ...], layout: Layout, candidates: tuple[str, ...]) -> str | None:
+    """No header names it, so it is an axis with an image for each time."""
+    sizes = dict(zip(layout.stack_axes, layout.stack, strict=True))
+    return next((name for name in candidates if sizes.get(name) == len(times) > 1), None)
 
 
 def _along(layout: Layout, axis: str | None, times: tuple[float, ...]) -> np.ndarray:

@@ -24,7 +24,9 @@ def acquisition_of(scan: Measurement, settings: dict[str, float]) -> Acquisition
     fields = scan.fields(*_FIELDS)
     is_inverted = settings.get("sPrepPulses.ucInversion", _NO_INVERSION) != _NO_INVERSION
     acquisition = Acquisition(
-        echo_times=_times(settings, "alTE"),
+        echo_times=_times(settings, "alTE")[
+            : int(settings.get("lContrasts", 0)) or None
+        ],  # the rest are unused
         inversion_times=_times(settings, "alTI") if is_inverted else (),
         repetition_time=settings.get("alTR[0]", 0) / 1000,
         flip_angle=settings.get("adFlipAngleDegree[0]"),
