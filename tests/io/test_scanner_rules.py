@@ -232,11 +232,12 @@ def test_our_voxels_lie_where_the_scanners_do(cli, data_folder, tmp_path):
         np.corrcoef(map_coordinates(ours.pixel_array, indices, float, 0), theirs.pixel_array.ravel())[0, 1]
         > 0.99
     )
-    assert_allclose(
-        (nibabel.load(tmp_path / "out.nii").affine @ [0, 0, 0, 1])[:3] * [-1, -1, 1],
-        ours.ImagePositionPatient,
-        atol=0.01,
-    )
+    assert_allclose(ours.ImageOrientationPatient, theirs.ImageOrientationPatient, atol=1e-3)
+    volume = nibabel.load(tmp_path / "out.nii")
+    voxels = nibabel.affines.apply_affine(np.linalg.inv(volume.affine), places.T * [-1, -1, 1]).T
+    assert_allclose(voxels, voxels.round(), atol=0.01)
+    values = map_coordinates(volume.get_fdata(), voxels.round(), order=0)
+    assert np.corrcoef(values, theirs.pixel_array.ravel())[0, 1] > 0.99
 
 
 @pytest.mark.parametrize(

@@ -38,25 +38,6 @@ def test_every_plane_is_upright_and_keeps_its_place(plane, turn, tilt, is_mirror
     assert (found.undone(rows) == np.arange(4)[:, None]).all()
 
 
-def test_the_bottle_is_stored_as_its_scanner_stored_it(cli, tmp_path, data_folder):
-    scan = data_folder / "formats" / "pulseq_bottle.dat"
-    assert cli("recon", scan, "-o", tmp_path / "a.dcm", "--solver", "zero-filled").status == 0
-    ours, theirs = (
-        pydicom.dcmread(path) for path in (min((tmp_path / "a.dcm").iterdir()), scan.with_suffix(".dcm"))
-    )
-    np.testing.assert_allclose(ours.ImageOrientationPatient, theirs.ImageOrientationPatient, atol=1e-3)
-    rows, columns = np.rint(
-        np.subtract(theirs.ImagePositionPatient, ours.ImagePositionPatient)[[2, 1]]
-        * [-1, 1]
-        / ours.PixelSpacing
-    )
-    moved = np.roll(theirs.pixel_array, (int(rows), int(columns)), (0, 1))
-    assert (
-        max(abs(rows), abs(columns)) <= 1
-        and np.corrcoef(ours.pixel_array.ravel(), moved.ravel())[0, 1] > 0.99
-    )
-
-
 FRAME = "1.3.12.2.1107.5.2.19.45387.1.20190310222831082.0.0.0"
 
 
