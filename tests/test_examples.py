@@ -50,6 +50,22 @@ def test_a_cine_gains_from_its_other_frames(example):
     assert vamp_torch.read("cine.nii.gz").image.shape == (6, 32, 32)
 
 
+def test_an_inversion_recovery_is_found_in_its_subspace(example):
+    variables, psnr = example("inversion_recovery", "--size", 48)
+    image, truth = variables["image"], variables["truth"]
+    assert psnr["subspace"] > psnr["alone"] + 2 and vamp_torch.metrics.nmse(image, truth) < 0.01
+    # The last frame has recovered, so it gives the phase against which the first ones are negative.
+    signed = (image * image[-1].sgn().conj()).real
+    assert (signed - truth).norm() < 0.1 * truth.norm()
+
+
+def test_simultaneous_slices_are_separated(example):
+    variables, psnr = example("simultaneous_slices", "--size", 48)
+    assert psnr["dd-vamp++"] > psnr["cg-sense"] + 4
+    for image, truth in zip(variables["image"], variables["truth"], strict=True):
+        assert vamp_torch.metrics.nmse(image, truth) < 0.005
+
+
 def test_the_curves_are_drawn(example, full_scan):
     _, nmse = example("convergence", "--size", 32, "--iterations", 4)
     assert len(nmse) == 4 and min(nmse, key=nmse.get) == "DD-VAMP++"
