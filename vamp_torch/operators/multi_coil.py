@@ -174,7 +174,8 @@ def coil_views(maps: Tensor, image: Tensor) -> Tensor:
 
 def combine_views(maps: Tensor, coil_images: Tensor) -> Tensor:
     """S^H applied to (batch, coils, H, W)."""
-    return _combine_conjugates(maps, coil_images.conj().resolve_conj()).resolve_conj()
+    conjugates = coil_images.conj().clone(memory_format=torch.contiguous_format)  # in which the sum is quick
+    return _combine_conjugates(maps, conjugates).resolve_conj()
 
 
 def _combine_conjugates(maps: Tensor, conjugates: Tensor) -> Tensor:
