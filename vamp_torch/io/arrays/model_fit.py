@@ -102,7 +102,7 @@ def misnamed_axes(
     if axis == READOUT or np.ptp(levels := energy_of(stack.T).sum(0)) > 0.75 * levels.max():
         stack = along_axis(WINDOW)
     # The coil nearest the object is strongest too, but not by this much.
-    stands_out = len(coils) > 4 and strengths[len(coils) // 2] > CLEAR_PEAK * np.median(strengths)
+    stands_out = len(coils) > 4 and strengths[len(coils) // 2] > 3 * CLEAR_PEAK * np.median(strengths)
     remedy = "If they are {}, name that axis {} in --axes.".format
     if axis == READOUT:
         if are_partitions(np.fft.fftshift(np.fft.fft(stack, axis=0), 0)):
