@@ -60,7 +60,7 @@ def test_frames_share_their_maps_but_a_second_axis_of_slices_does_not():
 def test_an_origin_in_the_corner(shape):
     image = IMAGE[: shape[0], : shape[1]]
     kspace = np.fft.fftshift(np.fft.fft2(image, norm="ortho"))
-    with pytest.warns(ScanWarning, match="--corner-origin"):
+    with pytest.warns(ScanWarning, match="corner_origin=True"):
         reconstruct(kspace)
     with warnings.catch_warnings(action="error"):
         assert_allclose(reconstruct(kspace, corner_origin=True).image, image, atol=1e-5)
@@ -103,11 +103,11 @@ def test_slips_that_are_refused(kspace, mask, axes, remedy):
         (
             centred_fft(centred_ifft(KSPACE[0] * LINES).astype("c8")).astype("c8"),
             None,
-            "rounding error.*--mask",
+            "rounding error.*`mask`",
         ),
         (KSPACE[0], np.fft.ifftshift(LINES), "fftshift"),
         (IMAGE, LINES, "complex image"),
-        (NonCartesian(radial((64, 64), 40), (64, 64))(HEAD + 0j)[0].numpy(), None, "--trajectory"),
+        (NonCartesian(radial((64, 64), 40), (64, 64))(HEAD + 0j)[0].numpy(), None, "`trajectory`"),
     ],
 )
 def test_slips_that_are_doubted(kspace, mask, remedy):

@@ -41,8 +41,8 @@ def opened(folder, kspace, points=None, axes=None):
 
 
 WRONG = {
-    "five spokes alone": (SPOKES[None, :, :5], None, None, "--trajectory"),
-    "a spiral alone": (SPIRAL[None], None, None, "--trajectory"),
+    "five spokes alone": (SPOKES[None, :, :5], None, None, "`trajectory`"),
+    "a spiral alone": (SPIRAL[None], None, None, "`trajectory`"),
     "FIDs": (FIDS, None, None, "FIDs"),
     "spokes taken to start at the centre": (SPOKES, (POINTS - POINTS[:, :1]) / 2, None, "peaks 12 cycles"),
     "a spiral the other way round": (SPIRAL, ARMS[:, ::-1], None, "peaks 24 cycles"),
@@ -54,18 +54,18 @@ WRONG = {
         None,
         "weights",
     ),
-    "partitions as slices": (as_partitions(GRID), None, None, "middle slices.*d in --axes"),
+    "partitions as slices": (as_partitions(GRID), None, None, "middle slices.*d in `axes`"),
     "a uniform slab as slices": (
         centred_fft(np.stack([GRID] * 16), (0,)) + 1e-3,
         None,
         None,
         "middle slices",
     ),
-    "a stack as slices": (as_partitions(SPOKES), POINTS, "schw", "middle slices.*d in --axes"),
-    "a stack as coils": (as_partitions(SPOKES[:1])[:, 0], POINTS, None, "middle coils.*d in --axes"),
-    "slices as a stack": (PROFILE * SPOKES, POINTS, "dchw", "s in --axes"),
-    "coils as slices": (GRID, None, None, "c in --axes"),
-    "radial coils as slices": (SPOKES[:, None], POINTS, None, "c in --axes"),
+    "a stack as slices": (as_partitions(SPOKES), POINTS, "schw", "middle slices.*d in `axes`"),
+    "a stack as coils": (as_partitions(SPOKES[:1])[:, 0], POINTS, None, "middle coils.*d in `axes`"),
+    "slices as a stack": (PROFILE * SPOKES, POINTS, "dchw", "s in `axes`"),
+    "coils as slices": (GRID, None, None, "c in `axes`"),
+    "radial coils as slices": (SPOKES[:, None], POINTS, None, "c in `axes`"),
 }
 INTERLEAVED = np.arange(48) % 4 == np.arange(8)[:, None, None, None] % 4
 SOUND = {
@@ -109,7 +109,7 @@ def scanner(folder, lines, *, is_labelled=True, **header):
 
 @pytest.mark.parametrize(
     ("lines", "cause"),
-    [(FIDS[None], "FIDs"), (SPOKES[:, :7], "--trajectory"), (np.roll(GRID, 18, 2), "header")],
+    [(FIDS[None], "FIDs"), (SPOKES[:, :7], "`trajectory`"), (np.roll(GRID, 18, 2), "header")],
 )
 def test_readouts_are_checked_as_arrays_are(tmp_path, lines, cause):
     with pytest.warns(ScanWarning, match=cause):
