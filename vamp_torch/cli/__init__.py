@@ -14,6 +14,7 @@ from vamp_torch.cli.demo import demo
 from vamp_torch.cli.evaluate import evaluate
 from vamp_torch.cli.info import info
 from vamp_torch.cli.recon import recon
+from vamp_torch.cli.serve import serve
 from vamp_torch.cli.simulate import simulate
 from vamp_torch.cli.train import train
 from vamp_torch.cli.tune import tune
@@ -21,7 +22,7 @@ from vamp_torch.errors import InputError
 
 
 @click.group(
-    commands=[demo, recon, info, compare, simulate, evaluate, train, tune],
+    commands=[demo, recon, serve, info, compare, simulate, evaluate, train, tune],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     invoke_without_command=True,
 )

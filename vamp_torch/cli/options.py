@@ -192,3 +192,36 @@ def method(preset: str) -> Decorator:
         ),
         machine,
     )
+
+
+# Every keyword of `Settings`.
+reconstruction = together(
+    solver,
+    method("quality"),
+    click.option(
+        "--frames",
+        type=click.Choice(["joint", "alone"]),
+        default="joint",
+        help="joint, the default, solves the frames and echoes of a slice together. "
+        "alone solves each by itself.",
+    ),
+    click.option(
+        "--noise-reduction",
+        type=float,
+        default=0,
+        metavar="S",
+        help="The strength of noise reduction, from 0 to 1. "
+        "The default, 0, keeps the measured samples, and 1 gives the solver's own image.",
+    ),
+    click.option(
+        "--settings",
+        type=PATH,
+        help="Read the solver's options from a file that `vamp-torch tune` wrote.",
+    ),
+    click.option(
+        "--noise-variance",
+        type=float,
+        help="The noise variance of one complex k-space sample. By default it is estimated.",
+    ),
+    click.option("--error-map", is_flag=True, help="Also write a map of each pixel's predicted error."),
+)

@@ -103,9 +103,13 @@ def _open(
 
 def open_slices(path: Path, **conventions: Any) -> Iterator[ScanReader]:
     """A scan for each slice or slab of an MRD stream, as soon as its readouts are in."""
+    return scans_of_slices(read_slices(path), **conventions)
+
+
+def scans_of_slices(recordings: Iterator[Recording], **conventions: Any) -> Iterator[ScanReader]:
     how = Conventions(**conventions)
     with parsing():
-        for recording in read_slices(path):
+        for recording in recordings:
             yield _from_readouts(recording, Format.MRD_STREAM, None, None, how)
 
 

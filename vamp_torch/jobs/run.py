@@ -12,7 +12,7 @@ from typing import Any, Protocol
 from vamp_torch.engine.assembly import Assembly
 from vamp_torch.engine.batches import read_ahead, solve_stream
 from vamp_torch.engine.checks import phase_warnings
-from vamp_torch.engine.images import Solved
+from vamp_torch.engine.images import Images, Solved
 from vamp_torch.engine.scans import blocks_of
 from vamp_torch.engine.solve import Engine
 from vamp_torch.errors import InputError
@@ -75,6 +75,10 @@ class _Output:
 
 Item = Block | InputError | None  # None for a job that is already done
 Outcome = Solved | InputError | None
+
+
+def write_images(writer: Writer, images: Images) -> None:
+    writer.write({name: array.numpy() for name, array in images.arrays.items()}, images.flags.tolist())
 
 
 class FileRun:
@@ -211,9 +215,7 @@ class FileRun:
             output.writer = output.closer.enter_context(opened)
             output.closer.callback(output.assembly.close)
         for plane in output.assembly.add(place, images):
-            output.writer.write(
-                {name: array.numpy() for name, array in plane.arrays.items()}, plane.flags.tolist()
-            )
+            write_images(output.writer, plane)
         self.observer.advanced(output.job, sum(place.shares) / layout.count)
         if output.writer.written == layout.count:
             output.closer.close()

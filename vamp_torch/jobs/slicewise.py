@@ -1,6 +1,6 @@
 """An MRD stream to MRD images, one slice at a time. What is finished is kept if the stream fails."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, suppress
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from vamp_torch.atomic import write_errors
 from vamp_torch.engine.assembly import Assembly
 from vamp_torch.engine.batches import solve_stream
-from vamp_torch.engine.images import Images
+from vamp_torch.engine.solve import Engine
 from vamp_torch.errors import InputError
 from vamp_torch.io.detect import Format, detect
 from vamp_torch.io.formats import mrd_images
@@ -21,7 +21,8 @@ from vamp_torch.io.scan import ScanReader
 from vamp_torch.io.writers import Writer, open_stream
 from vamp_torch.jobs.inputs import InputOptions
 from vamp_torch.jobs.plan import Job
-from vamp_torch.jobs.run import EARLY_BYTES, FileRun
+from vamp_torch.jobs.run import EARLY_BYTES, FileRun, write_images
+from vamp_torch.sampling.block import Block
 
 
 def goes_slicewise(job: Job, reading: InputOptions) -> bool:
@@ -43,7 +44,7 @@ def run_slicewise(run: FileRun, job: Job) -> None:
     try:
         with open_stream(job.target, {}) as stream:
             try:
-                _write_images(run, job, stream)
+                _write_parts(run, job, stream)
             except (InputError, KeyboardInterrupt) as error:
                 if not stream.written or not stream.is_whole:
                     raise
@@ -62,15 +63,12 @@ def run_slicewise(run: FileRun, job: Job) -> None:
         run.observer.failed(job, InputError(f"{failure} {kept} kept."))
 
 
-def _write_images(run: FileRun, job: Job, stream: mrd_images.ImageStream) -> None:
+def _write_parts(run: FileRun, job: Job, stream: mrd_images.ImageStream) -> None:
     for scan, maps in _parts(job, run.reading):
         with parsing():  # only now, as it reads every byte of the input
             stream.settings = stream.settings or run.settings_of(job)
         writer = Writer(job.target, scan.layout, stream.appender(scan.layout, run.warnings_of(scan)))
-        with closing(_solved(run, job, scan, maps)) as solved:
-            for images in solved:
-                arrays = {name: array.numpy() for name, array in images.arrays.items()}
-                writer.write(arrays, images.flags.tolist())
+        solve_into(writer, run.engine, run.blocks_of(job, scan, maps))
 
 
 def _parts(job: Job, reading: InputOptions) -> Iterator[tuple[ScanReader, np.ndarray | None]]:
@@ -82,12 +80,13 @@ def _parts(job: Job, reading: InputOptions) -> Iterator[tuple[ScanReader, np.nda
     yield from map(reading.completed, open_slices(job.source, **options))
 
 
-def _solved(
-    run: FileRun, job: Job, scan: ScanReader, maps: np.ndarray | None
-) -> Generator[Images, None, None]:
-    """The planes in order."""
-    with closing(Assembly(EARLY_BYTES)) as assembly:
-        for _, solved in solve_stream(run.engine, ((job, block) for block in run.blocks_of(job, scan, maps))):
+def solve_into(writer: Writer, engine: Engine, blocks: Iterable[Block]) -> None:
+    with (
+        closing(Assembly(EARLY_BYTES)) as assembly,
+        closing(solve_stream(engine, ((None, block) for block in blocks))) as outcomes,
+    ):
+        for _, solved in outcomes:
             if isinstance(solved, InputError):
                 raise solved
-            yield from assembly.add(solved.place, solved.images)
+            for plane in assembly.add(solved.place, solved.images):
+                write_images(writer, plane)

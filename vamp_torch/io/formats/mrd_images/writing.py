@@ -106,12 +106,8 @@ class ImageStream:
         shape, place = planes["image"].shape, heads.place_of(layout, number)
         axes = [0, 1, 2] if layout.along_readout else [2, 1, 0]  # of the planes, along x, y and z
         geometry, view = heads.geometry_of(layout, number * shape[0], shape, axes)
-        messages = []
-        if not self._entries:
-            record = self._record | {"settings": self.settings}
-            messages.append(make_header(layout.acquisition, [shape[axis] for axis in axes], view, record))
-        fields = heads.labels_of(layout, number, place)
-        fields = fields if layout.acquisition.personal else heads.anonymous(fields, layout, elapsed)
+        messages = [] if self._entries else self._opening(layout, [shape[axis] for axis in axes], view)
+        fields = self._passed_on(heads.labels_of(layout, number, place), layout, elapsed)
         fields |= {"field_of_view": view, "image_index": self.written + 1}
         fields |= zip(("position", "read_dir", "phase_dir", "slice_dir"), geometry.tolist(), strict=True)
         entry = Entry(
@@ -129,11 +125,17 @@ class ImageStream:
         for holds, values in self._contents(planes).items():
             own = replace(entry, holds=holds, exponent=0 if holds == PHASE else self._display.exponent)
             stored = np.ldexp(np.flip(values, tuple(own.reversed_axes)), own.exponent).transpose(axes[::-1])
-            messages.append(_image(stored, fields, own, meta | self._window(own, values, layout)))
+            messages.append(self._image(stored, fields, own, meta | self._window(own, values, layout)))
         self._send(*messages)
         self._warned.update(warnings)
         self._entries.append(entry)
         self._geometries.append(geometry.astype(np.float32))
+
+    def _opening(self, layout: Layout, matrix: list[int], view: list[float]) -> list[Any]:
+        return [make_header(layout.acquisition, matrix, view, self._record | {"settings": self.settings})]
+
+    def _passed_on(self, labels: dict[str, Any], layout: Layout, elapsed: float) -> dict[str, Any]:
+        return labels if layout.acquisition.personal else heads.anonymous(labels, layout, elapsed)
 
     def _contents(self, planes: Arrays) -> dict[str, np.ndarray]:
         contents = {MAGNITUDE: planes["reconstruction"]}
@@ -150,6 +152,23 @@ class ImageStream:
             return {"WindowCenter": (top or 1) / 2, "WindowWidth": top or 1}
         half = max(math.ceil(top / 2), 1)
         return {"WindowCenter": half, "WindowWidth": 2 * half, "RealWorldValueSlope": 2.0**-entry.exponent}
+
+    def _image(
+        self, values: np.ndarray, fields: dict[str, Any], entry: Entry, attributes: dict[str, Any]
+    ) -> Any:
+        series, image_type, words = _SERIES[entry.holds]
+        given = {name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()}
+        image = package().Image.from_array(values, image_series_index=series, image_type=image_type, **given)
+        meta: dict[str, Any] = {"DataRole": "Image", "SeriesDescriptionAdditional": SOFTWARE + words}
+        if any(fields["read_dir"]):
+            meta |= {"ImageRowDir": fields["read_dir"], "ImageColumnDir": fields["phase_dir"]}
+        meta |= {name: value for name, value in attributes.items() if value is not None}
+        if flags := list(planes_by_flag(entry.flags)):
+            meta["ImageComments"] = flags
+        image.meta = meta | {
+            SOFTWARE: json.dumps(asdict(replace(entry, checksum=zlib.crc32(values.tobytes()))))
+        }
+        return image
 
     def _send(self, *messages: Any) -> None:
         """In one piece, so that Ctrl-C does not cut a message."""
@@ -187,20 +206,6 @@ class _Held:
                 name: np.frombuffer(self._spool.read(offset, size), dtype).reshape(shape)
                 for name, (offset, size, dtype, shape) in image.items()
             }
-
-
-def _image(values: np.ndarray, fields: dict[str, Any], entry: Entry, attributes: dict[str, Any]) -> Any:
-    series, image_type, words = _SERIES[entry.holds]
-    given = {name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()}
-    image = package().Image.from_array(values, image_series_index=series, image_type=image_type, **given)
-    meta: dict[str, Any] = {"DataRole": "Image", "SeriesDescriptionAdditional": SOFTWARE + words}
-    if any(fields["read_dir"]):
-        meta |= {"ImageRowDir": fields["read_dir"], "ImageColumnDir": fields["phase_dir"]}
-    meta |= {name: value for name, value in attributes.items() if value is not None}
-    if flags := list(planes_by_flag(entry.flags)):
-        meta["ImageComments"] = flags
-    image.meta = meta | {SOFTWARE: json.dumps(asdict(replace(entry, checksum=zlib.crc32(values.tobytes()))))}
-    return image
 
 
 @contextmanager

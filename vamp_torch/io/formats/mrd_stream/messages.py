@@ -22,10 +22,11 @@ from vamp_torch.io.guards import MAX_COILS, MAX_HEADER_BYTES, MAX_UNPACKED_BYTES
 PIPE = Path("-")  # standard input or output
 CONFIG_FILE, CONFIG_TEXT, HEADER, CLOSE, TEXT = 1, 2, 3, 4, 5
 ACQUISITION, IMAGE, WAVEFORM, ARRAY = 1008, 1022, 1026, 1030
-_KINDS = (CONFIG_FILE, CONFIG_TEXT, HEADER, CLOSE, TEXT, ACQUISITION, IMAGE, WAVEFORM, ARRAY)
+KINDS = (CONFIG_FILE, CONFIG_TEXT, HEADER, CLOSE, TEXT, ACQUISITION, IMAGE, WAVEFORM, ARRAY)
 _CONFIG_FILE_BYTES, _BLOCK_BYTES = 1024, 2**20
 _ITEM_BYTES = {1: 2, 2: 2, 3: 4, 4: 4, 5: 4, 6: 8, 7: 8, 8: 16}  # by MRD's data type
 _MOST_DIMENSIONS = 16  # of a trajectory or an array
+_COMPRESSION_FLAGS = range(53, 57)
 
 
 @functools.cache
@@ -61,11 +62,26 @@ class Message(NamedTuple):
     size: int  # of the values that follow
 
 
+def size_of_readout(head: np.ndarray) -> int:
+    """The bytes of its trajectory and its samples."""
+    each_sample = 4 * head["trajectory_dimensions"].item() + 8 * head["active_channels"].item()
+    return int(head["number_of_samples"].item() * each_sample)
+
+
+def _refuse_compression(flags: int) -> None:
+    for number, flag in enumerate(_COMPRESSION_FLAGS, start=1):
+        if flags >> (flag - 1) & 1:
+            raise BrokenStreamError(
+                f"The samples are compressed (flag {flag}, ACQ_COMPRESSION{number}), which is not supported. "
+                "Send them uncompressed: with Gadgetron's client, leave out -P and -T."
+            )
+
+
 class Messages:
     """Those before the closing one. A message's values are passed over unless `values` is called."""
 
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file, self._unread, self._count = file, 0, 0
+    def __init__(self, file: IO[bytes], most_bytes: float = math.inf) -> None:
+        self._file, self._most_bytes, self._unread, self._count = file, most_bytes, 0, 0
         self.offset = 0
         self._length = os.fstat(file.fileno()).st_size if file.seekable() else None
 
@@ -73,6 +89,7 @@ class Messages:
         while (kind := self._next_kind()) != CLOSE:
             message = self._message(kind)
             check_limit(message.size, MAX_UNPACKED_BYTES, "bytes in one message")
+            self._allow(message.size)
             self._unread = message.size
             yield message
             self._skip()
@@ -86,14 +103,14 @@ class Messages:
         start = self._file.read(2)
         self.offset += 2
         kind = int.from_bytes(start, "little")
-        if not self._count and (len(start) < 2 or kind not in _KINDS):
+        if not self._count and (len(start) < 2 or kind not in KINDS):
             raise InputError(
                 f"The input {'does not start like an MRD stream' if start else 'is empty'}. "
                 "Only an MRD stream can be piped in, so give any other file by its name."
             )
         if len(start) < 2:
             raise self._cut("with no closing message")
-        if kind not in _KINDS:
+        if kind not in KINDS:
             raise self._damaged(f"is of the unknown kind {kind}")
         return kind
 
@@ -104,10 +121,11 @@ class Messages:
             return Message(kind, None, self._text("<I"), 0)
         if kind == ACQUISITION:
             head = self._record(package().hdf5.acquisition_header_dtype)
+            _refuse_compression(head["flags"].item())
             coils, dimensions = head["active_channels"].item(), head["trajectory_dimensions"].item()
             if coils > MAX_COILS or dimensions > _MOST_DIMENSIONS:
                 raise self._damaged(f"declares {coils} coils and {dimensions} dimensions of trajectory")
-            return Message(kind, head, b"", head["number_of_samples"].item() * (4 * dimensions + 8 * coils))
+            return Message(kind, head, b"", size_of_readout(head))
         if kind == IMAGE:
             head = self._record(package().hdf5.image_header_dtype)
             count = head["channels"].item() * math.prod(head["matrix_size"][0].tolist())
@@ -140,7 +158,15 @@ class Messages:
             raise self._damaged(f"declares {length:,} bytes of text")
         return self._read(length)
 
+    def _allow(self, size: int) -> None:
+        if self.offset + size > self._most_bytes:
+            raise BrokenStreamError(
+                f"The MRD stream is longer than the limit of {self._most_bytes:,} bytes. "
+                "Split the scan, or raise the server's --max-gigabytes."
+            )
+
     def _read(self, size: int) -> bytes:
+        self._allow(size)
         self.offset += size
         if len(block := self._file.read(size)) < size:
             raise self._cut("in the middle of the next one")

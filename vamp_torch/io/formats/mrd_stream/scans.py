@@ -3,17 +3,17 @@
 import os
 import sys
 import time
-import warnings
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import IO, NamedTuple
 
 import numpy as np
 
-from vamp_torch.errors import InputError, ScanWarning
+from vamp_torch.errors import InputError
 from vamp_torch.io.formats.mrd import NOISE, counters_of, flagged, recording_of, roles_of
 from vamp_torch.io.formats.mrd_header import Header, parse_header
 from vamp_torch.io.formats.mrd_stream.messages import (
@@ -21,6 +21,7 @@ from vamp_torch.io.formats.mrd_stream.messages import (
     HEADER,
     PIPE,
     BrokenStreamError,
+    Message,
     Messages,
     package,
 )
@@ -30,7 +31,7 @@ from vamp_torch.io.readouts.recording import MAX_NOISE_READOUTS, Recording
 from vamp_torch.io.scratch import Spool
 
 _SURPLUS_BYTES, _PATIENCE_SECONDS = 64, 0.5  # in looking past the closing message
-_NO_READOUTS = (
+NO_READOUTS = (
     "The MRD stream has no acquisitions of image data, so it may hold only images or noise. "
     "Give the raw data."
 )
@@ -40,72 +41,77 @@ _UNDECLARED = (
 )
 
 
-class _Readout(NamedTuple):
+class Readout(NamedTuple):
     head: bytes
     read: Callable[[int, int], bytes]  # from an offset and a size, in the file that has its values
     offset: int
 
 
 def read_whole(path: Path) -> Recording:
-    readouts: list[_Readout] = []
+    readouts: list[Readout] = []
     spool, in_place = Spool() if path == PIPE else None, partial(_read_file, path)
     with _opened(path) as messages:
-        header, heads = _acquisitions(messages)
+        header, heads = acquisitions(messages)
         for head in heads:
             check_limit(len(readouts) + 1, MAX_READOUTS, "readouts")
             readouts.append(
                 _spooled(head, messages, spool)
                 if spool
-                else _Readout(head.tobytes(), in_place, messages.offset)
+                else Readout(head.tobytes(), in_place, messages.offset)
             )
     if not readouts:
-        raise InputError(_NO_READOUTS)
+        raise InputError(NO_READOUTS)
     return _recording(header, readouts)
 
 
 def read_slices(path: Path) -> Iterator[Recording]:
     """Each slice or slab with all its frames. A broken stream gives its finished images before it raises."""
     with _opened(path) as messages:
-        header, heads = _acquisitions(messages)
-        slices = _Slices(header)
-        try:
-            for head in heads:
-                yield from slices.add(head, messages)
-        except BrokenStreamError:
-            yield from slices.rest(only_finished=True)
-            raise
-        yield from slices.rest(only_finished=False)
+        header, heads = acquisitions(messages)
+        slices = Slices(header)
+        yield from slices.read(heads, messages)
     if not slices.given:
-        raise InputError(_NO_READOUTS)
+        raise InputError(NO_READOUTS)
 
 
 def is_broken(path: Path) -> bool:
     """Whether a stream in a file is cut or damaged. Its samples are not read."""
     with suppress(BrokenStreamError), _opened(path) as messages:
-        deque(_acquisitions(messages)[1], maxlen=0)
+        deque(acquisitions(messages)[1], maxlen=0)
         return False
     return True
 
 
-class _Slices:
+class Slices:
     """Sorts readouts by their slice, and forgets them once it is complete."""
 
-    def __init__(self, header: Header) -> None:
+    def __init__(self, header: Header, earlier_noise: Sequence[Readout] = ()) -> None:
+        """The `earlier_noise` serves a stream that has none of its own."""
         self._header, self._limits, self._is_siemens = header, Limits(header), header.is_siemens()
         # Noise and separate reference lines outlive the readouts of an image, and so have their own file.
         self._spool, self._lasting_spool = Spool(), Spool()
-        self._noise: list[_Readout] = []
-        self._references = defaultdict[int, list[_Readout]](list)
-        self._waiting = defaultdict[int, list[tuple[Frame, _Readout]]](list)
-        self._progress = defaultdict[int, Progress](lambda: Progress(self._limits))
+        self.noise: list[Readout] = []
+        self._earlier_noise = earlier_noise
+        self._references = defaultdict[int, list[Readout]](list)
+        self._waiting = defaultdict[int, list[tuple[Frame, Readout]]](list)
+        self._progress = defaultdict[int, Progress](partial(Progress, self._limits))
         self._held, self._latest = 0, -1  # readouts, and the slice of the latest image data
         self.given = defaultdict[int, set[Frame]](set)
 
-    def add(self, head: np.ndarray, messages: Messages) -> Iterator[Recording]:
+    def read(self, heads: Iterable[np.ndarray], messages: Messages) -> Iterator[Recording]:
+        try:
+            for head in heads:
+                yield from self._add(head, messages)
+        except BrokenStreamError:
+            yield from self._rest(only_finished=True)
+            raise
+        yield from self._rest(only_finished=False)
+
+    def _add(self, head: np.ndarray, messages: Messages) -> Iterator[Recording]:
         is_image, is_reference = (each.item() for each in roles_of(head, self._is_siemens))
         if not (is_image or is_reference):
-            if flagged(head, NOISE).item() and len(self._noise) < MAX_NOISE_READOUTS:
-                self._noise.append(_spooled(head, messages, self._lasting_spool))
+            if flagged(head, NOISE).item() and len(self.noise) < MAX_NOISE_READOUTS:
+                self.noise.append(_spooled(head, messages, self._lasting_spool))
             return
         *others, number = (each.item() for each in counters_of(head, self._is_siemens).values())
         frame, self._held = tuple(others), self._held + 1
@@ -128,7 +134,7 @@ class _Slices:
             self._progress[number].add(frame, head)
             yield from self._if_complete(number)
 
-    def rest(self, *, only_finished: bool) -> Iterator[Recording]:
+    def _rest(self, *, only_finished: bool) -> Iterator[Recording]:
         for number, progress in list(self._progress.items()):
             if not only_finished:
                 yield self._give(number, None)
@@ -146,13 +152,12 @@ class _Slices:
     def _give(self, number: int, frames: set[Frame] | None) -> Recording:
         del self._progress[number]
         waiting = [each for each in self._waiting.pop(number) if frames is None or each[0] in frames]
-        if self.given[number]:
-            warnings.warn(_UNDECLARED, ScanWarning, 1)
+        warnings = (_UNDECLARED,) if self.given[number] else ()
         self.given[number].update(frame for frame, _ in waiting)
         self._held -= len(waiting)
-        return _recording(
-            self._header, [*self._noise, *self._references[number], *(each for _, each in waiting)]
-        )
+        lasting = [*(self.noise or self._earlier_noise), *self._references[number]]
+        recording = _recording(self._header, [*lasting, *(each for _, each in waiting)])
+        return replace(recording, warnings=recording.warnings + warnings)
 
 
 @contextmanager
@@ -186,11 +191,11 @@ def _arriving(pipe: IO[bytes]) -> bytes:
     return b""
 
 
-def _acquisitions(messages: Messages) -> tuple[Header, Iterator[np.ndarray]]:
+def acquisitions(messages: Iterable[Message]) -> tuple[Header, Iterator[np.ndarray]]:
     """The header, and the heads of the readouts after it. Every other message is passed over."""
     wanted = (each for each in messages if each.kind in (HEADER, ACQUISITION))
     if (first := next(wanted, None)) is None:
-        raise InputError(_NO_READOUTS)
+        raise InputError(NO_READOUTS)
     if first.kind != HEADER:
         raise InputError("The MRD stream has no header before its acquisitions. Send the header first.")
 
@@ -203,8 +208,8 @@ def _acquisitions(messages: Messages) -> tuple[Header, Iterator[np.ndarray]]:
     return parse_header(first.text), heads()
 
 
-def _spooled(head: np.ndarray, messages: Messages, spool: Spool) -> _Readout:
-    return _Readout(head.tobytes(), spool.read, spool.add(messages.values()))
+def _spooled(head: np.ndarray, messages: Messages, spool: Spool) -> Readout:
+    return Readout(head.tobytes(), spool.read, spool.add(messages.values()))
 
 
 def _read_file(path: Path, offset: int, size: int) -> bytes:
@@ -213,7 +218,7 @@ def _read_file(path: Path, offset: int, size: int) -> bytes:
         return file.read(size)
 
 
-def _recording(header: Header, readouts: Sequence[_Readout]) -> Recording:
+def _recording(header: Header, readouts: Sequence[Readout]) -> Recording:
     heads = np.frombuffer(b"".join(each.head for each in readouts), package().hdf5.acquisition_header_dtype)
     places = [(each.read, each.offset) for each in readouts]
     return recording_of(header, heads, partial(_fields, places, heads["trajectory_dimensions"].copy()))

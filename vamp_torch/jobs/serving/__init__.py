@@ -1,0 +1,1 @@
+"""An MRD server: one scan for each TCP connection, answered with its images."""
