@@ -49,7 +49,7 @@ class Answerer:
 
     def answer(self, link: Link, client: str) -> int:
         """Everything but the closing message. It gives the number of magnitude images."""
-        reader = BufferedReader(link, _BUFFER_BYTES)
+        reader: BufferedReader[Any] = BufferedReader(link, _BUFFER_BYTES)
         try:
             with parsing():
                 request = Request(reader, self._most_bytes)

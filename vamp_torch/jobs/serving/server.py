@@ -83,7 +83,7 @@ class Server(socketserver.ThreadingTCPServer):
         links = list(self._links.values())
         for link in links:
             link.stop()
-        deadline = threading.Timer(LINGER_SECONDS, lambda: [link.cut() for link in links])
+        deadline = threading.Timer(LINGER_SECONDS, _cut, [links])
         deadline.start()
         try:
             super().server_close()
@@ -118,6 +118,11 @@ def exposure_warning(address: str) -> str | None:
         f"MRD has no authentication or encryption. Anyone who can reach {address} can use this server, and "
         "anyone on the way can read the scans. Use a closed network, or an SSH tunnel to 127.0.0.1."
     )
+
+
+def _cut(links: list[Link]) -> None:
+    for link in links:
+        link.cut()
 
 
 def _failed(ending: ImageStream, error: Exception) -> str:
