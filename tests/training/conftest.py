@@ -33,3 +33,14 @@ def quick_scores(monkeypatch):
         return Score(float(weights + self.problems[0][1].sum()), [])
 
     monkeypatch.setattr(KnownImages, "__call__", score)
+
+
+@pytest.fixture
+def real_trial():
+    """Asks for the solve that ends each run, which other tests go without."""
+
+
+@pytest.fixture(autouse=True)
+def quick_trial(request, monkeypatch):
+    if "real_trial" not in request.fixturenames:
+        monkeypatch.setattr("vamp_torch.training.trial._errors_on_a_test_scan", lambda _: (-20, -10))

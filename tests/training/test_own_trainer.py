@@ -1,13 +1,16 @@
 """The public modules under a user's own `Trainer`."""
 
+import warnings
+
 import lightning
+import numpy as np
 import pytest
 import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 from tests.solvers.phantoms import nmse_db, phantom, seeded
 from tests.training.support import save_scan
-from vamp_torch import InputError, ScanWarning, load_denoiser, save_denoiser
+from vamp_torch import InputError, ScanWarning, SingleCoil, load_denoiser, save_denoiser
 from vamp_torch.denoisers import BinnedDnCNN
 from vamp_torch.denoisers.unet import UNet
 from vamp_torch.training import DenoiserDataModule, IterateTraining, NoiseTraining, SampleTraining
@@ -107,3 +110,37 @@ def test_each_module_gets_the_slices_that_suit_it(images, head, tmp_path):
 def test_bins_given_as_plain_sigmas_get_a_warning():
     with pytest.warns(UserWarning, match="sigma times 255"):
         fit(NoiseTraining(BinnedDnCNN(3, 4, (0, 0.05, 0.2))), DataLoader(IMAGES, 2), max_steps=1)
+
+
+@pytest.mark.parametrize(("first", "depth"), [(NoiseTraining, 3), (NoiseTraining, 2), (IterateTraining, 3)])
+def test_a_second_fit_keeps_every_bin(first, depth):
+    network, copy = BinnedDnCNN(depth, 4, (10, 30, 60)), BinnedDnCNN(depth, 4, (10, 30, 60))
+    fit(first(network), DataLoader(IMAGES, 1), max_steps=4 if first is NoiseTraining else 1)
+    copy.load_state_dict(network.state_dict())
+    fit(NoiseTraining(copy, learning_rate=1e-9), DataLoader(IMAGES, 2), max_steps=2)
+    torch.testing.assert_close(copy.state_dict(), network.state_dict(), atol=1e-6, rtol=0)
+
+
+def test_a_new_network_shares_its_first_steps_among_its_bins():
+    fit(NoiseTraining(network := tiny(), steps=10), DataLoader(IMAGES, 2), max_steps=2)
+    assert (weights(network.networks[0]) - weights(network.networks[1])).abs().max() < 0.01
+
+
+def test_only_a_network_that_loses_to_zero_filling_gets_a_warning(real_trial):
+    with pytest.warns(UserWarning, match="no better than zero-filling"):
+        fit(NoiseTraining(tiny()), DataLoader(IMAGES, 2), max_steps=2)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fit(NoiseTraining(load_denoiser("small-unet")), DataLoader(IMAGES, 2), max_steps=1)
+    assert not [each for each in caught if "trained network" in str(each.message)]
+
+
+def test_messages_name_keywords_in_python_and_flags_in_the_command(cli, tmp_path):
+    np.save(scan := tmp_path / "scan.npy", SingleCoil(torch.ones(24))(IMAGES + 0j).numpy())
+    data = DenoiserDataModule(scan, exclude="typo", axes="tschw")
+    with pytest.warns(ScanWarning, match="`exclude` typo"), pytest.raises(InputError, match="`axes") as error:
+        fit(NoiseTraining(tiny()), data, max_steps=1)
+    assert "--" not in str(error.value)
+    said = cli("train", scan, "-o", tmp_path / "out", "--exclude", "typo", "--axes", "tschw").err
+    assert "--exclude typo" in said and "--axes" in said
+    with pytest.raises(InputError, match="`learning_rate` is 0"):
+        NoiseTraining(tiny(), learning_rate=0)

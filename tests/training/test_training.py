@@ -107,3 +107,10 @@ def test_the_solves_own_error_reaches_the_weights(head):
     module.training_step((head[:, 16:48, 16:48] + 0j, 0), 0).backward()
     on_dual = module.network.head.weight.grad[:, 8:16]
     assert on_dual.norm() > 0.01 * module.network.head.weight.grad.norm()
+
+
+def test_a_barely_trained_network_is_said_to_lose_to_zero_filling(
+    cli, images, tmp_path, quick_scores, real_trial
+):
+    result = cli("train", images, "-o", tmp_path / "out", *TINY, "--steps", 2)
+    assert result.status == 0 and result.err.count("no better than zero-filling") == 1

@@ -11,13 +11,13 @@ from numpy.random import Generator
 from torch import Tensor, nn
 
 from vamp_torch.batch import energy, times
-from vamp_torch.denoisers.dncnn import BinnedDnCNN
 from vamp_torch.denoisers.loading import TunedNetwork
 from vamp_torch.errors import InputError, require
 from vamp_torch.simulation.synthesis import log_uniform, white_noise
 from vamp_torch.solvers import DDVAMPPlusPlus, Problem, VAMPState
 from vamp_torch.training.muon import Muon
 from vamp_torch.training.plain_batches import as_patches
+from vamp_torch.training.trial import takes_only_real_images, warn_unless_it_beats_zero_filling
 
 _WARM_UP_STEPS = 50
 _DECAY_SHARE = 0.6
@@ -47,6 +47,9 @@ class DenoiserTraining(lightning.LightningModule):
 
     Raises:
         InputError: If an argument is out of range, a batch does not hold images, or the run has no end.
+
+    Warns:
+        UserWarning: If the trained network is no better than zero-filling on a simulated test scan.
     """
 
     STAGE: ClassVar[str]
@@ -54,6 +57,7 @@ class DenoiserTraining(lightning.LightningModule):
     REAL_SHARE: ClassVar[float]  # of the batches of patches
     BATCH_SIZE: ClassVar[int]
     LEARNING_RATES: ClassVar[tuple[float, float]] = (2e-3, 3e-4)  # for a new network, and for fine-tuning
+    tests_last_weights = True
 
     def __init__(
         self,
@@ -66,9 +70,9 @@ class DenoiserTraining(lightning.LightningModule):
     ) -> None:
         super().__init__()
         has_weights = isinstance(network, nn.Module) and bool(list(network.parameters()))
-        require(has_weights, "The network", network, "a module that has weights, such as a `BinnedDnCNN`")
-        require(steps is None or steps >= 1, "steps", steps, "1 or more")
-        require(learning_rate is None or learning_rate > 0, "The learning rate", learning_rate, "more than 0")
+        require(has_weights, "`network`", network, "a module that has weights, such as a `BinnedDnCNN`")
+        require(steps is None or steps >= 1, "`steps`", steps, "1 or more")
+        require(learning_rate is None or learning_rate > 0, "`learning_rate`", learning_rate, "more than 0")
         if isinstance(network, TunedNetwork):
             network, fine_tuning = network.network.requires_grad_(), True
         self.network: Any = network
@@ -87,6 +91,8 @@ class DenoiserTraining(lightning.LightningModule):
 
     def on_train_end(self) -> None:
         self.network.eval()
+        if self.tests_last_weights and self.trainer.is_global_zero:
+            warn_unless_it_beats_zero_filling(self.network)
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         is_seeded = isinstance(batch, Sequence) and len(batch) == 2 and isinstance(batch[1], int)
@@ -94,8 +100,8 @@ class DenoiserTraining(lightning.LightningModule):
             return batch
         # Ranks that were seeded alike must still draw different noise.
         rng = np.random.default_rng([int(torch.randint(2**31, ())), self.global_rank])
-        is_real_only = isinstance(self.network, BinnedDnCNN) and self.network.architecture["parts"] == 1
-        return as_patches(rng, batch, 1 if is_real_only else self.REAL_SHARE), int(rng.integers(2**31))
+        real_share = 1 if takes_only_real_images(self.network) else self.REAL_SHARE
+        return as_patches(rng, batch, real_share), int(rng.integers(2**31))
 
     def configure_optimizers(self) -> Any:
         optimiser = Muon(self.parameters(), lr=self.learning_rate, weight_decay=0.1)

@@ -10,8 +10,9 @@ from typing import Any
 import lightning
 from torch.utils.data import DataLoader, Dataset, IterableDataset, get_worker_info
 
-from vamp_torch.errors import InputError, ScanWarning, require
+from vamp_torch.errors import InputError, naming_keywords, require, warn_caller
 from vamp_torch.jobs.inputs import InputOptions
+from vamp_torch.scan.facts import require_words
 from vamp_torch.training.base import DenoiserTraining
 from vamp_torch.training.held_out_samples import cache_measurements
 from vamp_torch.training.on_samples import SampleTraining, SplitMeasurements
@@ -72,12 +73,15 @@ class DenoiserDataModule(lightning.LightningDataModule):
         super().__init__()
         paths = inputs if isinstance(inputs, Sequence) and not isinstance(inputs, str) else [inputs]
         are_paths = all(isinstance(path, str | Path) for path in paths)
-        require(are_paths, "inputs", inputs, "files or folders, or put your arrays in a `DataLoader`")
-        require(batch_size is None or batch_size >= 1, "The batch size", batch_size, "1 or more")
+        require(are_paths, "`inputs`", inputs, "files or folders, or put your arrays in a `DataLoader`")
+        require(batch_size is None or batch_size >= 1, "`batch_size`", batch_size, "1 or more")
+        require(workers >= 0, "`workers`", workers, "0 or more")
+        require_words(axes=axes, variable=variable)
         self.inputs, self.exclude = list(map(Path, paths)), [exclude] if isinstance(exclude, str) else exclude
         self.batch_size, self.workers, self.seed = batch_size, workers, seed
         self._reading = InputOptions(axes=axes, variable=variable)
 
+    @naming_keywords()
     def setup(self, stage: str) -> None:
         module = self.trainer.lightning_module if self.trainer else None
         if not isinstance(module, DenoiserTraining):
@@ -86,11 +90,16 @@ class DenoiserDataModule(lightning.LightningDataModule):
         warnings.filterwarnings("ignore", "You have overridden `on_before_batch_transfer` in `LightningMod")
         self._scratch = tempfile.TemporaryDirectory()
         on_samples, size = isinstance(module, SampleTraining), self.batch_size or module.BATCH_SIZE
-        listing, cache = list_files(self.inputs, self.exclude), Path(self._scratch.name, "slices")
-        sources = read_sources(listing, self._reading, cache, _warn, prefers_kspace=on_samples)
+        listing, cache = (
+            list_files(self.inputs, self.exclude, warn_caller),
+            Path(self._scratch.name, "slices"),
+        )
+        sources = read_sources(
+            listing, self._reading, cache, warn_caller, prefers_kspace=on_samples, warn=warn_caller
+        )
         self._batches: Dataset[Any]
         if on_samples:
-            files = [file for _, file in cache_measurements(sources, self._reading, _warn)]
+            files = [file for _, file in cache_measurements(sources, self._reading, warn_caller)]
             if not files:
                 raise InputError("No scan is undersampled. Train on full scans with `IterateTraining`.")
             self._batches, unused = SplitMeasurements(files, (), size, self.seed), set(sources.files)
@@ -104,7 +113,9 @@ class DenoiserDataModule(lightning.LightningDataModule):
             self._batches, unused = patches, set(sources.undersampled)
         if unused:
             kind = "fully sampled" if on_samples else "undersampled"
-            _warn(f"{type(module).__name__} does not use the {kind} slices in files such as {min(unused)}.")
+            warn_caller(
+                f"{type(module).__name__} does not use the {kind} slices in files such as {min(unused)}."
+            )
 
     def train_dataloader(self) -> DataLoader[Any]:
         trainer = self.trainer
@@ -115,7 +126,3 @@ class DenoiserDataModule(lightning.LightningDataModule):
 
     def teardown(self, stage: str) -> None:
         self._scratch.cleanup()
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, ScanWarning, 2)

@@ -4,7 +4,7 @@ import warnings
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
 from vamp_torch.denoisers.dncnn import BinnedDnCNN
 from vamp_torch.training.base import WHITE_NOISE_RANGE, DenoiserTraining, log_error, with_white_noise
@@ -16,8 +16,9 @@ class NoiseTraining(DenoiserTraining):
     """Trains a denoiser on white Gaussian noise, as the paper does. The loss is the log of the squared error.
 
     A new `BinnedDnCNN` trains one network for the first half of the steps, and copies it to every bin.
-    Each later step trains one bin. Fine-tuning skips that half. Any other network meets sigmas from
-    3/255 to 100/255. After the first half the network is in evaluation mode, which freezes batch norm.
+    Each later step trains one bin. One that has had any training skips that half, so its bins are kept.
+    Any other network meets sigmas from 3/255 to 100/255. After the first half the network is in evaluation
+    mode, which freezes batch norm.
 
     The arguments and the batches are those of `DenoiserTraining`.
     """
@@ -29,7 +30,8 @@ class NoiseTraining(DenoiserTraining):
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
-        self.shared_steps = 0 if self.fine_tuning else int(_SHARED_SHARE * self.steps)
+        is_trained = isinstance(self.network, BinnedDnCNN) and not _is_surely_new(self.network)
+        self.shared_steps = 0 if self.fine_tuning or is_trained else int(_SHARED_SHARE * self.steps)
         if isinstance(self.network, BinnedDnCNN) and (highest := self.network.bins[-1]) <= 1:
             warnings.warn(
                 f"The bins end at a sigma of {highest:g}/255, so the network will see almost no noise. "
@@ -68,3 +70,10 @@ class NoiseTraining(DenoiserTraining):
             return 0, WHITE_NOISE_RANGE
         index = self.global_step % (len(edges) - 1)
         return index, (edges[index] or edges[1] / 5, edges[index + 1])
+
+
+def _is_surely_new(network: BinnedDnCNN) -> bool:
+    """Batch norm alone starts from known values, which any training or loading of weights changes."""
+    norms = [layer for layer in network.modules() if isinstance(layer, nn.BatchNorm2d)]
+    ones = (values for norm in norms for values in (norm.weight, norm.running_var))
+    return bool(norms) and all(values is not None and bool((values == 1).all()) for values in ones)

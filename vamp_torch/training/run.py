@@ -36,6 +36,7 @@ from vamp_torch.training.slices import SMALLEST_SIDE
 from vamp_torch.training.sources import Say, Sources, list_files, read_sources
 from vamp_torch.training.stopping import Stopper, shield_worker
 from vamp_torch.training.subjects import held_out_slices, matching_slices
+from vamp_torch.training.trial import warn_unless_it_beats_zero_filling
 from vamp_torch.training.validation import MOST_SLICES, KnownImages, Validation
 
 _LIGHTNING_PRECISION: dict[torch.dtype, Any] = {
@@ -86,6 +87,7 @@ def train(network: Network, run: Run, say: Say) -> signal.Signals | None:
         if checkpointer.scores:
             is_better, verdict = checkpointer.verdict()
             (say if is_better else warnings.warn)(verdict)
+            warn_unless_it_beats_zero_filling(load_network(run.output).to(device).eval())
         say(f"wrote {run.output}")
     return stopped_by
 
@@ -118,6 +120,7 @@ def _prepare(network: Network, run: Run, scratch: Path, say: Say) -> tuple[Check
     prepare = _on_samples if _learns_from_samples(sources, run, saved, say) else _on_images
     module, batches, validation, split = prepare(network, sources, run, say)
     checkpointer = Checkpointer(module, split, run.output, validation, run.save_every, say)
+    module.tests_last_weights = False  # the output holds the best ones, which `train` tests
     if saved:
         checkpointer.resume(saved, listing.files)
     return checkpointer, batches
@@ -187,9 +190,20 @@ def _on_samples(
 
 def _split(files: Sequence[Path], sources: Sources, run: Run, say: Say, kind: str) -> Split:
     held_out, which = (
-        matching_slices(files, run.hold_out, sources.listing) if run.hold_out else held_out_slices(files)
+        matching_slices(files, run.hold_out, sources.listing)
+        if run.hold_out
+        else held_out_slices(files, sources.patients)
     )
     used = sorted(set(range(len(files))) - set(held_out)) or held_out
+    trained_on, scored_on = (
+        {sources.patients.get(files[index]) for index in side} for side in (used, held_out)
+    )
+    if run.hold_out and (shared := (trained_on & scored_on) - {None}):
+        warnings.warn(
+            f"--hold-out leaves other files of {len(shared)} of its patients to train on, so the validation "
+            "score is optimistic. Hold those out too.",
+            stacklevel=2,
+        )
     say(f"training on {len(used)} {kind} slices of {len({files[index] for index in used})} files")
     say(f"scoring on {len(held_out)} slices: {which}")
     return Split(files, used, held_out)

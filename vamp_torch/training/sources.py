@@ -13,7 +13,8 @@ from vamp_torch.io.paths import is_excluded, source_files
 from vamp_torch.io.readers import anatomy_among, find_files, open_files
 from vamp_torch.io.scan import ScanReader
 from vamp_torch.jobs.inputs import InputOptions
-from vamp_torch.jobs.truths import show_warnings, true_planes
+from vamp_torch.jobs.truths import true_planes
+from vamp_torch.training.patients import patient_of
 from vamp_torch.training.slices import SMALLEST_SIDE, SliceStore
 
 Say = Callable[[str], None]
@@ -50,9 +51,10 @@ class Sources:
     files: list[Path] = field(default_factory=list)  # of each slice
     undersampled: dict[Path, ScanReader] = field(default_factory=dict)
     undersampled_slices: int = 0
+    patients: dict[Path, str] = field(default_factory=dict, repr=False)  # of the files that name one
 
 
-def list_files(inputs: Sequence[Path], exclude: Sequence[str]) -> Listing:
+def list_files(inputs: Sequence[Path], exclude: Sequence[str], warn: Say = warnings.warn) -> Listing:
     found = [(file, source) for source in inputs for file in find_files(source)]
     names = {file: file.relative_to(source) if source.is_dir() else file for file, source in found}
     everything, excluded = Listing(inputs, [file for file, _ in found], names), set[Path]()
@@ -61,12 +63,18 @@ def list_files(inputs: Sequence[Path], exclude: Sequence[str]) -> Listing:
         # A pattern that finds files within the inputs must not also take a whole input by its name.
         excluded |= below or given
         if not (below or given):
-            warnings.warn(f"--exclude {pattern} matches no file. Check the pattern.", stacklevel=2)
+            warn(f"--exclude {pattern} matches no file. Check the pattern.")
     return Listing(inputs, [file for file in everything.files if file not in excluded], names)
 
 
 def read_sources(
-    listing: Listing, reading: InputOptions, cache: Path, say: Say, *, prefers_kspace: bool
+    listing: Listing,
+    reading: InputOptions,
+    cache: Path,
+    say: Say,
+    *,
+    prefers_kspace: bool,
+    warn: Say = warnings.warn,
 ) -> Sources:
     beside = {half.resolve() for file in reading.side_files().values() for half in source_files(file)}
     files = [file for file in listing.files if file in listing.inputs or file.resolve() not in beside]
@@ -74,7 +82,9 @@ def read_sources(
     sources = Sources(listing, SliceStore(cache))
     for path, content in open_files(files, prefers_kspace=prefers_kspace, **reading.scan_options()):
         try:
-            volumes = _volumes(path, content, reading)
+            volumes = _volumes(path, content, reading, warn)
+            if patient := patient_of(path, content):
+                sources.patients[path] = patient
         except InputError as error:
             listing.pass_over(path, error, say)
             continue
@@ -89,13 +99,14 @@ def read_sources(
 
 
 def _volumes(
-    path: Path, content: ScanReader | list[np.ndarray] | InputError, reading: InputOptions
+    path: Path, content: ScanReader | list[np.ndarray] | InputError, reading: InputOptions, warn: Say
 ) -> Sequence[np.ndarray | None]:
     """Of what `open_files` gave, with None for each undersampled plane."""
     if isinstance(content, InputError):
         raise content
     if not isinstance(content, ScanReader):
         return content
-    show_warnings(path, content)
+    for message in content.warnings:
+        warn(f"{path}: {message}")
     with blaming(path):
         return list(true_planes(*reading.completed(content)))

@@ -5,9 +5,11 @@ import re
 import warnings
 import zlib
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import takewhile
 from pathlib import Path
+
+from scipy.cluster.hierarchy import DisjointSet
 
 from vamp_torch.errors import InputError
 from vamp_torch.training.sources import Listing
@@ -41,16 +43,17 @@ def matching_slices(
     return chosen, "the files that match --hold-out"
 
 
-def held_out_slices(files: Sequence[Path]) -> tuple[list[int], str]:
+def held_out_slices(files: Sequence[Path], patients: Mapping[Path, str]) -> tuple[list[int], str]:
     """Given each slice's file: the indices of a few subjects, and in words what they are.
 
-    A subject is a label such as sub-01, or else the first word in which the paths differ. A lone subject is
-    split by that word, by file or by slice.
+    A subject is the patient that a file names, or a label such as sub-01, or else the first word in which the
+    paths differ. A lone subject is split by that word, by file or by slice.
     """
     root, names = below_common_folder(files)
     words = _first_own_words(names)
     labels = {file: _LABEL.search(name) or _LABEL.search(root) for file, name in names.items()}
-    subjects = {file: label[0] if label else words[file] for file, label in labels.items()}
+    guesses = {file: label[0] if label else words[file] for file, label in labels.items()}
+    subjects = _with_patients(guesses, patients, names)
     for groups in (subjects, words, names):
         if chosen := _choose(Counter(groups[file] for file in files)):
             indices = [index for index, file in enumerate(files) if groups[file] in chosen]
@@ -60,6 +63,27 @@ def held_out_slices(files: Sequence[Path]) -> tuple[list[int], str]:
     count = max(1, round(2 * _LEAST_SHARE * len(files)))
     first = (len(files) - count) // 2
     return list(range(first, first + count)), _ONE_SUBJECT
+
+
+def _with_patients(
+    guesses: dict[Path, str], patients: Mapping[Path, str], names: dict[Path, str]
+) -> dict[Path, str]:
+    """Joins the files of each patient. An ID is personal, so such a subject is named after its first file."""
+    known = {(guess, patients[file]) for file, guess in guesses.items() if file in patients}
+    patients_of_guess, groups = Counter(guess for guess, _ in known), DisjointSet(guesses)
+    first_of: dict[tuple[str, str], Path] = {}
+    for file, guess in guesses.items():
+        if file in patients:
+            groups.merge(file, first_of.setdefault(("patient", patients[file]), file))
+        # A word that several patients share is no subject. A label is, since some IDs change with each visit.
+        if file not in patients or patients_of_guess[guess] == 1 or _LABEL.search(names[file]):
+            groups.merge(file, first_of.setdefault(("guess", guess), file))
+    subjects: dict[Path, str] = {}
+    for group in groups.subsets():
+        first = min(group)
+        is_guessed = not any(file in patients for file in group)
+        subjects |= dict.fromkeys(group, guesses[first] if is_guessed else f"of {names[first]}")
+    return subjects
 
 
 def below_common_folder(files: Collection[Path]) -> tuple[str, dict[Path, str]]:
