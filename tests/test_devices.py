@@ -6,8 +6,9 @@ from pathlib import Path
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
-from vamp_torch import InputError, Scan, devices
+from vamp_torch import DDVAMPPlusPlus, InputError, Scan, SingleCoil, devices, load_denoiser
 from vamp_torch.operators import line_mask, point_mask
 
 
@@ -52,6 +53,14 @@ def test_coils_are_calibrated_after_set_num_threads():
     )
 
 
+def test_a_tensor_is_reconstructed_without_the_packages_of_file_formats():
+    in_a_new_process(
+        "-c",
+        "import sys; sys.modules |= dict.fromkeys('fastmri ismrmrd nibabel pydicom pywt defusedxml'.split());"
+        "import torch, vamp_torch; vamp_torch.reconstruct(torch.randn(16, 16) + 0j, iterations=1)",
+    )
+
+
 def test_apples_gpu_is_refused_plainly(cli):
     result = cli("demo", "--device", "mps")
     assert result.status == 1 and "Apple's GPU (mps) is not supported" in result.err and "cpu" in result.err
@@ -72,3 +81,38 @@ def test_masks_ignore_the_default_device():
     with torch.device("meta"):
         masks = point_mask((16, 16))[0], line_mask(16)
     assert all(map(torch.equal, masks, expected))
+
+
+class Convolutions(TorchDispatchMode):
+    """For each, whether cuDNN could have used TF32, and whether another thread's could meanwhile."""
+
+    def __init__(self):
+        super().__init__()
+        self.seen = []
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        name, switch = function.overloadpacket.__name__, torch.backends.cudnn.allow_tf32
+        if "convolution" in name:
+            self.seen.append((args[12] if name == "_convolution" else switch, switch))
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("name", ["unet", "series-unet", "dncnn", "bm3d"])
+def test_fp32_forbids_tf32_in_each_convolution_and_leaves_torchs_switch_alone(name):
+    denoiser = load_denoiser(name, precision="fp32")
+    noisy = torch.rand(1, *[2] * (name == "series-unet"), 16, 16, dtype=torch.complex64)
+    with Convolutions() as convolutions:
+        denoised = denoiser(noisy, torch.tensor([0.1]))
+    assert set(convolutions.seen) == {(False, True)}
+    assert name == "bm3d" or torch.equal(denoised, denoiser.network(noisy, torch.tensor([0.1])))
+
+
+def test_a_solve_compiles_without_tracing_contextlib_as_torch_2_6_must():
+    solver, operator = (
+        DDVAMPPlusPlus(lambda noisy, _: 0.9 * noisy, iterations=1),
+        SingleCoil(line_mask(16, 2)),
+    )
+    problem = solver.prepare(operator(torch.ones(1, 16, 16, dtype=torch.complex64)), operator)
+    with torch._dynamo.config.patch(enable_trace_contextlib=False):
+        state = torch.compile(solver.run, fullgraph=True, backend="eager")(problem)
+    torch.testing.assert_close(state.image, solver.run(problem).image)

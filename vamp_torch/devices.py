@@ -6,16 +6,19 @@ import os
 import platform
 import sys
 import warnings
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from vamp_torch.errors import InputError
 
 Module = TypeVar("Module", bound=nn.Module)
+_Sizes = int | Sequence[int]
 
 _DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
 # CUDA's libraries and driver allocate outside torch's pool, and a CPU has no error type of its own.
@@ -62,6 +65,71 @@ def on_device(module: Module, device: torch.device) -> Module:
 def without_autocast(device: torch.device) -> torch.autocast:
     """Sets aside the caller's autocast, which calibration and FFTs cannot follow."""
     return torch.autocast(device.type, enabled=False)
+
+
+class WithoutTF32(TorchFunctionMode):
+    """Keeps this thread's 2-D convolutions in float32, which cuDNN would round to 10 bits of mantissa.
+
+    Torch's own switch holds for the whole process, so each convolution is told instead.
+    """
+
+    def __torch_function__(
+        self, function: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        return _WITHOUT_TF32.get(function, function)(*args, **(kwargs or {}))
+
+
+def _conv2d(
+    input: Tensor,
+    weight: Tensor,
+    bias: Tensor | None = None,
+    stride: _Sizes = 1,
+    padding: _Sizes = 0,
+    dilation: _Sizes = 1,
+    groups: int = 1,
+    *,
+    output_padding: _Sizes | None = None,
+) -> Tensor:
+    """An `output_padding` makes it transposed."""
+    cudnn = torch.backends.cudnn
+    return torch._convolution(
+        input,
+        weight,
+        bias,
+        stride=_pair(stride),
+        padding=_pair(padding),
+        dilation=_pair(dilation),
+        transposed=output_padding is not None,
+        output_padding=_pair(output_padding or 0),
+        groups=groups,
+        benchmark=cudnn.benchmark,
+        deterministic=cudnn.deterministic or torch.are_deterministic_algorithms_enabled(),
+        cudnn_enabled=cudnn.enabled,
+        allow_tf32=False,
+    )
+
+
+def _conv_transpose2d(
+    input: Tensor,
+    weight: Tensor,
+    bias: Tensor | None = None,
+    stride: _Sizes = 1,
+    padding: _Sizes = 0,
+    output_padding: _Sizes = 0,
+    groups: int = 1,
+    dilation: _Sizes = 1,
+) -> Tensor:
+    return _conv2d(input, weight, bias, stride, padding, dilation, groups, output_padding=output_padding)
+
+
+def _pair(sizes: _Sizes) -> Sequence[int]:
+    return (sizes, sizes) if isinstance(sizes, int) else sizes
+
+
+_WITHOUT_TF32: dict[object, Callable[..., Tensor]] = {
+    torch.conv2d: _conv2d,
+    torch.conv_transpose2d: _conv_transpose2d,
+}
 
 
 def free_memory(device: torch.device) -> int:

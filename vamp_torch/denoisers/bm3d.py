@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-import pywt
 import torch
 from torch import Tensor, nn
 
 from vamp_torch.denoisers.block_matching import BLOCK, match_blocks, tiles
+from vamp_torch.devices import WithoutTF32
 
 _GROUP = 16
 # The paper takes a step of 3 and a radius of 19: twice the cost or more, for about 0.1 dB on MR images.
@@ -92,7 +92,8 @@ class _Stage(nn.Module):
         total, weight = torch.zeros_like(noisy), torch.zeros_like(noisy)
         for rows, columns in tiles(noisy, _STEP, _SEARCH_RADIUS):
             region = (..., rows.pixels, columns.pixels)
-            groups = match_blocks(pilot[0][region], rows, columns, _GROUP)
+            with WithoutTF32():  # near ties would otherwise fall differently on a GPU
+                groups = match_blocks(pilot[0][region], rows, columns, _GROUP)
             for copy in range(len(noisy)):
                 pilot_tile = None if pilot is noisy else pilot[copy][region]
                 tile_total, tile_weight = self._filter(noisy[copy][region], pilot_tile, groups)
@@ -144,6 +145,8 @@ def _wiener_gain(spectra: Tensor) -> Tensor:
 
 def _wavelet_matrix(wavelet: str, size: int) -> np.ndarray:
     """The full periodic decomposition, mean first, with unit rows so that the noise keeps its variance."""
+    import pywt
+
     coarse = np.eye(size)
     details: list[np.ndarray] = []
     while len(coarse) > 1:

@@ -17,7 +17,7 @@ def apply_in_int16(
 
     The layer is 3 x 3 and padded, 1 x 1, or 2 x 2 with a stride of two. The last may be transposed.
     """
-    assert isinstance(layer, nn.Conv2d | nn.ConvTranspose2d)
+    assert isinstance(layer, (nn.Conv2d, nn.ConvTranspose2d))  # torch 2.6 cannot compile a union
     stride, transposed, adds = layer.stride[0], layer.transposed, onto is not None
     if onto is None:
         rows, columns = (size * stride if transposed else size // stride for size in features.shape[2:])

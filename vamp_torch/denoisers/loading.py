@@ -3,8 +3,6 @@
 import functools
 import hashlib
 import inspect
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
 
@@ -21,7 +19,7 @@ from vamp_torch.denoisers.hints import Hints, takes_frames, takes_hints
 from vamp_torch.denoisers.kernel.library import why_no_kernel
 from vamp_torch.denoisers.toolbox import import_toolbox, toolbox_files
 from vamp_torch.denoisers.unet import UNetLayers
-from vamp_torch.devices import choose_dtype
+from vamp_torch.devices import WithoutTF32, choose_dtype
 from vamp_torch.errors import InputError, require
 
 SHIPPED = ("unet", "small-unet", "series-unet", "dncnn")
@@ -56,8 +54,11 @@ class TunedNetwork(nn.Module):
         dtype = self.arithmetic(noisy.device, noisy, sigma, *(hints or ()))
         if dtype == torch.int16:
             return self.network(*inputs, int16=True)
-        if dtype == torch.float32:
+        if dtype == torch.float32 and torch.compiler.is_compiling():  # the compiler obeys only torch's switch
             return self.network(*inputs)
+        if dtype == torch.float32:
+            with WithoutTF32():
+                return self.network(*inputs)
         # A CUDA graph cannot be captured with autocast's cache on.
         with torch.autocast(noisy.device.type, dtype, cache_enabled=False):
             return self.network(*inputs)
@@ -124,14 +125,23 @@ def load_denoiser(name: str | Path = "unet", *, precision: str = "auto") -> nn.M
     return BM3D() if name == "bm3d" else TunedNetwork(find_network(_locate(name)), precision)
 
 
-@contextmanager
-def calling(denoiser: Denoiser) -> Iterator[None]:
-    """Tells a denoiser that cannot take `(noisy, sigma)` from one that fails inside."""
-    try:
-        yield
-    except TypeError as error:
+class calling:
+    """Tells a denoiser that cannot take `(noisy, sigma)` from one that fails inside.
+
+    It is a class because the compiler of torch 2.6 cannot enter a `contextmanager`.
+    """
+
+    def __init__(self, denoiser: Denoiser) -> None:
+        self.denoiser = denoiser
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        if not isinstance(error, TypeError):
+            return
         try:
-            inspect.signature(getattr(denoiser, "forward", denoiser)).bind("noisy", "sigma")
+            inspect.signature(getattr(self.denoiser, "forward", self.denoiser)).bind("noisy", "sigma")
         except TypeError:
             raise InputError(
                 "The denoiser cannot be called with (noisy, sigma). "
@@ -139,7 +149,6 @@ def calling(denoiser: Denoiser) -> Iterator[None]:
             ) from error
         except ValueError:  # compiled code has no signature
             pass
-        raise
 
 
 def find_network(name: str | Path) -> Network:

@@ -1,6 +1,5 @@
 """Orthonormal wavelets, and soft thresholds tuned by Stein's unbiased risk estimate (SURE)."""
 
-import pywt
 import torch
 from torch import Tensor, nn
 
@@ -17,6 +16,8 @@ class Wavelets:
     """
 
     def __init__(self, name: str, levels: int) -> None:
+        import pywt
+
         # dmey is only roughly orthogonal.
         if name not in pywt.wavelist(kind="discrete") or name == "dmey" or not pywt.Wavelet(name).orthogonal:
             raise InputError(f"{name!r} is not an orthogonal wavelet. Give haar, or one such as db2 or sym4.")

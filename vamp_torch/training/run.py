@@ -75,6 +75,8 @@ def train(network: Network, run: Run, say: Say) -> signal.Signals | None:
     device = choose_device(run.device, int(os.environ.get("LOCAL_RANK", 0)))
     if device.type == "cuda" and device.index is not None:
         torch.cuda.set_device(device)
+    if device.type == "cuda" and run.precision == "fp32":
+        torch.backends.cudnn.allow_tf32 = False  # the process is ours, and gradients obey only this switch
     is_first = int(os.environ.get("RANK", 0)) == 0
     with (
         warnings.catch_warnings(action=None if is_first else "ignore"),

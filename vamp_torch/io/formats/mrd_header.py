@@ -5,9 +5,6 @@ import re
 from dataclasses import dataclass
 from xml.etree.ElementTree import Element, ParseError
 
-from defusedxml import DefusedXmlException
-from defusedxml.ElementTree import fromstring
-
 from vamp_torch.errors import InputError
 from vamp_torch.io.formats.exam import with_exam
 from vamp_torch.io.guards import MAX_HEADER_BYTES, check_limit
@@ -105,6 +102,9 @@ class Header:
 
 
 def parse_header(xml: bytes) -> Header:
+    from defusedxml import DefusedXmlException
+    from defusedxml.ElementTree import fromstring
+
     check_limit(len(xml), MAX_HEADER_BYTES, "bytes of header")
     try:
         # A declared encoding is often left behind when the text is saved in another.
