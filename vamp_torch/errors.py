@@ -16,7 +16,7 @@ _KEYWORDS = {
     "frames": "alone|joint",
     "solver": r"\w+-[\w+]+",
 }
-_SWITCHES = ("real", "corner-origin", "partial-fourier")
+_SWITCHES = ("real", "corner-origin", "partial-fourier", "intensity-correction")
 
 
 class InputError(ValueError):

@@ -54,6 +54,7 @@ def test_planes_come_out_in_order_and_blended(order, room):
             {"image": (ones := torch.full((1, 2, 2), value)) + 0j, "reconstruction": ones},
             torch.tensor([int(value)]),
             torch.ones(1),
+            torch.tensor([False]),
         )
 
     parts, assembly = [(0, 1, 8.0), (1, 0.25, 4.0), (1, 0.75, 8.0), (2, 1, 2.0), (3, 1, 1.0)], Assembly(room)

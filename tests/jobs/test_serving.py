@@ -398,3 +398,10 @@ def test_the_command_serves_and_tells_its_clients_when_it_stops():
             assert process.returncode == 0
         finally:
             process.kill()
+
+
+def test_a_client_may_ask_for_intensity_correction(port):
+    shaded = np.exp(np.linspace(0, 0.5, 16)) + 0.01 * random_complex(16, 16)
+    scan = serialized(header_with((16, 16, 1)), close=False), serialized(image_of(shaded))
+    (plain,), (even,) = (ask(port, parameters(intensity_correction=each).join(scan))[0] for each in (0, 1))
+    assert even.data.std() / even.data.mean() < 0.3 * plain.data.std() / plain.data.mean()

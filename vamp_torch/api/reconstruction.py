@@ -25,6 +25,7 @@ from vamp_torch.errors import (
 )
 from vamp_torch.flags import Flag, planes_by_flag
 from vamp_torch.io.arrays.reference import refuse_both
+from vamp_torch.io.record import alone_entry
 from vamp_torch.scan import Scan
 from vamp_torch.scan.arrays import maps_for
 from vamp_torch.scan.tensors import AnyArray
@@ -60,8 +61,8 @@ class Reconstructor:
 
     Args:
         strict: Raise `InputError` for a flagged slice or a scan with warnings, instead of warning.
-        **method: The keywords of `reconstruct` that describe the method, from `solver` to `noise_reduction`.
-            Each call takes the others.
+        **method: The keywords of `reconstruct` that describe the method, from `solver` to
+            `intensity_correction`. Each call takes the others.
 
     Raises:
         InputError: If a keyword is invalid, or the denoiser or the settings file cannot be read.
@@ -112,7 +113,7 @@ class Reconstructor:
         return Result(
             like_input(images.image),
             like_input(images.diverged),
-            deepcopy(record),
+            deepcopy(record) | alone_entry(images.alone.tolist()),
             like_input(images.flags),
             like_input(images.noise_variance),
             like_input(images.arrays["error"]) if "error" in images.arrays else None,
@@ -176,6 +177,8 @@ def reconstruct(kspace: AnyArray | Scan, mask: AnyArray | None = None, **keyword
         error_map: Also predict each pixel's error, as `Result.error`.
         frames: "joint" solves the frames and echoes of a slice together, and "alone" one by one.
         noise_reduction: From 0, which keeps the measured samples, to 1, which gives the solver's own image.
+        intensity_correction: Divide the images by a smooth estimate of the coils' shading. The slices are
+            taken to form a volume. A `callback` sees the images before this.
 
     Returns:
         The complex images in the units of `kspace`, with their flags and the settings. The arrays are NumPy

@@ -13,6 +13,7 @@ from torch import Tensor
 from vamp_torch.api.calibration import Calibration
 from vamp_torch.errors import InputError, in_keywords, naming_keywords, require, warn_caller
 from vamp_torch.io.outputs import phase_setting
+from vamp_torch.io.record import FRAMES_ALONE
 from vamp_torch.io.scan import Layout
 from vamp_torch.io.writers import open_writer
 from vamp_torch.scan.tensors import on_host
@@ -32,7 +33,8 @@ class Result(Generic[Array]):
         image: The complex image, (..., H, W), in the units of the k-space under an orthonormal FFT. With
             several coils, its magnitude is their root sum of squares, and its phase is relative to the maps.
         diverged: Booleans, (...). They are true where the solver failed and left the zero-filled image.
-        record: The settings that determined the image, as JSON values.
+        record: The settings that determined the image, as JSON values. If frames were to be solved jointly
+            and were solved one by one, "frames_alone" lists them, as indices into `image.reshape(-1, H, W)`.
         flags: Integers, (...). Each is a bit mask of the warnings in `Flag`.
         noise_variance: The noise variance of one complex k-space sample, (...), as given or estimated.
         error: With `error_map=True`, the predicted root mean square error of each magnitude, (..., H, W), in
@@ -99,6 +101,7 @@ class Result(Generic[Array]):
             )
         planes = {name: array.reshape(-1, *layout.image_shape) for name, array in arrays.items()}
         settings = self.record | phase_setting(Path(path), phase=phase)
+        alone = set(settings.pop(FRAMES_ALONE, ()))
         about_phase: tuple[str, ...] = self._phase_warnings if phase else ()
         for message in about_phase:
             warn_caller(message)
@@ -107,4 +110,5 @@ class Result(Generic[Array]):
             Path(path), layout, settings, with_error="error" in arrays, warnings=stored
         ) as writer:
             for index, flags in enumerate(on_host(self.flags).ravel().tolist()):
-                writer.write({name: array[index : index + 1] for name, array in planes.items()}, [flags])
+                plane = {name: array[index : index + 1] for name, array in planes.items()}
+                writer.write(plane, [flags], [index in alone])

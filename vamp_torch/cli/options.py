@@ -214,6 +214,11 @@ reconstruction = together(
         "The default, 0, keeps the measured samples, and 1 gives the solver's own image.",
     ),
     click.option(
+        "--intensity-correction",
+        is_flag=True,
+        help="Take out the coils' shading. This changes the values, so leave it off for measurements.",
+    ),
+    click.option(
         "--settings",
         type=PATH,
         help="Read the solver's options from a file that `vamp-torch tune` wrote.",

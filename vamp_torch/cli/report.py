@@ -10,7 +10,7 @@ from vamp_torch.cli.console import complain, plain, progress_bar, say
 from vamp_torch.engine.checks import flag_messages
 from vamp_torch.errors import InputError
 from vamp_torch.io.formats.mrd_stream.messages import PIPE
-from vamp_torch.io.record import Record
+from vamp_torch.io.record import FRAMES_ALONE, Record, describe_frames_alone
 from vamp_torch.jobs import summary
 from vamp_torch.jobs.plan import Job
 
@@ -62,6 +62,8 @@ class Report:
             *flag_messages(record.get("flags", {}), record["settings"]),
         ):
             complain(f"warning: {_source(job)}: {message}")
+        if FRAMES_ALONE in record:
+            say(f"{_source(job)}: {describe_frames_alone(record[FRAMES_ALONE])}")
 
     def _complete(self, job: Job) -> None:
         self._move_bar(1 - self.shown.pop(job, 0))

@@ -19,6 +19,7 @@ class Images:
     arrays: dict[str, Tensor]
     flags: Tensor  # the bits of `Flag`
     noise_variance: Tensor  # of one sample, as given or first estimated
+    alone: Tensor  # whether it is a frame that was to be solved with others, and was not
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
@@ -29,6 +30,7 @@ class Images:
             arrays,
             torch.cat([part.flags for part in parts]),
             torch.cat([part.noise_variance for part in parts]),
+            torch.cat([part.alone for part in parts]),
         )
 
     @property
@@ -41,7 +43,7 @@ class Images:
 
     def apply(self, function: Callable[[Tensor], Tensor]) -> Self:
         arrays = {name: function(array) for name, array in self.arrays.items()}
-        return type(self)(arrays, function(self.flags), function(self.noise_variance))
+        return type(self)(arrays, function(self.flags), function(self.noise_variance), function(self.alone))
 
     def __getitem__(self, planes: slice | list[int]) -> Self:
         return self.apply(lambda array: array[planes])

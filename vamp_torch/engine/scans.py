@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from vamp_torch.devices import free_memory, require_memory
-from vamp_torch.engine.assembly import Assembly
+from vamp_torch.engine.assembly import assembly_for
 from vamp_torch.engine.batches import solve_stream
 from vamp_torch.engine.images import Images, Solved
 from vamp_torch.engine.solve import Engine, Watcher
@@ -77,7 +77,8 @@ def solve_scan(
         with closing(solve_stream(engine, ((None, block) for block in blocks), watcher)) as solved:
             yield from (outcome for _, outcome in solved)
 
-    assembly, planes, found = Assembly(), list[Images](), dict[int, SliceCalibration]()
+    assembly = assembly_for(engine.settings, layout)
+    planes, found = list[Images](), dict[int, SliceCalibration]()
     for outcome in outcomes():
         if isinstance(outcome, InputError):
             raise outcome

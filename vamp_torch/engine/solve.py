@@ -156,7 +156,13 @@ class Engine:
             [True] * len(block) if block.frames == 1 else sampling_of(block).suits_joint_solve(block).tolist()
         )
         for is_joint, planes, group in _groups(block, are_joint):
-            yield from _among(planes, self._by_operator(group if is_joint else group.by_frame(), watcher))
+            yield from _among(planes, (self._by_operator if is_joint else self._alone)(group, watcher))
+
+    def _alone(self, block: Prepared, watcher: Watcher | None) -> Iterator[Part]:
+        """A frame that needs no solver is not solved alone either."""
+        are_solved = self.needs_solver(frames := block.by_frame())
+        for planes, images in self._by_operator(frames, watcher):
+            yield planes, replace(images, alone=torch.full_like(images.alone, are_solved[planes[0]]))
 
     def _by_operator(self, block: Prepared, watcher: Watcher | None) -> Iterator[Part]:
         sampling = sampling_of(block)
@@ -176,7 +182,10 @@ class Engine:
             own = encoding if group is block else steps.encode(group, self.settings.operator_options)
             arrays, flags = self._solve(own, self.solver_of(kind), watcher)
             flags = flags + calibration_flags(group, is_solved=True)
-            yield planes, Images(arrays, flags, group.reported_variance.flatten())
+            yield (
+                planes,
+                Images(arrays, flags, group.reported_variance.flatten(), torch.zeros_like(flags).bool()),
+            )
 
     def _without_solver(self, block: Prepared, watcher: Watcher | None) -> Images:
         image = sampling_of(block).direct_images(block, fits=self.settings.solver_class.fills_gaps)
@@ -191,7 +200,7 @@ class Engine:
             arrays["error"] = self._solve(encoding, ZeroFilled(), None)[0]["error"]
         elif self.predict_error:
             arrays["error"] = torch.zeros_like(image.real)
-        return Images(arrays, flags, block.reported_variance.flatten())
+        return Images(arrays, flags, block.reported_variance.flatten(), torch.zeros_like(flags).bool())
 
     def _solve(
         self, encoding: Encoding, solver: Solver[Any], watcher: Watcher | None

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from vamp_torch._version import __version__
-from vamp_torch.flags import planes_by_flag
+from vamp_torch.flags import listed, planes_by_flag
 from vamp_torch.io.checksum import BLANK
 from vamp_torch.io.scan import Layout
 from vamp_torch.io.times import echo_times, inversion_times
@@ -22,13 +22,14 @@ PHASE = "phase"  # a key of the settings: a format of magnitudes also gets the p
 CHECKSUM = "checksum"  # a key of the record: what `seal` fills in, or in earlier releases a CRC-32
 INCOMPLETE = "incomplete"  # a key of the record: why a stream ended before all its images were written
 WARNINGS = "warnings"  # a key of the record: signs that the input was misread
+FRAMES_ALONE = "frames_alone"  # a key of the record: planes that were to be solved jointly, and were not
 # What an output beside the image `holds`, in the user's words.
 SIDE_OUTPUTS = {"error": "an error map", PHASE: "a phase image"}
 _WORST = 10
 
 Record = dict[str, Any]
 # Each is (planes, h, w): the complex `image`, its magnitudes as `reconstruction`, and perhaps their `error`.
-# A format's writer also gets the (planes,) `flags`.
+# A format's writer also gets the (planes,) `flags`, and `frames_alone` if that is true of any.
 Arrays = Mapping[str, np.ndarray]
 Append = Callable[[int, Arrays], None]  # takes the number of the first plane
 
@@ -80,14 +81,29 @@ def predicted_nmse(arrays: Arrays) -> list[float]:
     return list(np.divide(errors, images, out=np.zeros(count), where=images > 0).tolist())
 
 
-def report_of(flags: Sequence[int], nmse: Sequence[float], warnings: Sequence[str] = ()) -> Record:
+def report_of(
+    flags: Sequence[int], nmse: Sequence[float], warnings: Sequence[str] = (), alone: Sequence[bool] = ()
+) -> Record:
     """The flagged planes, the number and predicted NMSE in dB of the worst ones, and the warnings."""
     worst = [plane for plane in np.argsort(nmse)[::-1][:_WORST].tolist() if nmse[plane]]
     errors = {
         "worst_planes": worst,
         "worst_nmse_db": [round(10 * math.log10(nmse[plane]), 2) for plane in worst],
     }
-    return {"flags": planes_by_flag(flags), **(errors if worst else {}), **warnings_entry(warnings)}
+    return {
+        "flags": planes_by_flag(flags),
+        **(errors if worst else {}),
+        **warnings_entry(warnings),
+        **alone_entry(alone),
+    }
+
+
+def alone_entry(alone: Sequence[bool]) -> Record:
+    return {FRAMES_ALONE: np.flatnonzero(alone).tolist()} if any(alone) else {}
+
+
+def describe_frames_alone(planes: Sequence[int]) -> str:
+    return f"The frames in planes {listed(planes)} were solved one by one, since they cannot help each other."
 
 
 def warnings_entry(warnings: Iterable[str]) -> Record:

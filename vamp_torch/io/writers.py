@@ -23,6 +23,7 @@ from vamp_torch.io.outputs import (
     sidecar_path,
 )
 from vamp_torch.io.record import (
+    FRAMES_ALONE,
     PHASE,
     SOFTWARE,
     Append,
@@ -42,40 +43,43 @@ class Writer:
     def __init__(
         self, path: Path, layout: Layout, append: Append, warnings: Sequence[str] = (), **beside: Append
     ) -> None:
-        self._path, self._layout, self._append, self._beside = path, layout, append, beside
+        self._path, self.layout, self._append, self._beside = path, layout, append, beside
         self._warnings = warnings
         self._flags: list[int] = []
+        self._alone: list[bool] = []
         self._nmse: list[float] = []
 
     @property
     def written(self) -> int:
         return len(self._flags)
 
-    def write(self, arrays: Arrays, flags: Sequence[int] = ()) -> None:
-        """Add the next planes."""
+    def write(self, arrays: Arrays, flags: Sequence[int] = (), alone: Sequence[bool] = ()) -> None:
+        """Add the next planes. `alone` tells of each whether it is among the record's `frames_alone`."""
         arrays = {
             name: np.asarray(array, np.complex64 if name == "image" else np.float32)
             for name, array in arrays.items()
         }
         shapes, count = {array.shape for array in arrays.values()}, len(arrays["image"])
-        room, shape = self._layout.count - self.written, tuple(self._layout.image_shape)
+        room, shape = self.layout.count - self.written, tuple(self.layout.image_shape)
         if shapes != {(count, *shape)} or count > room:
             raise ValueError(f"Expected up to {room} planes of {shape}, got {shapes}.")
         if not all(np.isfinite(array).all() for array in arrays.values()):
             raise InputError(
                 f"{self._path} was not written, since the result is NaN or infinite. Try another solver."
             )
-        flags = flags or [0] * count
+        flags, alone = flags or [0] * count, alone or [False] * count
+        marks = {"flags": np.array(flags, np.int32)} | ({FRAMES_ALONE: np.array(alone)} if any(alone) else {})
         with write_errors(self._path):
-            self._append(self.written, {**arrays, "flags": np.array(flags, np.int32)})
+            self._append(self.written, {**arrays, **marks})
             for holds, append in self._beside.items():
                 values = np.angle(arrays["image"]) if holds == PHASE else arrays[holds]
                 append(self.written, dict.fromkeys(("image", "reconstruction"), values))
         self._flags += flags
+        self._alone += alone
         self._nmse += predicted_nmse(arrays)
 
     def report(self) -> Record:
-        return report_of(self._flags, self._nmse, self._warnings)
+        return report_of(self._flags, self._nmse, self._warnings, self._alone)
 
 
 @contextmanager

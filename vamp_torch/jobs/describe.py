@@ -16,7 +16,7 @@ from vamp_torch.errors import InputError
 from vamp_torch.io.guards import NotKspaceError
 from vamp_torch.io.outputs import stored_record
 from vamp_torch.io.readers import open_files
-from vamp_torch.io.record import INCOMPLETE, SIDE_OUTPUTS, Record
+from vamp_torch.io.record import FRAMES_ALONE, INCOMPLETE, SIDE_OUTPUTS, Record, describe_frames_alone
 from vamp_torch.jobs.inputs import InputOptions
 from vamp_torch.sampling.block import Block, Prepared
 from vamp_torch.sampling.coils import has_maps
@@ -73,6 +73,8 @@ def _describe_output(record: Record) -> dict[str, str]:
         facts[INCOMPLETE] = record[INCOMPLETE]
     if "flags" in record:
         facts["flags"] = " ".join(flag_messages(record["flags"], record["settings"])) or "none"
+    if FRAMES_ALONE in record:
+        facts["frames"] = describe_frames_alone(record[FRAMES_ALONE])
     if "worst_planes" in record:
         facts["worst slice"] = (
             f"{record['worst_planes'][0]}, with a predicted NMSE of {record['worst_nmse_db'][0]} dB"

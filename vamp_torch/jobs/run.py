@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from itertools import chain, islice
 from typing import Any, Protocol
 
-from vamp_torch.engine.assembly import Assembly
+from vamp_torch.engine.assembly import Assembly, assembly_for
 from vamp_torch.engine.batches import read_ahead, solve_stream
 from vamp_torch.engine.checks import phase_warnings
 from vamp_torch.engine.images import Images, Solved
@@ -64,7 +64,7 @@ class _Output:
     scan: ScanReader | None = None
     failed: bool = False
     writer: Writer | None = None
-    assembly: Assembly = field(default_factory=lambda: Assembly(EARLY_BYTES))
+    assembly: Assembly = field(default_factory=Assembly)
     closer: ExitStack = field(default_factory=ExitStack)
 
     def discard(self) -> None:
@@ -78,7 +78,8 @@ Outcome = Solved | InputError | None
 
 
 def write_images(writer: Writer, images: Images) -> None:
-    writer.write({name: array.numpy() for name, array in images.arrays.items()}, images.flags.tolist())
+    arrays = {name: array.numpy() for name, array in images.arrays.items()}
+    writer.write(arrays, images.flags.tolist(), images.alone.tolist())
 
 
 class FileRun:
@@ -213,6 +214,7 @@ class FileRun:
                 warnings=self.warnings_of(output.scan),
             )
             output.writer = output.closer.enter_context(opened)
+            output.assembly = assembly_for(self.engine.settings, layout, EARLY_BYTES)
             output.closer.callback(output.assembly.close)
         for plane in output.assembly.add(place, images):
             write_images(output.writer, plane)

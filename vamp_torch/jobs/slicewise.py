@@ -6,7 +6,7 @@ from contextlib import closing, suppress
 import numpy as np
 
 from vamp_torch.atomic import write_errors
-from vamp_torch.engine.assembly import Assembly
+from vamp_torch.engine.assembly import assembly_for
 from vamp_torch.engine.batches import solve_stream
 from vamp_torch.engine.solve import Engine
 from vamp_torch.errors import InputError
@@ -82,7 +82,7 @@ def _parts(job: Job, reading: InputOptions) -> Iterator[tuple[ScanReader, np.nda
 
 def solve_into(writer: Writer, engine: Engine, blocks: Iterable[Block]) -> None:
     with (
-        closing(Assembly(EARLY_BYTES)) as assembly,
+        closing(assembly_for(engine.settings, writer.layout, EARLY_BYTES)) as assembly,
         closing(solve_stream(engine, ((None, block) for block in blocks))) as outcomes,
     ):
         for _, solved in outcomes:

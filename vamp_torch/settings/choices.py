@@ -61,6 +61,7 @@ class Settings:
     error_map: bool = False
     frames: str = "joint"
     noise_reduction: float = 0
+    intensity_correction: bool = False
 
     def __post_init__(self) -> None:
         self._check_solver()
@@ -210,6 +211,7 @@ class Settings:
             "noise_variance": None if variances is None else variances.tolist(),
             "precision": self.precision,
             **({"noise_reduction": float(self.noise_reduction)} if self.noise_reduction else {}),
+            **({"intensity_correction": True} if self.intensity_correction else {}),
             **({"error_map": True} if self.error_map else {}),
         }
 

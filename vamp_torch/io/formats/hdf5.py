@@ -27,7 +27,7 @@ from vamp_torch.io.guards import (
     parsing,
     quoted,
 )
-from vamp_torch.io.record import WARNINGS, Append, Arrays, Record
+from vamp_torch.io.record import FRAMES_ALONE, WARNINGS, Append, Arrays, Record, alone_entry
 from vamp_torch.io.scan import Layout
 from vamp_torch.io.scratch import Scratch
 
@@ -206,7 +206,8 @@ def writer(path: Path, layout: Layout, record: Record) -> Iterator[Append]:
             attributes = record | {
                 name: json.dumps(record[name]) for name in _JSON_ATTRIBUTES if name in record
             }
-            file.attrs.update({name: value for name, value in attributes.items() if name != "flags"})
+            # What is said of each plane is a dataset, since an attribute holds only 64 kB.
+            file.attrs.update({name: value for name, value in attributes.items() if name not in file})
             if layout.spacing is not None:
                 file.attrs["spacing"] = layout.spacing
             if layout.affine is not None:
@@ -221,6 +222,8 @@ def read_record(path: Path) -> Record | None:
         record = {name: np.asarray(value).tolist() for name, value in file.attrs.items()}
         if "flag_names" in record and (flags := member(file, "flags")) is not None:
             record["flags"] = planes_by_flag(flags[:MAX_PLANES].tolist())
+            if (alone := member(file, FRAMES_ALONE)) is not None:
+                record |= alone_entry(alone[:MAX_PLANES].tolist())
     return record | {name: json.loads(record[name]) for name in _JSON_ATTRIBUTES if name in record}
 
 

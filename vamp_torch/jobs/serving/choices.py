@@ -13,6 +13,7 @@ _OFFERED: dict[str, dict[str, Any]] = {
     "preset": {name: name for name in PRESETS},
     "frames": {"joint": "joint", "alone": "alone"},
     "noise_reduction": {f"{step / 10:g}": step / 10 for step in range(11)},
+    "intensity_correction": _SWITCH,
     "phase": _SWITCH,
     "BitsStored": {str(bits): bits for bits in range(8, 17)},
 }

@@ -1,8 +1,9 @@
 """What each image says of its own place. Images come in any order, and together these give the stack."""
 
+import json
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 import numpy as np
 
@@ -27,6 +28,10 @@ class Entry:
     warnings: Sequence[str] = ()  # those that no earlier image carried
     reversed_axes: Sequence[int] = ()  # of its planes, rows and columns
     exponent: int = 0  # its values are the true ones times 2 to this power
+    alone: Sequence[int] = ()  # its planes that are among the record's `frames_alone`. Stored only if any
+
+    def to_json(self) -> str:
+        return json.dumps({name: value for name, value in asdict(self).items() if value or name != "alone"})
 
 
 Geometry = np.ndarray  # (4, 3): an image's position, and its three directions
@@ -48,14 +53,15 @@ def stacked(entries: Sequence[Entry], geometries: Sequence[Geometry]) -> tuple[R
     depth = len(first.flags)
     check_limit(count := depth * math.prod(sizes.values()), MAX_PLANES, "planes")
     starts = depth * np.ravel_multi_index(tuple(indices.T), tuple(sizes.values()))
-    flags, nmse = np.zeros(count, int), np.zeros(count)
+    flags, nmse, alone = np.zeros(count, int), np.zeros(count), np.zeros(count, bool)
     for start, entry in zip(starts, entries, strict=True):
         flags[start : start + depth], nmse[start : start + depth] = entry.flags, entry.nmse
+        alone[start : start + depth][list(entry.alone)] = True
     slices = depth if first.planes_along else sizes.popitem()[1]
     leading = {name: size for name, size in sizes.items() if size > 1}
     stack = {"stack": [*leading.values(), slices], "stack_axes": [*leading, "slice"]}
     warnings = [warning for entry in entries for warning in entry.warnings]
-    return stack | report_of(flags.tolist(), nmse.tolist(), warnings), starts
+    return stack | report_of(flags.tolist(), nmse.tolist(), warnings, alone.tolist()), starts
 
 
 def _by_position(geometries: Sequence[Geometry], *, is_reversed: bool) -> np.ndarray:

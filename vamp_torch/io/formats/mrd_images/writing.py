@@ -1,13 +1,12 @@
 """An MRD image for each 2-D slice or 3-D volume, sent on as soon as it is whole."""
 
 import io
-import json
 import math
 import os
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -21,7 +20,17 @@ from vamp_torch.io.formats.mrd_images.display import Display, top_of
 from vamp_torch.io.formats.mrd_images.entries import MAGNITUDE, Entry, Geometry, stacked
 from vamp_torch.io.formats.mrd_images.header import make_header
 from vamp_torch.io.formats.mrd_stream.messages import CLOSE, PIPE, package
-from vamp_torch.io.record import CHECKSUM, PHASE, SOFTWARE, WARNINGS, Append, Arrays, Record, predicted_nmse
+from vamp_torch.io.record import (
+    CHECKSUM,
+    FRAMES_ALONE,
+    PHASE,
+    SOFTWARE,
+    WARNINGS,
+    Append,
+    Arrays,
+    Record,
+    predicted_nmse,
+)
 from vamp_torch.io.scan import Layout
 from vamp_torch.io.scratch import Spool
 from vamp_torch.io.times import echo_times, inversion_times, of_plane
@@ -63,6 +72,7 @@ class ImageStream:
         waiting: list[Arrays] = []
 
         def append(start: int, arrays: Arrays) -> None:
+            arrays = {FRAMES_ALONE: np.zeros(len(arrays["image"]), bool), **arrays}
             for index in range(len(arrays["image"])):
                 waiting.append({name: array[index] for name, array in arrays.items()})
                 if len(waiting) == depth:
@@ -119,6 +129,7 @@ class ImageStream:
             checksum=0,
             warnings=[warning for warning in warnings if warning not in self._warned],
             reversed_axes=heads.reversed_axes(layout),
+            alone=np.flatnonzero(planes[FRAMES_ALONE]).tolist(),
         )
         times = {"EchoTime": echo_times(layout), "InversionTime": inversion_times(layout)}
         meta = {name: of_plane(each, layout, number * shape[0]) for name, each in times.items()}
@@ -165,9 +176,7 @@ class ImageStream:
         meta |= {name: value for name, value in attributes.items() if value is not None}
         if flags := list(planes_by_flag(entry.flags)):
             meta["ImageComments"] = flags
-        image.meta = meta | {
-            SOFTWARE: json.dumps(asdict(replace(entry, checksum=zlib.crc32(values.tobytes()))))
-        }
+        image.meta = meta | {SOFTWARE: replace(entry, checksum=zlib.crc32(values.tobytes())).to_json()}
         return image
 
     def _send(self, *messages: Any) -> None:
