@@ -14,6 +14,7 @@ nav:
       - docs/reconstructing.md
       - docs/series.md
       - docs/non-cartesian.md
+      - docs/serving.md
       - docs/trust.md
       - docs/comparing.md
       - docs/python.md

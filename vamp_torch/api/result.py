@@ -100,7 +100,7 @@ class Result(Generic[Array]):
                 "The image no longer has the scan's shape. Save the result without reshaping or cropping it."
             )
         planes = {name: array.reshape(-1, *layout.image_shape) for name, array in arrays.items()}
-        settings = self.record | phase_setting(Path(path), phase=phase)
+        settings: dict[str, Any] = self.record | phase_setting(Path(path), phase=phase)
         alone = set(settings.pop(FRAMES_ALONE, ()))
         about_phase: tuple[str, ...] = self._phase_warnings if phase else ()
         for message in about_phase:

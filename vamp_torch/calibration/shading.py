@@ -27,8 +27,8 @@ _FADE = 4  # pixels of the preview, over which a gain dies away into the air
 def preview_of(magnitudes: Tensor) -> Tensor:
     """Of one plane."""
     shrinking = math.ceil(max(magnitudes.shape) / PREVIEW_SIDE)
-    shape = [math.ceil(side / shrinking) for side in magnitudes.shape]
-    return functional.adaptive_avg_pool2d(magnitudes[None], shape)[0].nan_to_num(0, 0).cpu()
+    rows, columns = (math.ceil(side / shrinking) for side in magnitudes.shape)
+    return functional.adaptive_avg_pool2d(magnitudes[None], (rows, columns))[0].nan_to_num(0, 0).cpu()
 
 
 class _Spline(NamedTuple):
