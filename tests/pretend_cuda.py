@@ -82,6 +82,7 @@ if __name__ == "__main__":
     scans = [
         simulate(square_at_resolution(head_slice(), 32), coils=coils, acceleration=2) for coils in (1, 4)
     ]
+    radial = simulate(square_at_resolution(head_slice(), 16), coils=2, pattern="radial", acceleration=1)
     expected = [solve(scan.kspace, scan.mask).image for scan in scans]
     torch.use_deterministic_algorithms(True)
     with pretend():
@@ -89,4 +90,8 @@ if __name__ == "__main__":
             image = solve(scans[index].kspace.to(device), scans[index].mask).image
             assert str(image.device) == device
             assert nmse_db(image.cpu(), expected[index]) < -60
+        edited = vamp_torch.Scan(radial.kspace.to("cuda:1"), trajectory=radial.trajectory, matrix=16)
+        edited.trajectory, edited.reference = edited.trajectory.cpu(), edited.kspace.cpu()
+        edited = edited.undersample(edited.mask)
+        assert edited.trajectory.device == edited.reference.device == edited.device
     assert all(weight.is_cpu for weight in denoiser.parameters())

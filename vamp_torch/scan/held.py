@@ -40,10 +40,12 @@ class HeldArrays:
             raise InputError("A trajectory was added or removed. Build a new `Scan` from the arrays.")
         shape = (source.layout.count, source.coils, *source.grid)
         kspace = _fitting("kspace", self.kspace, shape)
-        reference = None if self.reference is None else _fitting("reference", self.reference, shape)
-        points = None
+        reference = points = None
+        if self.reference is not None:
+            reference = _fitting("reference", self.reference, shape).to(kspace.device)
         if self.trajectory is not None:
             points = _fitting("trajectory", self.trajectory, (*self.first_mask.shape, 2), is_complex=False)
+            points = points.to(kspace.device)
             if not points.isfinite().all():
                 raise InputError(
                     "The trajectory holds NaN or infinite values. Replace them with finite coordinates."
