@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench-install
+.PHONY: demo test lint docs gpu-check bench-install
 
 demo: .venv/installed
 	$(BIN)/vamp-torch demo
@@ -17,6 +17,10 @@ lint: .venv/installed
 # The manual and the API reference, in build/site. A broken link or docstring fails the build.
 docs: .venv/installed
 	$(BIN)/mkdocs build
+
+# Compares CUDA with the CPU and measures it, in under ten minutes. The report is results/gpu_check.md.
+gpu-check: .venv/installed
+	$(BIN)/python benchmarks gpu_check
 
 # The peers that benchmarks/ compares with. BART comes from Debian or Ubuntu.
 bench-install: .venv/installed

@@ -1,4 +1,4 @@
-"""Checks a GPU against the CPU, then gives slices per second and peak memory on 128 x 128 slices."""
+"""Slices per second and peak memory on 128 x 128 slices. Run `gpu_check` on a GPU first."""
 
 import argparse
 import itertools
@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from support import Case, header, row, runner, seconds
 
-from vamp_torch import SingleCoil, load_solver, reconstruct
+from vamp_torch import SingleCoil, load_solver
 from vamp_torch.denoisers.dncnn import BinnedDnCNN
 from vamp_torch.denoisers.loading import TunedNetwork
 from vamp_torch.devices import choose_device
@@ -68,24 +68,6 @@ def reference_seconds(device: torch.device) -> float:
     return REFERENCE_CALLS * seconds(lambda: denoiser(image, 0.1).cpu(), 9)
 
 
-def check_against_the_cpu(device: torch.device) -> None:
-    header("Scan", f"{device} beside the CPU, dB")
-    for options in ({}, {"coils": 8}, {"coils": 8, "pattern": "radial"}):
-        scan = simulate(head_slice(), phase="random", **options)
-        cpu, other = (
-            reconstruct(
-                scan.kspace.to(each), scan.mask, trajectory=scan.trajectory, device=each, precision="fp32"
-            )
-            for each in ("cpu", device)
-        )
-        difference = nmse_db(other.reconstruction.cpu(), cpu.reconstruction).item()
-        row(
-            ", ".join(f"{name} {value}" for name, value in options.items()) or "one coil", f"{difference:.0f}"
-        )
-        if not difference < -35:
-            raise SystemExit(f"{device} disagrees with the CPU. Please report this.")
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="auto")
@@ -96,8 +78,6 @@ def main() -> None:
     parser.add_argument("--no-compile", action="store_true", help="compiling takes some minutes")
     arguments = parser.parse_args()
     device = choose_device(arguments.device)
-    if device.type != "cpu":
-        check_against_the_cpu(device)
     reference = reference_seconds(device)
     print(f"{REFERENCE_CALLS} fp32 calls of a 17 x 64 DnCNN take {reference:.1f} s on {device}.")
     header("Solver", "Batch", "Precision", "Slices/s", "Share of those calls", "Peak memory, MB")
