@@ -5,7 +5,7 @@ import pytest
 
 import vamp_torch
 from tests.io.builders import centred_fft
-from vamp_torch.io.outputs import stored_record
+from vamp_torch.io.outputs import read_reconstruction, stored_record
 
 LINES = (np.arange(16) % 2 == 0) | (abs(np.arange(16) - 8) < 3)
 FULL = centred_fft(np.pad(np.ones((2, 2, 8, 8)), [(0, 0), (0, 0), (4, 4), (4, 4)])) + 1e-3
@@ -24,6 +24,8 @@ def test_every_output_lists_them_outside_its_settings(result, suffix, tmp_path):
     record = stored_record(path)
     assert result.record["frames_alone"] == record["frames_alone"] == [1, 3]
     assert "frames_alone" not in record["settings"]
+    if suffix != "png":
+        assert read_reconstruction(path)[1].shape == (4, 16, 16)
 
 
 def test_nothing_is_listed_unless_a_joint_solve_was_given_up():

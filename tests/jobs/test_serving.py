@@ -23,7 +23,9 @@ from hypothesis import strategies as st
 import vamp_torch
 from tests.io.builders import acquisition, acquisitions, centred_fft, mrd_header, random_complex
 from tests.io.streams import NOISE, PLANES, header_with, image_of, serialized, write_stream
+from vamp_torch.io.formats.mrd_stream.request import Request
 from vamp_torch.jobs.serving import answer, link
+from vamp_torch.jobs.serving.noise import MOST_SCANS, NoiseScans
 from vamp_torch.jobs.serving.server import Limits, Server, exposure_warning
 from vamp_torch.settings import Settings, choices
 
@@ -259,6 +261,22 @@ def test_a_noise_scan_serves_only_the_scans_that_name_it(port, solved):
         _, texts = ask(port, opening + scan)
         assert solved[-1][1].noise_covariance is None
         assert [each.startswith("WARNING The noise scan") for each in texts] == [True] * is_missed
+
+
+def test_noise_scans_are_kept_apart_by_address_and_the_oldest_go(tmp_path):
+    def request(*names):
+        content = measurement(*names) + serialized(acquisition(random_complex(1, 8), flags=[NOISE]))
+        (tmp_path / "noise").write_bytes(content)
+        with (tmp_path / "noise").open("rb") as file:
+            whole = Request(file, len(content))
+            assert not list(whole.slices([]))
+        return whole
+
+    scans = NoiseScans()
+    for each in map(request, range(1, MOST_SCANS + 2)):
+        scans.keep("first", each.header, each.noise)
+    asked = ("first", 2), ("second", 2), ("first", 1)
+    assert [len(scans.named_by(client, request(99, name).header)[0]) for client, name in asked] == [1, 0, 0]
 
 
 @pytest.mark.parametrize("content", [b"", CLOSE, config(b"default.xml") + CLOSE, serialized(header_with())])
