@@ -67,6 +67,12 @@ def pics(
     return to_image(torch.where(kspace != 0, kspace, predicted)).norm(dim=0), seconds
 
 
+def espirit_maps(kspace: Tensor, centre: int, flags: str) -> Tensor:
+    """(sets, coils, H, W). BART's usual kernel of 6 does not fit in a few central lines."""
+    kernel = min(6, max(2, (centre + 1) // 2))
+    return bart(f"ecalib -k{kernel} {flags}", kspace)[0].unflatten(0, (-1, len(kspace)))
+
+
 def best_error(kspace: Tensor, centre: int, error: Callable[[Tensor], float]) -> float:
     """The least `error` of one slice, whose full centre is `centre` samples across.
 
@@ -80,13 +86,8 @@ def best_error(kspace: Tensor, centre: int, error: Callable[[Tensor], float]) ->
 
     candidates: list[Tensor | None] = [None]
     if len(kspace) > 1:
-        # BART's usual kernel of 6 does not fit in a few central lines.
-        kernel = min(6, max(2, (centre + 1) // 2))
         try:
-            flags = ("-m1 -c0", "-m1", "-m2")
-            candidates = [
-                bart(f"ecalib -k{kernel} {flag}", kspace)[0].unflatten(0, (-1, len(kspace))) for flag in flags
-            ]
+            candidates = [espirit_maps(kspace, centre, flags) for flags in ("-m1 -c0", "-m1", "-m2")]
         except subprocess.CalledProcessError:
             return error(to_image(kspace).norm(dim=0)[None])
     choice = min(range(len(candidates)), key=lambda choice: trial(choice, 0.004))

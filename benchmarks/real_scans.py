@@ -1,30 +1,32 @@
 """The fully sampled multi-coil scans through many masks, folds and echoes, beside BART at its best."""
 
 import statistics
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import h5py
 import torch
-from bart import best_error
+from bart import best_error, espirit_maps
 from support import (
     METHODS,
     Case,
     cached,
-    decibels,
     flags_of,
     header,
+    images_from_the_command_line,
     parser_with_data,
     row,
-    through_the_command_line,
 )
 from torch import Tensor
 
+from vamp_torch import reconstruct
+from vamp_torch.metrics import ssim
 from vamp_torch.operators import line_mask, point_mask
 from vamp_torch.operators.fft import centre_crop, to_image, to_kspace
 
-SCANS = ("brain_8coil", "folded_8coil", "mprage_4coil")
+SCANS = ("brain_8coil", "folded_8coil", "mprage_4coil", "sagittal_32coil")
 KEPT_BY_A_FOLD = 0.85  # of the head's extent
 
 
@@ -94,29 +96,62 @@ def cases(data: Path) -> Iterator[tuple[str, Protocol, Case]]:
             yield name, protocol, Case(kspace[None], mask[None], images.norm(dim=0)[None])
 
 
-def bart_error(name: str, protocol: Protocol, case: Case) -> float:
-    return cached(
-        ["BART", name, *protocol], lambda: best_error(case.kspace[0], protocol.centre, case.median_nmse)
-    )
+def scores(case: Case, images: Tensor) -> tuple[float, float]:
+    """NMSE in dB, and SSIM."""
+    return case.median_nmse(images), ssim(images, case.truth)
+
+
+def bart_scores(name: str, protocol: Protocol, case: Case) -> tuple[float, float]:
+    """Of its image with the least NMSE."""
+
+    def search() -> tuple[float, float]:
+        tried = []
+
+        def error(images: Tensor) -> float:
+            tried.append(scores(case, images))
+            return tried[-1][0]
+
+        best_error(case.kspace[0], protocol.centre, error)
+        return min(tried)
+
+    return cached(["BART with SSIM", name, *protocol], search)
+
+
+def with_plain_espirit(name: str, protocol: Protocol, case: Case) -> Tensor:
+    """Our default with BART's uncropped maps. Where anatomy folds, it gets two sets."""
+    flags = "-m2" if protocol.fold or name == "folded_8coil" else "-m1 -c0"
+    maps = cached(["ESPIRiT", name, *protocol], lambda: espirit_maps(case.kspace[0], protocol.centre, flags))
+    # Along an axis of odd length, BART's origin lies one pixel further on than ours.
+    maps = maps.roll([-(size % 2) for size in maps.shape[2:]], (2, 3))
+    with warnings.catch_warnings(action="ignore"):
+        return reconstruct(case.kspace, case.mask, maps=maps[None]).image
 
 
 def main() -> None:
     data = parser_with_data(__doc__).parse_args().data
-    header("Scan", "Sampling", "Zero-filled", "BART", *(f"`{method}`" for method in METHODS))
-    gains: dict[str, dict[str, float]] = {method: {} for method in METHODS}
+    columns = ("Zero-filled", "BART", "`quality`, ESPIRiT's maps", *(f"`{method}`" for method in METHODS))
+    header("Scan: NMSE in dB, and SSIM", "Sampling", *columns)
+    results: dict[str, dict[str, tuple[float, float]]] = {}
     for name, protocol, case in cases(data):
-        peer = bart_error(name, protocol, case)
-        errors = {method: through_the_command_line(case, flags_of(method)) for method in METHODS}
-        plain = case.median_nmse(to_image(case.kspace).norm(dim=1))
-        row(name, protocol, *decibels([plain, peer, *errors.values()]))
-        for method, error in errors.items():
-            gains[method][f"{name}, {protocol}"] = peer - error
-    for method, by_case in gains.items():
-        values = by_case.values()
-        print(f"\n{method} gains {statistics.median(values):.2f} dB on BART, and {min(values):.2f} at least.")
-        for description, gain in by_case.items():
-            if gain < 0:
-                print(f"  {-gain:.2f} dB behind on {description}")
+        found = [scores(case, to_image(case.kspace).norm(dim=1)), bart_scores(name, protocol, case)]
+        found += [scores(case, with_plain_espirit(name, protocol, case))]
+        found += [scores(case, images_from_the_command_line(case, flags_of(each))) for each in METHODS]
+        row(name, protocol, *(f"{nmse:.2f}, {similarity:.3f}" for nmse, similarity in found))
+        results[f"{name}, {protocol}"] = dict(zip(columns, found, strict=True))
+    for method in METHODS:
+        summarise(results, f"`{method}`", "BART")
+    summarise(results, "`quality`", columns[2])
+
+
+def summarise(results: dict[str, dict[str, tuple[float, float]]], ours: str, peer: str) -> None:
+    gains = {name: each[peer][0] - each[ours][0] for name, each in results.items()}
+    similarities = {name: each[ours][1] - each[peer][1] for name, each in results.items()}
+    print(f"\n{ours} beside {peer}:")
+    for score, by_case in {"NMSE, dB": gains, "SSIM": similarities}.items():
+        losses = {name: gain for name, gain in by_case.items() if gain < 0}
+        print(f"  {score}: median gain {statistics.median(by_case.values()):.3f}, behind on {len(losses)}")
+        for name in sorted(losses, key=losses.__getitem__):
+            print(f"    {losses[name]:.3f} on {name}")
 
 
 if __name__ == "__main__":

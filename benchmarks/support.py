@@ -126,13 +126,17 @@ def recon(source: Path, output: Path, *flags: str) -> None:
 
 
 def through_the_command_line(case: Case, flags: list[str]) -> float:
+    return case.median_nmse(images_from_the_command_line(case, flags))
+
+
+def images_from_the_command_line(case: Case, flags: list[str]) -> Tensor:
     with tempfile.TemporaryDirectory() as folder:
         scan, output = Path(folder, "scan.h5"), Path(folder, "out.h5")
         with h5py.File(scan, "w") as file:
             file["kspace"], file["mask"] = case.kspace.squeeze(1).numpy(), case.mask[0].numpy()
         recon(scan, output, *flags)
         with h5py.File(output) as file:
-            return case.median_nmse(torch.from_numpy(file["image"][()]))
+            return torch.from_numpy(file["image"][()])
 
 
 def seconds(work: Callable[[], Any], repeats: int = 3, *, warm_up: bool = True) -> float:
