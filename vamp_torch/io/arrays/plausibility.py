@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.fft
+from scipy.ndimage import maximum_filter
 
 from vamp_torch.errors import InputError
 from vamp_torch.io.arrays.epi import refuse_epi
@@ -95,7 +97,7 @@ def misreading_signs(whole: np.ndarray, mask: np.ndarray | None) -> Iterator[str
                 "its zero padding, add --partial-fourier. If the scan is non-Cartesian, give --trajectory "
                 "FILE."
             )
-        if is_large and _is_hollow(np.fft.fftshift(_energy(np.fft.ifft2(plane.astype(complex))))):
+        if is_large and _is_hollow(np.fft.fftshift(_energy(scipy.fft.ifft2(_in_range(plane))))):
             yield (
                 "The object lies at the edges of the image. "
                 "If the image's origin is in the corner, as without fftshift, add --corner-origin."
@@ -124,14 +126,12 @@ def _is_image(plane: np.ndarray) -> bool:
         band = np.convolve(lines.sum(0), np.ones(lines.shape[1] // 8)).max()
         if band > 0.5 and lacks_phase_encoding(lines):
             return False
-    spectrum = np.sort(_centre(np.fft.fftshift(_energy(np.fft.fft2(plane.astype(complex)))), 4), axis=None)
+    spectrum = np.sort(_centre(np.fft.fftshift(_energy(scipy.fft.fft2(_in_range(plane)))), 4), axis=None)
     return bool(spectrum.sum() > 0.75 and spectrum[:-_POINT_PIXELS].sum() > 0.01)
 
 
 def _has_rounding_in_gaps(energy: np.ndarray) -> bool:
-    nearby = energy
-    for axis in (0, 1):
-        nearby = np.max([np.roll(nearby, step, axis) for step in range(-4, 5)], 0)
+    nearby = maximum_filter(energy, 9, mode="wrap")
     faint = (energy > 0) & (energy < np.minimum(_ROUNDING**2 * energy.max(), _FAINT**2 * nearby))
     # A noiseless smooth object fades too, but only far from the centre.
     return bool(faint.mean() > _FAINT_SHARE and (faint & (nearby > 1e-8 * energy.max())).mean() > 0.05)
@@ -146,8 +146,14 @@ def _is_hollow(image_energy: np.ndarray) -> bool:
 
 
 def _energy(plane: np.ndarray) -> np.ndarray:
-    energy = energy_of(plane.astype(np.complex128) / np.abs(plane).max())
+    magnitudes = np.abs(plane)
+    energy = energy_of(magnitudes / magnitudes.max())
     return energy / energy.sum()
+
+
+def _in_range(plane: np.ndarray) -> np.ndarray:
+    """Scaled so that single precision holds its transform."""
+    return (plane / np.abs(plane).max()).astype(np.complex64, copy=False)
 
 
 def _centre(values: np.ndarray, parts: int) -> np.ndarray:
