@@ -182,6 +182,22 @@ def test_a_slice_in_doubt_waits_for_the_end(tmp_path):
     assert len(list(open_slices(write_stream(tmp_path / "b", header_with(), *slices(lines=SOME))))) == 3
 
 
+@pytest.mark.parametrize("habit", ["partitions", "GE", "echoes"])
+def test_a_stream_whose_counters_are_in_doubt_reads_as_its_file_does(tmp_path, habit):
+    volume = random_complex(8, 6, 8)
+    records = [each for z, plane in enumerate(volume) for each in image_of(plane, slice=z)]
+    header = header_with((8, 6, 8), vendor="GE MEDICAL SYSTEMS" if habit == "GE" else None)
+    if habit == "partitions":
+        header.encoding[0].encodingLimits.kspace_encoding_step_2 = None
+    if habit == "echoes":
+        header, records = header_with(), image_of(ONE + 9) + image_of((ONE + 9) * np.linspace(0.1, 1, 8))
+        header.sequenceParameters = ismrmrd.xsd.sequenceParametersType(TE=[5.0, 9.0])
+    path = write_stream(tmp_path / "a", header, records)
+    (scan,), whole = open_slices(path), open_scan(path)
+    assert scan.layout.count == whole.layout.count == (2 if habit == "echoes" else 8)
+    np.testing.assert_equal(vars(scan.read(0, 2)), vars(whole.read(0, 2)))
+
+
 LATTICE = [line for line in range(32) if line % 2 == 0 or 12 <= line < 20]
 TALL = random_complex(32, 8)
 

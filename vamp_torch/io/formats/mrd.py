@@ -114,12 +114,12 @@ def recording_of(header: Header, heads: np.ndarray, fields: Fields) -> Recording
         else None,
         labels={name: heads[name][kept] for name in LABELS if name in (heads.dtype.names or ())},
         reference_space=reference_space,
-        habits=_habits(header, encoding),
+        habits=habits_of(header, encoding),
         notes=notes,
     )
 
 
-def _habits(header: Header, encoding: Header) -> Habits:
+def habits_of(header: Header, encoding: Header) -> Habits:
     vendor = header.text("acquisitionSystemInformation/systemVendor").upper()
     listed = map(Header, header.element.findall("{*}userParameters/*"))
     parameters = {each.text("name"): each.number("value") for each in listed}

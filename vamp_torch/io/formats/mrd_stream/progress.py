@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from vamp_torch.io.formats.mrd import flagged, has_separate_reference
+from vamp_torch.io.formats.mrd import flagged, habits_of, has_separate_reference
 from vamp_torch.io.formats.mrd_header import Header
 
 _FIRST_IN_SLICE, _LAST_IN_SLICE = 7, 8
@@ -59,6 +59,13 @@ class Limits:
         # The limits of spokes, and those in a Pulseq header, are often not the scan's.
         self.lines_are_known = (
             len(self.lines.values) > 1 and not encoding.pattern() and not header.is_pulseq()
+        )
+        # Only the whole scan shows calibration echoes, partitions in the slice counter or unlabelled echoes.
+        echo_times = {time for time in header.acquisition().echo_times if time}
+        self.counters_are_in_doubt = (
+            habits_of(header, encoding).is_ge
+            or (encoding.triple("encodedSpace/matrixSize")[2] > 1 and len(self.partitions.values) == 1)
+            or (len(echo_times) > len(values("contrast")) and not header.is_siemens())  # it lists unused ones
         )
 
 

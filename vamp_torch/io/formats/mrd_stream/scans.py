@@ -114,6 +114,8 @@ class Slices:
                 self.noise.append(_spooled(head, messages, self._lasting_spool))
             return
         *others, number = (each.item() for each in counters_of(head, self._is_siemens).values())
+        if self._limits.counters_are_in_doubt:
+            number = 0  # all slices wait as one
         frame, self._held = tuple(others), self._held + 1
         check_limit(self._held, MAX_READOUTS, "readouts of unfinished slices")
         if is_image and number != self._latest:
@@ -131,8 +133,10 @@ class Slices:
             return
         self._waiting[number].append((frame, _spooled(head, messages, self._spool)))
         if is_image:
-            self._progress[number].add(frame, head)
-            yield from self._if_complete(number)
+            progress = self._progress[number]  # which also lists the slice
+            if not self._limits.counters_are_in_doubt:
+                progress.add(frame, head)
+                yield from self._if_complete(number)
 
     def _rest(self, *, only_finished: bool) -> Iterator[Recording]:
         for number, progress in list(self._progress.items()):
