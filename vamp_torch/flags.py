@@ -12,8 +12,8 @@ class Flag(IntFlag):
         unexplained_samples: The image does not agree with the measured samples, as with wrong maps.
         spikes: Spikes were found in k-space, and were left out.
         too_few_samples: The acceleration is too high for the number of coils.
-        unreliable_maps: The estimated sensitivity maps may cause ghosts, because there are too few
-            calibration lines or interleaved frames differ too much.
+        unreliable_maps: The sensitivity maps may cause ghosts, because they do not fit the central samples,
+            or because interleaved frames differ too much.
     """
 
     diverged = 1

@@ -62,7 +62,7 @@ def test_unlike_slices_are_one_batch_and_each_keeps_its_quality():
     few = torch.cat([measure(MAPS[:3] * HEAD), torch.zeros_like(FULL[3:])])
     scan = Scan(torch.stack([FULL, few, 0 * FULL]) * LINES, LINES)
     calibration = calibrate(scan, lost_signal=1)
-    assert calibration.compression.ne(0).any(2).sum(1).tolist() == [8, 4, 4]
+    assert calibration.compression.ne(0).any(2).sum(1).tolist() == [8, 3, 4]
     with torch.no_grad():
         images = by_hand(scan, calibration)[0]
     expected = reconstruct(scan, calibration=calibration, **QUICK).image

@@ -38,9 +38,9 @@ def models_of(kspace, masks, covariance=None):
 
 
 def maps_of(kspace, mask):
-    """The first set. With ten central lines, an object that does not fold pays for no second one."""
+    """The first set. With ample central lines, an object that does not fold pays for no second one."""
     (model,) = models_of(kspace[None], mask[None])
-    assert len(model.maps) == 1 or min(model.centre) < 10
+    assert len(model.maps) == 1 or min(model.centre) < 12
     return unit_maps(model.scanners_maps()[0])
 
 

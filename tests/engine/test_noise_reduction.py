@@ -7,6 +7,8 @@ import torch
 from tests.engine.test_coils import error, measure, regular
 from tests.engine.test_series import HEAD, MAPS, SIZE, beating, drawn
 from vamp_torch import InputError, NonCartesian, ScanWarning, reconstruct
+from vamp_torch.operators import line_mask
+from vamp_torch.operators.fft import to_kspace
 from vamp_torch.simulation.synthesis import white_noise
 from vamp_torch.simulation.trajectories import radial
 
@@ -55,9 +57,21 @@ def test_a_clean_scan_stays_nearly_as_it_is(coils):
     assert error(reconstruct(**scan, noise_reduction=1).image, truth) < -40
 
 
-def test_an_undersampled_scan_of_one_coil_has_the_solvers_own_image_already():
-    scan = on_a_grid(1, 2)[1] | {"preset": "fast"}
-    assert torch.equal(reconstruct(**scan, noise_reduction=1).image, reconstruct(**scan).image)
+@pytest.mark.parametrize("real", [False, True])
+def test_one_coil_keeps_its_measured_samples_unless_asked_or_in_the_papers_preset(real):
+    mask = line_mask(SIZE, 3)
+    kspace = (
+        to_kspace(HEAD.abs() + 0.1 * torch.randn(SIZE, SIZE, generator=torch.Generator().manual_seed(0)))
+        * mask
+    )
+
+    def change(**method):
+        image = reconstruct(kspace, mask, real=real, iterations=2, **method).image
+        return (to_kspace(image) * mask - kspace).norm() / kspace.norm()
+
+    assert change() < 1e-5
+    assert change(noise_reduction=0.5) == pytest.approx(change(noise_reduction=1) / 2, rel=0.01)
+    assert min(change(noise_reduction=1), change(preset="paper")) > 0.02
 
 
 def test_info_suggests_it_for_a_noisy_scan_alone(cli, tmp_path):

@@ -36,12 +36,8 @@ class Alignment(NamedTuple):
         return roll(images, self.offset) * ramp(self.echo, images)
 
 
-def find_offsets(kspace: Tensor, echo: Tensor) -> tuple[Tensor, Tensor]:
-    """Two guesses at where the object ends, each (batch, 2): at its widest gap, and at the edge of the view.
-
-    They differ along an axis on which anatomy lies between the gap and the edge on both sides. The gap
-    may then be one within the object, as between an arm and the body, and the coil maps jump at the edge.
-    """
+def find_offsets(kspace: Tensor, echo: Tensor) -> Tensor:
+    """(batch, 2): the shift that puts the widest gap in the anatomy at the edge, where a denoiser cuts."""
     centre = roll(kspace, -echo, 8 * _LOW_PASS)
     rows, columns = (
         torch.exp(-((_indices(size, kspace).float() / _LOW_PASS) ** 2) / 2) for size in centre.shape[2:]
@@ -52,8 +48,7 @@ def find_offsets(kspace: Tensor, echo: Tensor) -> tuple[Tensor, Tensor]:
         torch.fft.fftshift(coil_power(torch.fft.ifft(centre, kspace.shape[axis], axis)).sum(-3 - axis), 1)
         for axis in (-2, -1)
     ]
-    gaps, are_inside = (torch.stack(each, 1) for each in zip(*map(_gap, profiles), strict=True))
-    return gaps, gaps * ~are_inside
+    return torch.stack([_gap(profile) for profile in profiles], 1)
 
 
 def find_peak(power: Tensor, allowed: Tensor) -> Tensor:
@@ -76,18 +71,13 @@ def roll(array: Tensor, shifts: Tensor, side: int | None = None) -> Tensor:
     return array
 
 
-def _gap(profile: Tensor) -> tuple[Tensor, Tensor]:
-    """The middle of the widest, darkest stretch of (batch, size) energies, or 0 if there is none.
-
-    And whether there is anatomy both before and after it.
-    """
+def _gap(profile: Tensor) -> Tensor:
+    """The middle of the widest, darkest stretch of (batch, size) energies, or 0 if there is none."""
     relative = profile / profile.mean(1, keepdim=True).clamp(min=torch.finfo(profile.dtype).tiny)
     darkest = (_blurred(relative, _SHARP_WIDTH) + _GAP * _blurred(relative, _BROAD_WIDTH)).argmin(1)
     gap = darkest * (relative.gather(1, darkest[:, None])[:, 0] < _GAP)
     # A gap so close to the edge of the view is that edge, blurred, and real maps jump exactly there.
-    gap = gap * (gap.minimum(profile.shape[1] - gap) > _NEAR_EDGE * profile.shape[1])
-    is_bright, is_before = relative > _GAP, torch.arange(profile.shape[1], device=gap.device) < gap[:, None]
-    return gap, (is_bright & is_before).any(1) & (is_bright & ~is_before).any(1)
+    return gap * (gap.minimum(profile.shape[1] - gap) > _NEAR_EDGE * profile.shape[1])
 
 
 def _blurred(profile: Tensor, width: float) -> Tensor:

@@ -7,14 +7,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from vamp_torch.batch import chosen_items, per_item, power_of_two, times
+from vamp_torch.batch import chosen_items, power_of_two, times
 from vamp_torch.calibration.alignment import Alignment, find_offsets, find_peak, ramp, roll
 from vamp_torch.calibration.centre import calibration_shape, in_full_blocks
 from vamp_torch.calibration.coarse import small_grid, unpack_maps
 from vamp_torch.calibration.coils import coil_power, mix_coils, principal_coils, unit_maps, whitening_matrix
 from vamp_torch.calibration.espirit import kernel_side
 from vamp_torch.calibration.frames import (
-    Views,
     calibrating_mask,
     condensed,
     mean_frame,
@@ -23,7 +22,7 @@ from vamp_torch.calibration.frames import (
 )
 from vamp_torch.calibration.levels import OuterSamples
 from vamp_torch.calibration.linalg import invert_positive
-from vamp_torch.calibration.maps import SIDE_NEEDED, estimate_maps, misfit_share, with_handicap
+from vamp_torch.calibration.maps import SIDE_NEEDED, estimate_maps
 from vamp_torch.operators.fft import centre_crop, radius
 
 _COMPRESSION_GRID = 64
@@ -32,7 +31,8 @@ _COIL_STEP, _MOST_COILS = 4, 32  # few different counts keep batches whole
 _LEAST_LOSS, _MOST_LOSS = 1e-5, 1e-3
 # A full block whose peak has less than this share of the echo's power is not the centre.
 _NEAR_ECHO = 1e-2
-_MOST_MISFIT = 2e-3  # of interleaved frames, in which a fold and a ghost look alike
+_DEAD = 1e-7  # of the strongest virtual coil's energy
+_MOST_MISFIT = 5e-3  # of interleaved frames, in which a fold and a ghost look alike
 
 
 @dataclass(frozen=True)
@@ -41,10 +41,10 @@ class CoilModel:
     compression: Tensor  # (virtual coils, coils), of the whitened coils
     mixing: Tensor  # both in one
     restoring: Tensor  # (coils, virtual coils)
-    alignment: Alignment  # of the samples that it comes from, with parts of (2,)
-    maps: Tensor | None  # (sets, planes, h, w), packed, in virtual coils and with the object in the middle
-    centre: tuple[int, int]  # the full block that the maps come from
     shape: tuple[int, int]  # of the images
+    alignment: Alignment  # of the samples that it comes from, with parts of (2,)
+    maps: Tensor | None = None  # (sets, planes, h, w), packed, in virtual coils and after the alignment
+    centre: tuple[int, int] = (0, 0)  # the full block that the maps come from
     is_unreliable: bool = False  # the central lines do not determine the maps
 
     def to(self, device: torch.device) -> "CoilModel":
@@ -80,10 +80,7 @@ def fit_coil_models(
     """
     power = mean_power(kspace, measured)
     outer = _outer_samples(kspace, measured, find_peak(power, measured.any(1)))
-    whitening = whitening_matrix(
-        outer.covariance() if noise_covariance is None else noise_covariance.to(kspace)
-    )
-    noise, samples = outer.mixed(whitening).variance(), measured.sum((1, 2, 3))
+    (whitening, noise), samples = whitening_and_noise(outer, noise_covariance), measured.sum((1, 2, 3))
     if reference is not None:
         samples = samples.float() / kspace.shape[1] * reference.shape[1]
         measured, unit = reference.ne(0).any(2), power_of_two(reference)
@@ -96,17 +93,12 @@ def fit_coil_models(
         # Both are upper bounds. A reference may have less noise than the scan, or no samples that show it.
         own = _outer_samples(reference, measured, echo).mixed(whitening).variance()
         noise = own.fmin(torch.where(noise > 0, noise, torch.nan))
-    offsets, at_edges = find_offsets(mean_frame(source, measured), echo)
-    if source.shape[1] > 1:  # what crosses the edge in a few frames hardly shows in their mean
-        at_edges = torch.zeros_like(offsets)
+    offsets = find_offsets(mean_frame(source, measured), echo)
 
     white, measured = mix_coils(whitening, roll(source, -echo, SIDE_NEEDED)), roll(measured, -echo)
     central, inside = small_grid(white, torch.ones_like(measured[:, 0]), _COMPRESSION_GRID)
-    compression, energies = principal_coils(central.transpose(1, 2))
-    # Noise alone gives eigenvalues up to the edge of the Marchenko-Pastur law.
     seen = (centre_crop(measured, (inside.shape[1], inside.shape[2])) & inside[:, None]).sum((1, 2, 3))
-    noise_edge = noise * (seen.float().sqrt() + kspace.shape[2] ** 0.5).square()
-    counts = coils_to_keep(energies - noise_edge[:, None], lost_signal * noise * samples)
+    compression, counts = compress(central.transpose(1, 2), seen, noise, lost_signal * noise * samples)
     centres = calibration_shape(calibrating_mask(measured)) * has_centre[:, None]
     sizes = torch.cat([counts[:, None], centres], 1).tolist()
 
@@ -119,57 +111,69 @@ def fit_coil_models(
     for (count, *kernel), items in groups.items():
         virtual = mix_coils(compression[items, :count], white[items])
         views = condensed(virtual, measured[items])
-        packed, offsets[items], doubted = _best_maps(
-            views, offsets[items], at_edges[items], noise[items], (kernel[0], kernel[1])
-        )
+        found, are_unreliable = estimate_maps(views, offsets[items], noise[items], (kernel[0], kernel[1]))
+        packed, offsets[items], misfit = found
         if views.kspace.shape[1] > 1 and views.is_interleaved.any():
-            misfit = with_handicap(misfit_share(packed, views.shifted(offsets[items]), noise[items]), packed)
             turns = turns_too_fast(
                 virtual, centre_crop(measured[items], (virtual.shape[-2], virtual.shape[-1]))
             )
-            doubted = views.is_interleaved & (turns | (misfit > _MOST_MISFIT))
-        unreliable += [items[index] for index in chosen_items(doubted)]
+            are_unreliable = views.is_interleaved & (turns | (misfit > _MOST_MISFIT))
+        unreliable += [items[index] for index in chosen_items(are_unreliable)]
         sets = packed[:, :, -1].flatten(2).any(2).sum(1).tolist()
         maps |= {item: packed[index, : sets[index]] for index, item in enumerate(items)}
+    return [
+        replace(
+            model,
+            alignment=Alignment(echo[item], offsets[item]),
+            maps=maps.get(item),
+            centre=(sizes[item][1], sizes[item][2]),
+            is_unreliable=item in unreliable,
+        )
+        for item, model in enumerate(
+            plain_models(
+                whitening, compression, [count for count, *_ in sizes], (kspace.shape[-2], kspace.shape[-1])
+            )
+        )
+    ]
+
+
+def whitening_and_noise(outer: OuterSamples, covariance: Tensor | None) -> tuple[Tensor, Tensor]:
+    """From the outer samples, unless the covariance is given. The noise variance is that after whitening."""
+    whitening = whitening_matrix(outer.covariance() if covariance is None else covariance.to(outer.values))
+    return whitening, outer.mixed(whitening).variance()
+
+
+def compress(white: Tensor, count: Tensor, noise: Tensor, tolerated: Tensor) -> tuple[Tensor, Tensor]:
+    """The principal coils of `count` central samples, and how few of them lose no more than is tolerated."""
+    compression, energies = principal_coils(white)
+    # Noise alone gives eigenvalues up to the edge of the Marchenko-Pastur law.
+    noise_edge = noise * (count.float().sqrt() + white.shape[1] ** 0.5).square()
+    from_here_on = (energies - noise_edge[:, None]).clamp(min=0).flip(1).cumsum(1).flip(1)
+    total = from_here_on[:, 0]
+    needed = (from_here_on > tolerated.clamp(_LEAST_LOSS * total, _MOST_LOSS * total)[:, None]).sum(1)
+    rounded = ((needed + _COIL_STEP - 1) // _COIL_STEP * _COIL_STEP).clamp(_COIL_STEP, _MOST_COILS)
+    # A dead or repeated coil leaves a virtual one with no noise, which would make the scan seem noiseless.
+    return compression, rounded.minimum((energies >= _DEAD * energies[:, :1]).sum(1).clamp(min=1))
+
+
+def plain_models(
+    whitening: Tensor, compression: Tensor, counts: list[int], shape: tuple[int, int]
+) -> list[CoilModel]:
+    """With no maps and no shifts."""
     # The pseudo-inverse of the mixing would not restore the coils: its range is not where the signal lies.
     mixing, restoring = compression @ whitening, invert_positive(whitening) @ compression.mH
+    unmoved = Alignment(*torch.zeros(2, 2, dtype=torch.long, device=whitening.device))
     return [
         CoilModel(
             whitening[item],
             compression[item, :count],
             mixing[item, :count],
             restoring[item, :, :count],
-            Alignment(echo[item], offsets[item]),
-            maps.get(item),
-            (rows, columns),
-            (kspace.shape[-2], kspace.shape[-1]),
-            item in unreliable,
+            shape,
+            unmoved,
         )
-        for item, (count, rows, columns) in enumerate(sizes)
+        for item, count in enumerate(counts)
     ]
-
-
-def _best_maps(
-    views: Views, offsets: Tensor, at_edges: Tensor, noise: Tensor, kernel: tuple[int, int]
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Packed maps, the offset of the two that suits them, and whether they are in doubt.
-
-    Smooth maps can jump only at their border.
-    """
-    centred = views.shifted(offsets)
-    packed, is_doubted = estimate_maps(centred, noise, kernel)
-    if items := chosen_items((offsets != at_edges).any(1)):
-        unmoved = views.of(items).shifted(at_edges[items])
-        other, other_is_doubted = estimate_maps(unmoved, noise[items], kernel)
-        at_edge, at_gap = (
-            with_handicap(misfit_share(maps, its, noise[items]), maps)
-            for maps, its in ((other, unmoved), (packed[items], centred.of(items)))
-        )
-        is_better = at_edge < at_gap
-        packed[items] = torch.where(per_item(is_better, other), other, packed[items])
-        offsets[items] = torch.where(is_better[:, None], at_edges[items], offsets[items])
-        is_doubted[items] = torch.where(is_better, other_is_doubted, is_doubted[items])
-    return packed, offsets, is_doubted
 
 
 def _outer_samples(kspace: Tensor, measured: Tensor, echo: Tensor) -> OuterSamples:
@@ -183,12 +187,3 @@ def _outer_samples(kspace: Tensor, measured: Tensor, echo: Tensor) -> OuterSampl
 def _third_largest(power: Tensor) -> Tensor:
     """The echo's height, whatever a spike or two say."""
     return power.flatten(1).topk(min(3, power[0].numel())).values[:, -1]
-
-
-def coils_to_keep(signals: Tensor, tolerated: Tensor) -> Tensor:
-    """The fewest of the (batch, coils) principal coils that leave out no more signal than is tolerated."""
-    from_here_on = signals.clamp(min=0).flip(1).cumsum(1).flip(1)
-    total = from_here_on[:, 0]
-    needed = (from_here_on > tolerated.clamp(_LEAST_LOSS * total, _MOST_LOSS * total)[:, None]).sum(1)
-    rounded = (needed + _COIL_STEP - 1) // _COIL_STEP * _COIL_STEP
-    return rounded.clamp(min=_COIL_STEP).clamp(max=min(signals.shape[1], _MOST_COILS))

@@ -3,19 +3,19 @@
 import torch
 from torch import Tensor
 
-from vamp_torch.batch import energy, per_item
+from vamp_torch.batch import energy, per_item, times
 from vamp_torch.calibration.coils import unit_maps
 from vamp_torch.operators.fft import centre_crop
 
-_LARGEST_KERNEL = 6
+LARGEST_KERNEL = 6
 _WINDOW = 32  # samples a side
 _LOADING = 5e-5
-_SQUARINGS = 7
+_SQUARINGS, _POWER_STEPS = 4, 7
 
 
 def kernel_side(centre_side: int) -> int:
     """A third of the full centre. With less room to slide, a kernel cannot tell two folded layers apart."""
-    return min(_LARGEST_KERNEL, max(2, (centre_side + 2) // 3))
+    return min(LARGEST_KERNEL, max(2, (centre_side + 2) // 3))
 
 
 def eigenvector_maps(
@@ -30,12 +30,11 @@ def eigenvector_maps(
     rows, columns = (_shifts(size, taps, kspace) for size, taps in zip(kspace.shape[2:], kernel, strict=True))
     along_columns = torch.einsum("nciadjb,xab->ncidjx", projector, columns)
     operators = torch.einsum("yij,ncidjx->nyxcd", rows, along_columns).flatten(0, 2).contiguous()
-    first, value = _leading_eigenpairs(operators)
-    second, value = _leading_eigenpairs(torch.baddbmm(operators, first * value, first.mH, alpha=-1))
+    first, second = _leading_eigenvectors(operators)
+    value = (second.conj() * (operators @ second)).sum(1).real
     first, second = (
         part.view(len(kspace), -1, kspace.shape[1]).mT.view_as(kspace) for part in (first, second)
     )
-    second = second - first * (first.conj() * second).sum(1, keepdim=True)
     return unit_maps(first), unit_maps(second), value.view(measured.shape)
 
 
@@ -72,14 +71,29 @@ def _shifts(size: int, taps: int, like: Tensor) -> Tensor:
     return torch.exp(2j * torch.pi * positions[:, None, None] * (offsets[:, None] - offsets)).to(like) / taps
 
 
-def _leading_eigenpairs(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Repeated squaring leaves v v^H, several times sooner than `eigh` finds it."""
-    powers, least = matrices, torch.finfo(matrices.dtype).eps
+def _leading_eigenvectors(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """The first two, as columns. Power iteration on a high power finds them much sooner than `eigh`."""
+    powers = times(1 / _diagonal(matrices).amax(1).clamp(min=torch.finfo(matrices.dtype).eps), matrices)
     for _ in range(_SQUARINGS):
-        trace = powers.diagonal(dim1=1, dim2=2).real.abs().sum(1).clamp(min=least)
-        powers = powers * trace.reciprocal()[:, None, None]
         powers = powers @ powers
-    column = powers.diagonal(dim1=1, dim2=2).real.argmax(1)
-    vectors = powers.take_along_dim(column[:, None, None], 2)
-    vectors = vectors * per_item(energy(vectors).clamp(min=least**2).rsqrt(), vectors)
-    return vectors, (vectors.conj() * (matrices @ vectors)).sum(1, keepdim=True).real
+    powers = times(1 / _diagonal(powers).amax(1).clamp(min=torch.finfo(matrices.dtype).tiny), powers)
+    first = _iterated(powers)
+    rest = torch.baddbmm(powers, powers @ first, first.mH, alpha=-1)
+    second = _iterated(times(1 / _diagonal(rest).amax(1).clamp(min=torch.finfo(matrices.dtype).eps), rest))
+    return first, _unit(second - first * (first.mH @ second))
+
+
+def _iterated(matrices: Tensor) -> Tensor:
+    """For matrices whose largest eigenvalue lies between one and their size."""
+    vectors = matrices.take_along_dim(_diagonal(matrices).argmax(1)[:, None, None], 2)
+    for _ in range(_POWER_STEPS):
+        vectors = matrices @ vectors
+    return _unit(vectors)
+
+
+def _diagonal(matrices: Tensor) -> Tensor:
+    return matrices.diagonal(dim1=1, dim2=2).real
+
+
+def _unit(vectors: Tensor) -> Tensor:
+    return times(energy(vectors).clamp(min=torch.finfo(vectors.dtype).tiny).rsqrt(), vectors)

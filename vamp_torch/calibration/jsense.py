@@ -1,96 +1,128 @@
-"""Fitting smooth maps and a low-resolution image together, in the manner of JSENSE.
+"""Fitting smooth maps and a low-resolution image together, in the manner of JSENSE, for any sampling.
 
 ESPIRiT sees only complete patches, and its maps wrap around the field of view. This fit uses every sample
-near the centre and does not wrap, which matters with few central lines or an object that meets the edge.
-K-space is (batch, coils, H, W), zero where not measured, and scaled to an energy of one per pixel.
+near the centre and does not wrap, which matters off the grid, or for an object that meets the edge.
 """
+
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from vamp_torch.batch import energy, per_item, times
-from vamp_torch.calibration.smooth import inside_border, ridge_fit, smooth_basis
+from vamp_torch.batch import energy, inner, per_item
+from vamp_torch.calibration.linalg import solve_positive
+from vamp_torch.calibration.smooth import smooth_basis
+from vamp_torch.operators import MultiCoil, NonCartesian, Operator
+from vamp_torch.operators.fft import to_image
 from vamp_torch.operators.krylov import conjugate_gradients
-from vamp_torch.operators.multi_coil import MultiCoil
+from vamp_torch.operators.multi_coil import combine_views
 
-# Rounds, steps in each, and the least variance. Many frames have less noise, and repay a closer fit.
-_FIT_OF_ONE_VIEW, _FIT_OF_SERIES = (6, 4, 1e-4), (12, 10, 1e-5)
 _STEPS_FROM_ZERO = 10
 _MOMENTUM = 0.7
-_FIRST_VARIANCE = 1e-3  # of what the model leaves unexplained, summed over the coils
-_START_RIDGE = 1e-3
-# Near the edge of the view ESPIRiT may give the maps of the opposite edge, and the fit would not recover.
-_WRAPPED_BORDER = 0.07
+_SHRINKING = 0.4  # of the assumed variance from one round to the next, at most
 _SPECTRAL_DECAY = 3
-_PLANE = (-2, -1)
 
 
-def refine_maps(kspace: Tensor, measured: Tensor, maps: Tensor, brightness: Tensor) -> Tensor:
-    """Smooth maps of any norm, by alternating least squares from `maps`, which hold where it is bright.
+class Schedule(NamedTuple):
+    """The variances are of what the model leaves unexplained, summed over the coils."""
 
-    Here k-space is (batch, views, coils, H, W), and each view has an image of its own.
-    """
-    basis, views = smooth_basis(kspace), kspace.shape[1]
-    weights = times(1 / brightness.flatten(1).amax(1), brightness)[:, None]
-    weights = weights * inside_border(brightness, _WRAPPED_BORDER)
-    fitted = ridge_fit((basis * weights).flatten(2).to(maps), (maps * weights).flatten(2), _START_RIDGE)
-    basis = basis.to(maps)
-    # Moving the basis and the samples to the FFT's order once saves shifting every function in each round.
-    shifted, samples = (
-        torch.fft.ifftshift(basis, _PLANE),
-        torch.fft.ifftshift(kspace, _PLANE).transpose(1, 2).flatten(2),
-    )
-    sampled = torch.fft.ifftshift(measured, _PLANE)[:, None, None].to(maps)
-    image, coefficients = None, fitted
-    rounds, steps, least = _FIT_OF_ONE_VIEW if views == 1 else _FIT_OF_SERIES
-    variance = weights.new_full((len(kspace),), _FIRST_VARIANCE)
-    for index in range(rounds):
-        mask, guess, level = (
-            each.repeat_interleave(views, 0)
-            for each in (measured, torch.tensordot(coefficients, basis, 1), variance)
-        )
-        image = _solve(MultiCoil(mask, guess), kspace.flatten(0, 1), level, image, steps)
-        images = torch.fft.ifftshift(image, _PLANE).unflatten(0, (-1, 1, views))
-        design = torch.fft.fft2(shifted[:, None] * images, norm="ortho")
-        design = design.mul_(sampled).flatten(2)
-        fitted, previous = ridge_fit(design, samples, variance), fitted
-        coefficients = fitted + (_MOMENTUM if index else 0) * (fitted - previous)
-        variance = least + energy(fitted @ design - samples) / (views * measured.sum(_PLANE))
-    return torch.tensordot(fitted, basis, 1)
+    rounds: int
+    steps: int  # of conjugate gradients in each round but the first
+    first_variance: float  # a high one holds the maps smooth while the image is still aliased
+    least_variance: float
 
 
-def fit_image(kspace: Tensor, measured: Tensor, maps: Tensor) -> Tensor:
-    """The images that `maps` of norm one or less give."""
-    return _solve(MultiCoil(measured, maps), kspace, kspace.real.new_full((len(kspace),), _FIRST_VARIANCE))
+class Centre(Protocol):
+    """The samples near the centre of k-space, with an energy of one for each pixel of a small image."""
+
+    images: Tensor  # (batch, views, coils, h, w): the samples gridded. Each view has an image of its own
+    energy: Tensor  # (batch,), of all views' samples
+    count: Tensor  # (batch,), of one view's samples
+    density: Tensor  # about the share of each frequency that the samples pass, in the FFT's order
+
+    def operator(self, maps: Tensor) -> Operator:
+        """With all views as its batch."""
+
+    def gram(self, images: Tensor) -> Tensor:
+        """(batch, n, n): the products of the samples of (batch, n, views, h, w) images."""
 
 
-def _solve(
-    operator: MultiCoil,
-    kspace: Tensor,
-    variance: Tensor,
-    guess: Tensor | None = None,
-    steps: int = _STEPS_FROM_ZERO,
+class GridCentre:
+    def __init__(self, kspace: Tensor, measured: Tensor) -> None:
+        """From (batch, views, coils, h, w) k-space that is zero where not measured."""
+        self.images, self.energy, self.count = to_image(kspace), energy(kspace), measured.sum((1, 2))
+        self._mask = measured.repeat_interleave(kspace.shape[1], 0)
+        self._sampled = torch.fft.ifftshift(measured, (1, 2))
+        self.density = self._sampled.repeat_interleave(kspace.shape[1], 0).float() + 0.1
+
+    def operator(self, maps: Tensor) -> Operator:
+        return MultiCoil(self._mask, maps)
+
+    def gram(self, images: Tensor) -> Tensor:
+        sampled = self._sampled.flatten(1)
+        places = sampled.any(0).nonzero()[:, 0]
+        samples = torch.fft.fft2(images, norm="ortho").flatten(3).index_select(3, places)
+        samples = samples.mul_(sampled[:, None, None, places]).flatten(2)
+        return samples @ samples.mH
+
+
+class TrajectoryCentre:
+    def __init__(self, samples: Tensor, sampling: NonCartesian) -> None:
+        """From (batch, coils, shots, samples), times the root of the density weights of `sampling`."""
+        self.images, self.energy = sampling.grid(samples)[:, None], energy(samples)
+        self.count, self.density = sampling.weights.sum((1, 2)), sampling.weights.new_ones(1, 1, 1)
+        self._sampling = sampling
+
+    def operator(self, maps: Tensor) -> Operator:
+        return self._sampling.with_maps(maps.contiguous())
+
+    def gram(self, images: Tensor) -> Tensor:
+        return self._sampling.convolve(images[:, :, 0]).flatten(2) @ images.flatten(2).mH
+
+
+def fit_smooth_maps(centre: Centre, maps: Tensor, schedule: Schedule) -> Iterator[tuple[Tensor, Tensor]]:
+    """After each round of alternating least squares: smooth maps of any norm, and the variance they leave."""
+    basis, views = smooth_basis(maps).to(maps), centre.images.shape[1]
+    gridded = centre.images.transpose(1, 2).flatten(2)
+    variance = centre.energy.new_full((len(maps),), schedule.first_variance)
+    image, fitted = None, None
+    for index in range(schedule.rounds):
+        image = fit_images(centre, maps, variance, schedule.steps if index else _STEPS_FROM_ZERO, image)
+        design = basis[:, None] * image.unflatten(0, (-1, 1, views))
+        gram, targets = centre.gram(design), gridded @ design.flatten(2).mH
+        loaded = gram + torch.diag_embed(variance[:, None].expand(-1, len(basis)))
+        fitted, previous = solve_positive(loaded, targets.mH).mH, fitted
+        ahead = fitted if previous is None else fitted + _MOMENTUM * (fitted - previous)
+        maps = torch.tensordot(ahead, basis, 1)
+        misfit = (centre.energy + inner(fitted @ gram - 2 * targets, fitted)) / (views * centre.count)
+        annealed = schedule.first_variance * _SHRINKING ** (index + 1)
+        variance = schedule.least_variance + misfit.nan_to_num(0, 0, 0).clamp(min=annealed)
+        yield torch.tensordot(fitted, basis, 1), variance
+
+
+def fit_images(
+    centre: Centre, maps: Tensor, variance: Tensor, steps: int, guess: Tensor | None = None
 ) -> Tensor:
-    """The most probable image under a falling power spectrum, by preconditioned conjugate gradients."""
+    """The most probable images under a falling power spectrum, by preconditioned conjugate gradients."""
+    maps, variance = (each.repeat_interleave(centre.images.shape[1], 0) for each in (maps, variance))
+    operator, backprojection = centre.operator(maps), combine_views(maps, centre.images.flatten(0, 1))
     rows, columns = (
-        torch.fft.fftfreq(size, 1 / size, dtype=torch.float32, device=kspace.device)
-        for size in kspace.shape[2:]
+        torch.fft.fftfreq(size, 1 / size, dtype=variance.dtype, device=maps.device)
+        for size in maps.shape[-2:]
     )
     spectrum = (1 + rows[:, None].square() + columns.square()) ** (-_SPECTRAL_DECAY / 2)
-    backprojection = operator.adjoint(kspace)
-    penalty = per_item(variance, backprojection) / kspace.shape[1] * spectrum.mean() / spectrum
-    gain = (operator.fft_mask.view(penalty.shape) + 0.1 + penalty).rsqrt()
+    penalty = per_item(variance / maps.shape[-3], backprojection) * (spectrum.mean() / spectrum)
+    gain = ((centre.density if maps.ndim == 4 else centre.density[:, None]) + penalty).rsqrt()
+    ridge = penalty * gain.square()
 
     def image_of(unknowns: Tensor) -> Tensor:
         return torch.fft.ifft2(gain * unknowns)
 
     def matrix(unknowns: Tensor) -> Tensor:
-        return gain * (torch.fft.fft2(operator.normal(image_of(unknowns))) + penalty * gain * unknowns)
+        return (gain * torch.fft.fft2(operator.normal(image_of(unknowns)))).addcmul_(ridge, unknowns)
 
     target = gain * torch.fft.fft2(backprojection)
-    if guess is None:
-        start, residual, steps = torch.zeros_like(target), target, _STEPS_FROM_ZERO
-    else:
-        start = torch.fft.fft2(guess) / gain
-        residual = target - matrix(start)
+    start = torch.zeros_like(target) if guess is None else torch.fft.fft2(guess) / gain
+    residual = target if guess is None else target - matrix(start)
     return image_of(conjugate_gradients(matrix, start, residual, steps=steps, tolerance=1e-6))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from vamp_torch.batch import per_item
+from vamp_torch.batch import per_item, safe_ratio, times
 from vamp_torch.calibration.linalg import median_where
 from vamp_torch.operators.fft import radius
 
@@ -121,6 +121,19 @@ def estimate_series_noise(kspace: Tensor, measured: Tensor, distances: Tensor) -
     bound = usual_frames(kspace, measured).nan_to_num(0)
     # Copies of one frame would seem to have no noise at all.
     return usual_frames(changes, measured & (counts > 1)).fmin(bound).maximum(bound / _MOST_SIGNAL)
+
+
+def estimate_missing_peak(kspace: Tensor, measured: Tensor) -> Tensor:
+    """For k-space on a grid: the variance of white noise that is as strong as the aliasing where that peaks.
+
+    A missing sample is taken to have the power of its measured neighbours, and counts by that power.
+    """
+    kspace, measured = (each.reshape(len(each), -1, *each.shape[-2:]) for each in (kspace.detach(), measured))
+    power, taken = kspace.abs().square().sum(1), measured[:, 0].to(kspace.real)
+    sums, counts = (functional.avg_pool2d(each[:, None], 3, 1, 1)[:, 0] for each in (power, taken))
+    missing = safe_ratio(sums, counts) * (1 - taken)
+    shares = times(safe_ratio(torch.ones_like(missing[:, 0, 0]), missing.sum((1, 2))), missing)
+    return (shares * missing).sum((1, 2))
 
 
 def outermost(measured: Tensor, share: float, distances: Tensor | None = None) -> Tensor:

@@ -1,138 +1,172 @@
-"""Coil maps from the centre of k-space: one smooth set, or ESPIRiT's two where anatomy folds."""
+"""Coil maps for a Cartesian scan. Several models are fitted, and left-out samples choose among them.
 
-from collections.abc import Iterator
+ESPIRiT's first set suits most scans, and has no border. Its second set helps where anatomy folds. Smooth maps
+can jump at the edge of the view, and need fewer central lines. They take longest, so they compete only where
+one set of ESPIRiT's is not the best, where the centre is small, and in a series.
+"""
+
+from collections.abc import Iterable
+from itertools import islice
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from vamp_torch.batch import chosen_items, energy, per_item, random_signs, safe_ratio, times
+from vamp_torch.batch import chosen_items, energy, per_item, safe_ratio, scrambled, times
+from vamp_torch.calibration.alignment import roll
 from vamp_torch.calibration.coarse import pack_maps, small_grid, unpack_maps
 from vamp_torch.calibration.coils import coil_power, unit_maps
-from vamp_torch.calibration.espirit import eigenvector_maps
+from vamp_torch.calibration.espirit import LARGEST_KERNEL, eigenvector_maps
 from vamp_torch.calibration.frames import Views
-from vamp_torch.calibration.jsense import fit_image, refine_maps
-from vamp_torch.calibration.levels import outermost
+from vamp_torch.calibration.jsense import GridCentre, Schedule, fit_images, fit_smooth_maps
 from vamp_torch.calibration.phase import align_phases, smooth_phase, smoothest_phases, without_vortices
-from vamp_torch.calibration.smooth import blur
+from vamp_torch.calibration.smooth import blur, inside_border, ridge_fit, smooth_basis
 from vamp_torch.operators import MultiCoil
-from vamp_torch.operators.fft import to_image
+from vamp_torch.operators.fft import radius, to_image
 
-_GRID, _TRIAL_GRID = 48, 80
-# A side and a margin: the same samples with smaller pixels, to follow a jump at the edge of the view.
-# That takes twice as long, which a series can afford.
-_FINE_GRID = (64, 10)
-SIDE_NEEDED = _TRIAL_GRID  # of k-space, in samples
+
+class _Effort(NamedTuple):
+    grid: tuple[int, int]  # the side of the maps, and the margin of k-space that they leave unused
+    schedule: Schedule
+
+
+# Many frames have less noise, and repay a closer fit with smaller pixels.
+_FOR_ONE_VIEW = _Effort((48, 2), Schedule(6, 4, 1e-3, 1e-4))
+_FOR_SERIES = _Effort((64, 10), Schedule(12, 10, 1e-3, 1e-5))
+SIDE_NEEDED = 64  # of k-space, in samples
+
 _BLUR_WIDTH = 1 / 30
-# The second set fades in between these eigenvalues.
-_FOLD_FROM, _FOLD_BY = 0.5, 0.9
-# A missed fold ruins the image, and a needless set costs time.
-_SECOND_SET_MUST_GAIN = 1.25
-_SECOND_SET_MUST_EXPLAIN = 2e-3  # of the signal near the centre of k-space
-# Noise hides that gain, and so does a lattice, on which one set fits a fold's samples with a ghost. A second
-# set that takes this share of the signal therefore stays if it gains at all.
-_SECOND_LAYER = 0.01
-# Nine central lines, which give this kernel, cannot rule out a fold. The second set stays unless it fits far
-# worse, and if it then takes such a share all the same, neither model can be trusted.
-_NARROW_KERNEL, _FAR_WORSE = 3, 2 / 3
-_BORDER = 2  # pixels of the small grid
+_FOLD_FROM, _FOLD_BY = 0.5, 0.9  # the eigenvalues between which the second set fades in
+_START_RIDGE = 1e-3
+# Near the edge of the view ESPIRiT may give the maps of the opposite edge, and the fit would not recover.
+# Some weight stays there, or nothing would hold the maps where bright anatomy meets the edge.
+_WRAPPED_BORDER, _BORDER_WEIGHT = 0.07, 0.03
+_IMAGE_VARIANCE, _IMAGE_STEPS = 1e-3, 10
+_LEFT_OUT_EVERY, _KEPT_RADIUS = 10, 5  # samples. A few at the very centre would outweigh all others
 _TRIAL_STEPS, _TRIAL_WEIGHT = 8, 1e-3
+_SECOND_SET_COST = 1.02  # it doubles the denoiser's work, so it must gain 0.1 dB
+# Where other frames stand in for missing samples, motion leaves ghosts, which a second set takes for a fold.
+# It must then explain more than this share of the signal.
+_GHOSTS = 2e-3
+_FIRST_ROUNDS, _PROMISING = 2, 3  # smooth maps that then have this many times the best misfit are given up
+# With nine central lines or fewer, smooth aliases can pass for a part of smooth maps. If those fit this much
+# better than ESPIRiT's, nothing confirms them.
+_NARROW_KERNEL, _UNCONFIRMED = 3, 10
 
 
-def estimate_maps(views: Views, noise_variance: Tensor, kernel: tuple[int, int]) -> tuple[Tensor, Tensor]:
-    """Two sets for each item, packed, and whether they are in doubt. An unneeded set has no weight.
+class Maps(NamedTuple):
+    packed: Tensor  # (batch, 2, planes, h, w). A second set that is not needed has no weight
+    offsets: Tensor  # (batch, 2): the pixel of the view that lies in their middle
+    misfit: Tensor  # (batch,): the share of the central samples' energy that they fail to predict
 
-    The first has a root sum of squares of one everywhere, so that no dim anatomy is cut. Each takes up the
-    slowly varying phase of its image. K-space may be cropped to `SIDE_NEEDED`.
+    def of(self, items: list[int]) -> "Maps":
+        return Maps(*(part[items] for part in self))
+
+    def or_better(self, other: "Maps") -> "Maps":
+        is_better = other.misfit < self.misfit
+        pairs = zip(other, self, strict=True)
+        return Maps(*(torch.where(per_item(is_better, ours), theirs, ours) for theirs, ours in pairs))
+
+
+def estimate_maps(
+    views: Views, offsets: Tensor, noise_variance: Tensor, kernel: tuple[int, int]
+) -> tuple[Maps, Tensor]:
+    """The best maps, and whether they are unconfirmed, for an object whose middle is at `offsets`.
+
+    The first set has a root sum of squares of one everywhere, so that no dim anatomy is cut. Each takes up
+    the slowly varying phase of its image.
     """
-    grid = (_GRID,) if views.kspace.shape[1] == 1 else _FINE_GRID
-    centre, sampled = small_grid(views.kspace, views.measured, *grid)
-    gain = (sampled[0].numel() / energy(centre)).sqrt()
-    centre, frame = times(gain, centre), small_grid(views.first_frame, views.measured, *grid)[0]
-    frame = times(safe_ratio(frame.real.new_full((), sampled[0].numel()), energy(frame)).sqrt(), frame)
-    blurred = blur(to_image(centre), _BLUR_WIDTH)
-    coil_images, brightness = blurred[:, 0], coil_power(blurred.flatten(1, 2)).sqrt()
-    first, second, eigenvalues = eigenvector_maps(centre, sampled, noise_variance * gain.square(), kernel)
-    first = align_phases(first, coil_images)
-    smooth = unit_maps(refine_maps(centre, sampled, without_vortices(first, brightness), brightness))
-    one, _ = _with_image_phase(frame, sampled, smooth[:, None], torch.ones_like(eigenvalues)[:, None])
-    packed, is_doubted = torch.cat([one, torch.zeros_like(one)], 1), sampled.new_zeros(len(one))
-    is_narrow = min(kernel) <= _NARROW_KERNEL and views.kspace.shape[1] == 1
+    effort, centred = _FOR_ONE_VIEW if views.kspace.shape[1] == 1 else _FOR_SERIES, views.shifted(offsets)
+    kspace, sampled, gain = _small(centred.kspace, views.measured, effort)
+    blurred = blur(to_image(kspace), _BLUR_WIDTH)
+    first, second, eigenvalues = eigenvector_maps(kspace, sampled, noise_variance * gain.square(), kernel)
+    weight = ((eigenvalues - _FOLD_FROM) / (_FOLD_BY - _FOLD_FROM)).clamp(0, 1)
+    first, second = align_phases(first, blurred[:, 0]), smoothest_phases(second, blurred[:, 0], weight)
+    one, two = _packed(first, second, 0 * weight), _packed(first, second, weight)
 
-    # Where two places fold onto one pixel, the second eigenvalue comes close to one.
-    if items := chosen_items((eigenvalues.amax((1, 2)) > _FOLD_BY) | is_narrow):
-        weight = ((eigenvalues[items] - _FOLD_FROM) / (_FOLD_BY - _FOLD_FROM)).clamp(0, 1)
-        sets = torch.stack([first[items], smoothest_phases(second[items], coil_images[items], weight)], 1)
-        weights = torch.stack([torch.ones_like(weight), weight], 1)
-        two, images = _with_image_phase(frame[items], sampled[items], sets, weights)
-        # Outer samples tell best, since the maps have not seen them.
-        gain = safe_ratio(*(_outer_misfit(each, views.of(items)) for each in (one[items], two)))
-        has_layer = energy(images[:, 1]) > _SECOND_LAYER * energy(frame[items])
-        is_folded = gain > _SECOND_SET_MUST_GAIN
-        if views.kspace.shape[1] > 1:
-            is_folded = _frames_are_folded(one[items], two, views.of(items), is_folded)
-        elif is_narrow:
-            is_folded = gain > _FAR_WORSE
-            is_doubted[items] = has_layer & ~is_folded
-        else:
-            is_folded = is_folded | (has_layer & (gain > 1))
-        packed[items] = torch.where(per_item(is_folded, two), two, packed[items])
-    return packed, is_doubted
-
-
-def misfit_share(packed: Tensor, views: Views, noise_variance: Tensor) -> Tensor:
-    """Of the signal near the centre of k-space, what the maps leave unexplained beyond the noise.
-
-    The border of the view does not count: a small grid cannot follow maps that jump there.
-    """
-    kspace, measured = small_grid(views.kspace[:, 0], views.measured, _GRID)
-    rows, columns = (
-        torch.hann_window(size, dtype=torch.float32, device=kspace.device).sqrt()
-        for size in measured.shape[1:]
+    both = centred.of(2 * list(range(len(one))))
+    of_one, of_two = _misfit(torch.cat([one, two]), both).chunk(2)
+    handicap = _GHOSTS * (views.is_filled.float() + views.is_interleaved)
+    best = Maps(one, offsets, of_one).or_better(Maps(two, offsets, _SECOND_SET_COST * of_two + handicap))
+    is_worth_a_try = effort is _FOR_SERIES or min(kernel) < LARGEST_KERNEL
+    if items := chosen_items((best.misfit < of_one) | is_worth_a_try):
+        # ESPIRiT's maps and the brightness go back to the scan's own view.
+        pixels = weight.new_tensor(weight.shape[1:]) / weight.new_tensor(views.measured.shape[1:])
+        shifts = (offsets[items] * pixels).round().long()
+        brightness = roll(coil_power(blurred[items].flatten(1, 2)).sqrt(), shifts)
+        start = _smoothed(roll(first[items], shifts), brightness)
+        for part, chosen in zip(
+            best, _or_smooth_maps(best.of(items), views.of(items), start, effort), strict=True
+        ):
+            part[items] = chosen
+    is_narrow = min(kernel) <= _NARROW_KERNEL and effort is _FOR_ONE_VIEW
+    are_unconfirmed = (
+        (_UNCONFIRMED * best.misfit < of_one) & ~best.packed[:, 1, -1].flatten(1).any(1) & is_narrow
     )
-    window, inside = rows[:, None] * columns, slice(_BORDER, -_BORDER)
-    misfit, of_noise = (
-        energy(to_image(each * window)[..., inside, inside]) for each in _residuals(packed, kspace, measured)
+    packed = _with_image_phase(best.packed, views.shifted(best.offsets), effort)
+    return best._replace(packed=packed), are_unconfirmed
+
+
+def _small(kspace: Tensor, measured: Tensor, effort: _Effort) -> tuple[Tensor, Tensor, Tensor]:
+    """The central samples with an energy of one for each pixel, their mask, and the gain that took."""
+    kspace, sampled = small_grid(kspace, measured, *effort.grid)
+    gain = safe_ratio(kspace.real.new_full((), sampled[0].numel()), energy(kspace)).sqrt()
+    return times(gain, kspace), sampled, gain
+
+
+def _packed(first: Tensor, second: Tensor, weight: Tensor) -> Tensor:
+    weights = torch.stack([torch.ones_like(weight), weight], 1)
+    return pack_maps(torch.stack([first, second], 1), torch.zeros_like(weights), weights)
+
+
+def _smoothed(maps: Tensor, brightness: Tensor) -> Tensor:
+    """The smooth maps nearest to these, which hold where it is bright."""
+    basis, weights = smooth_basis(maps), times(1 / brightness.flatten(1).amax(1), brightness)[:, None]
+    weights = weights * inside_border(brightness, _WRAPPED_BORDER).clamp(min=_BORDER_WEIGHT)
+    targets = (without_vortices(maps, brightness) * weights).flatten(2)
+    return torch.tensordot(
+        ridge_fit((basis * weights).flatten(2).to(maps), targets, _START_RIDGE), basis.to(maps), 1
     )
-    samples = 2 * kspace.shape[1] * (window.square() * measured).sum((1, 2))  # the energy of that noise
-    return safe_ratio((safe_ratio(misfit, of_noise) - noise_variance / 2) * samples, energy(kspace))
 
 
-def with_handicap(misfit: Tensor, packed: Tensor) -> Tensor:
-    """A `misfit_share` by which maps of one set and of two can be compared."""
-    return misfit + _SECOND_SET_MUST_EXPLAIN * packed[:, 1, -1].flatten(1).any(1).float()
+def _or_smooth_maps(rival: Maps, views: Views, start: Tensor, effort: _Effort) -> Maps:
+    centre = GridCentre(*_small(views.kspace, views.measured, effort)[:2])
+    rounds = fit_smooth_maps(centre, start, effort.schedule)
+
+    def judged(fits: Iterable[tuple[Tensor, Tensor]]) -> Maps:
+        maps = unit_maps(list(fits)[-1][0])
+        packed = _packed(maps, maps, torch.zeros_like(maps[:, 0].real))
+        return Maps(packed, torch.zeros_like(rival.offsets), _misfit(packed[:, :1], views))
+
+    is_promising = judged(islice(rounds, _FIRST_ROUNDS)).misfit < _PROMISING * rival.misfit
+    if not is_promising.any():
+        return rival
+    smooth = judged(rounds)
+    return rival.or_better(smooth._replace(misfit=torch.where(is_promising, smooth.misfit, torch.inf)))
 
 
-def _frames_are_folded(one: Tensor, two: Tensor, views: Views, by_outer_samples: Tensor) -> Tensor:
-    """Frames may lack good outer samples, and have less noise near the centre."""
-    no_noise = one.new_zeros(len(one))
-    gain = misfit_share(one, views, no_noise) - misfit_share(two, views, no_noise)
-    # Interleaved frames that move leave ghosts, which a second set would take for a fold.
-    needed = _SECOND_SET_MUST_EXPLAIN * torch.where(views.is_interleaved, 2, 1)
-    return (gain > needed) | (by_outer_samples & ~views.is_filled)
+def _misfit(packed: Tensor, views: Views) -> Tensor:
+    """How badly CG-SENSE with these maps predicts a tenth of the samples from the others."""
+    kspace, measured = small_grid(views.kspace[:, 0], views.measured, SIDE_NEEDED)
+    # Further out than the maps are fitted, filled-in samples are only rough.
+    near = small_grid(views.kspace[:, 0], views.measured, *_FOR_SERIES.grid)[1]
+    measured = torch.where(per_item(views.is_filled, near), near, measured)
+    shape, device = (measured.shape[1], measured.shape[2]), measured.device
+    draws = scrambled(torch.arange(measured[0].numel(), device=device)).view(shape) >> 8
+    is_far = radius(shape, device) * min(shape) / 2 > min(_KEPT_RADIUS, min(shape) / 4)
+    left_out, maps = measured & (draws % _LEFT_OUT_EVERY == 0) & is_far, unpack_maps(packed, shape)
+    operator = MultiCoil(measured & ~left_out, maps, cg_steps=_TRIAL_STEPS)
+    backprojection, weight = operator.adjoint(kspace), kspace.real.new_full((len(kspace),), _TRIAL_WEIGHT)
+    image = operator.linear_stage(torch.zeros_like(backprojection), weight, backprojection)
+    errors = MultiCoil(left_out, maps)(image) - kspace * left_out[:, None]
+    return safe_ratio(_LEFT_OUT_EVERY * energy(errors), energy(kspace))
 
 
-def _with_image_phase(
-    kspace: Tensor, measured: Tensor, maps: Tensor, weights: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Packed maps, and the image of each set."""
-    images = fit_image(kspace, measured, maps * weights[:, :, None]) * weights
-    return pack_maps(maps, smooth_phase(images.flatten(0, 1)).view_as(weights), weights), images
-
-
-def _outer_misfit(packed: Tensor, views: Views) -> Tensor:
-    """The noise power that would account for the misfit in the outer samples."""
-    kspace, measured = small_grid(views.kspace[:, 0], views.measured, _TRIAL_GRID)
-    outer = outermost(measured, 0.5)[:, None]
-    return safe_ratio(*(energy(each * outer) for each in _residuals(packed, kspace, measured)))
-
-
-def _residuals(packed: Tensor, kspace: Tensor, measured: Tensor) -> Iterator[Tensor]:
-    """Of a fit to the samples, and to white noise for comparison: more unknowns fit any samples better."""
-    operator = MultiCoil(measured, unpack_maps(packed, measured.shape[1:]), cg_steps=_TRIAL_STEPS)
-    weight = kspace.real.new_full((len(kspace),), _TRIAL_WEIGHT)
-    for samples in (kspace, random_signs(1, kspace)[0] * measured[:, None]):
-        backprojection = operator.adjoint(samples)
-        yield (
-            operator(operator.linear_stage(torch.zeros_like(backprojection), weight, backprojection))
-            - samples
-        )
+def _with_image_phase(packed: Tensor, views: Views, effort: _Effort) -> Tensor:
+    kspace, sampled, _ = _small(views.first_frame, views.measured, effort)
+    sets = 1 + int(packed[:, 1, -1].any())
+    maps, weights = unpack_maps(packed[:, :sets], sampled.shape[1:]), packed[:, :sets, -1]
+    variance = weights.new_full((len(maps),), _IMAGE_VARIANCE)
+    images = fit_images(GridCentre(kspace[:, None], sampled), maps, variance, _IMAGE_STEPS) * weights
+    packed[:, :sets, -2] = smooth_phase(images.flatten(0, 1)).view_as(weights)
+    return packed

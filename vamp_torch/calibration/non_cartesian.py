@@ -1,28 +1,22 @@
 """The coil model of non-Cartesian scans. The centre may be aliased, so maps and image are fitted together."""
 
 from collections import defaultdict
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from vamp_torch.batch import energy, inner, per_item, safe_ratio, times
-from vamp_torch.calibration.alignment import Alignment
+from vamp_torch.batch import energy, safe_ratio, times
 from vamp_torch.calibration.coarse import pack_maps, small_shift
-from vamp_torch.calibration.coil_model import CoilModel, coils_to_keep
-from vamp_torch.calibration.coils import mix_coils, principal_coils, unit_maps, whitening_matrix
+from vamp_torch.calibration.coil_model import CoilModel, compress, plain_models, whitening_and_noise
+from vamp_torch.calibration.coils import mix_coils, unit_maps
+from vamp_torch.calibration.jsense import Schedule, TrajectoryCentre, fit_images, fit_smooth_maps
 from vamp_torch.calibration.levels import OuterSamples
-from vamp_torch.calibration.linalg import invert_positive, solve_positive
 from vamp_torch.calibration.phase import smooth_phase
-from vamp_torch.calibration.smooth import smooth_basis
 from vamp_torch.operators import NonCartesian
-from vamp_torch.operators.krylov import conjugate_gradients
 
 _GRID, _MARGIN = 48, 2
-_ROUNDS, _STEPS_PER_ROUND = 12, 5
-# Variances of what the model leaves unexplained, which hold the maps smooth while the image is still aliased.
-_FIRST_VARIANCE, _LEAST_VARIANCE, _SHRINKING = 0.3, 1e-4, 0.4
-_MOMENTUM = 0.7
-_SPECTRAL_DECAY = 3
+_SCHEDULE = Schedule(rounds=12, steps=5, first_variance=0.3, least_variance=1e-4)
 _AMPLE_SHOTS = 128
 _CENTRE_WIDTH = 0.4  # cycles per field of view
 _LEAST_GAIN, _LEAST_LIKENESS = 0.3, 0.8
@@ -67,18 +61,14 @@ def fit_non_cartesian_models(
     """As `fit_coil_models`, for samples along the trajectory of `sampling`, which has density weights."""
     measured, distances = sampling.weights > 0, sampling.sample_distances(kspace[:, 0])
     outer = OuterSamples.of(kspace, measured[:, None], distances[:, None])
-    whitening = whitening_matrix(
-        outer.covariance() if noise_covariance is None else noise_covariance.to(kspace)
-    )
-    white, noise = mix_coils(whitening, kspace), outer.mixed(whitening).variance()
+    whitening, noise = whitening_and_noise(outer, noise_covariance)
+    white = mix_coils(whitening, kspace)
     shape = (min(sampling.matrix[0], _GRID), min(sampling.matrix[1], _GRID))
     inside = (sampling.trajectory.abs() <= kspace.real.new_tensor(shape) / 2 - _MARGIN).all(-1)
     weights = sampling.weights * inside
-    compression, energies = principal_coils(white * weights.sqrt()[:, None])
-    noise_edge = noise * (weights.sum((1, 2)).sqrt() + kspace.shape[1] ** 0.5).square()
-    counts = coils_to_keep(
-        energies - noise_edge[:, None], lost_signal * noise * sampling.weights.sum((1, 2))
-    ).tolist()
+    tolerated = lost_signal * noise * sampling.weights.sum((1, 2))
+    compression, needed = compress(white * weights.sqrt()[:, None], weights.sum((1, 2)), noise, tolerated)
+    counts = needed.tolist()
 
     groups = defaultdict(list)
     for item, count in enumerate(counts if with_maps else []):
@@ -93,73 +83,18 @@ def fit_non_cartesian_models(
         ramp = torch.exp(2j * torch.pi * (small.trajectory * shifts).sum(-1)) * small.weights.sqrt()
         samples = mix_coils(compression[items, :count], white[items]) * ramp[:, None]
         maps |= dict(zip(items, _fit_maps(samples, small), strict=True))
-    mixing, restoring = compression @ whitening, invert_positive(whitening) @ compression.mH
-    unmoved = Alignment(*torch.zeros(2, 2, dtype=torch.long, device=kspace.device))
-    return [
-        CoilModel(
-            whitening[item],
-            compression[item, :count],
-            mixing[item, :count],
-            restoring[item, :, :count],
-            unmoved,
-            maps.get(item),
-            (0, 0),
-            sampling.matrix,
-        )
-        for item, count in enumerate(counts)
-    ]
+    models = plain_models(whitening, compression, counts, sampling.matrix)
+    return [replace(model, maps=maps.get(item)) for item, model in enumerate(models)]
 
 
 def _fit_maps(samples: Tensor, sampling: NonCartesian) -> Tensor:
-    """One packed set, by alternating least squares from maps that are flat."""
-    pixels = sampling.matrix[0] * sampling.matrix[1]
-    gridded = sampling.grid(
-        times(safe_ratio(samples.real.new_tensor(pixels), energy(samples)).sqrt(), samples)
+    """One packed set, from maps that are flat."""
+    pixels = samples.real.new_full((), sampling.matrix[0] * sampling.matrix[1])
+    centre = TrajectoryCentre(times(safe_ratio(pixels, energy(samples)).sqrt(), samples), sampling)
+    gridded = centre.images[:, 0]
+    *_, (maps, variance) = fit_smooth_maps(
+        centre, unit_maps(gridded.sum((2, 3), keepdim=True)).expand_as(gridded), _SCHEDULE
     )
-    basis = smooth_basis(gridded).to(gridded)
-    maps = unit_maps(gridded.sum((2, 3), keepdim=True)).expand_as(gridded)
-    image, previous = torch.zeros_like(gridded[:, 0]), None
-    variance = gridded.real.new_full((len(gridded),), _FIRST_VARIANCE)
-    identity = torch.eye(len(basis), dtype=torch.float32, device=basis.device)
-    for index in range(_ROUNDS):
-        image = _solve(sampling.with_maps(maps.contiguous()), gridded, variance, image)
-        design = basis * image[:, None]
-        gram = sampling.convolve(design).flatten(2) @ design.flatten(2).mH
-        targets = gridded.flatten(2) @ design.flatten(2).mH
-        fitted = solve_positive(gram + per_item(variance, gram) * identity, targets.mH).mH
-        misfit = (pixels - 2 * inner(fitted, targets) + inner(fitted @ gram, fitted)) / sampling.weights.sum(
-            (1, 2)
-        )
-        maps = torch.tensordot(
-            fitted if previous is None else fitted + _MOMENTUM * (fitted - previous), basis, 1
-        )
-        previous = fitted
-        variance = _LEAST_VARIANCE + misfit.nan_to_num(0, 0, 0).clamp(
-            min=_FIRST_VARIANCE * _SHRINKING ** (index + 1)
-        )
-    maps = unit_maps(torch.tensordot(fitted, basis, 1))
-    phase = smooth_phase(_solve(sampling.with_maps(maps), gridded, variance, image))
+    maps = unit_maps(maps)
+    phase = smooth_phase(fit_images(centre, maps, variance, 2 * _SCHEDULE.steps))
     return pack_maps(maps, phase, torch.ones_like(phase))[:, None]
-
-
-def _solve(operator: NonCartesian, gridded: Tensor, variance: Tensor, guess: Tensor) -> Tensor:
-    """The most probable image under a falling power spectrum."""
-    rows, columns = (
-        torch.fft.fftfreq(size, 1 / size, dtype=torch.float32, device=guess.device)
-        for size in operator.matrix
-    )
-    spectrum = (1 + rows[:, None].square() + columns.square()) ** (-_SPECTRAL_DECAY / 2)
-    penalty = per_item(variance, guess) / gridded.shape[1] * spectrum.mean() / spectrum
-    gain = (1 + penalty).rsqrt()
-
-    def matrix(unknowns: Tensor) -> Tensor:
-        return gain * (
-            torch.fft.fft2(operator.normal(torch.fft.ifft2(gain * unknowns))) + penalty * gain * unknowns
-        )
-
-    assert operator.maps is not None
-    start = torch.fft.fft2(guess) / gain
-    residual = gain * torch.fft.fft2((operator.maps.conj() * gridded).sum(1)) - matrix(start)
-    return torch.fft.ifft2(
-        gain * conjugate_gradients(matrix, start, residual, steps=_STEPS_PER_ROUND, tolerance=1e-6)
-    )

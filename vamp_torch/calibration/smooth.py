@@ -1,5 +1,7 @@
 """Smooth functions on the field of view. Unlike Fourier series, they need not match at opposite edges."""
 
+import functools
+
 import torch
 from torch import Tensor
 
@@ -14,10 +16,14 @@ _DECAY = 3.5
 
 def smooth_basis(like: Tensor) -> Tensor:
     """(functions, H, W) cosines, each at its expected amplitude, so that a ridge favours slow ones."""
-    orders = torch.arange(_ORDERS, device=like.device, dtype=like.real.dtype)
+    return _basis(like.shape[-2:], like.real.dtype, like.device)
+
+
+@functools.lru_cache(maxsize=8)
+def _basis(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    orders = torch.arange(_ORDERS, device=device, dtype=dtype)
     rows, columns = (
-        torch.cos(torch.pi * orders[:, None] * (_positions(size, orders) / _SPAN + 0.5))
-        for size in like.shape[-2:]
+        torch.cos(torch.pi * orders[:, None] * (_positions(size, orders) / _SPAN + 0.5)) for size in shape
     )
     frequencies = torch.hypot(orders[:, None], orders).flatten()
     slowest = frequencies.argsort(stable=True)[:_FUNCTIONS]
@@ -34,9 +40,14 @@ def ridge_fit(design: Tensor, targets: Tensor, ridge: Tensor | float) -> Tensor:
 
 def blur(array: Tensor, width: float) -> Tensor:
     """A Gaussian blur of the last two axes, whose deviation is `width` times the field of view."""
-    positions = (_positions(size, array.real) / width for size in array.shape[-2:])
-    rows, columns = ((-(at[:, None] - at).square() / 2).softmax(1).to(array) for at in positions)
+    rows, columns = (_blurring(size, width, array.dtype, array.device) for size in array.shape[-2:])
     return rows @ array @ columns.mT
+
+
+@functools.lru_cache(maxsize=32)
+def _blurring(size: int, width: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    at = _positions(size, torch.empty(0, dtype=dtype, device=device).real) / width
+    return (-(at[:, None] - at).square() / 2).softmax(1).to(dtype)
 
 
 def inside_border(like: Tensor, width: float) -> Tensor:

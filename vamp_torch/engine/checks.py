@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from vamp_torch.batch import energy, safe_ratio
+from vamp_torch.batch import energy
 from vamp_torch.calibration.levels import outermost
 from vamp_torch.flags import Flag, listed
+from vamp_torch.operators import MultiCoil
 from vamp_torch.sampling.block import Prepared
 from vamp_torch.sampling.encoding import Encoding
 from vamp_torch.settings import Settings
@@ -19,6 +20,11 @@ _LEAST_SHARE = 1 / 13  # with one coil, and half of that with four or more
 # A frame with a quarter of the others' samples is mostly made up of them. Full reference frames do not count.
 _BROKEN_OFF, _USUAL_SHARE = 0.25, 0.2
 _OUTER_SHARE = 0.5
+# Noise is neither quite white nor exactly known, and in a plane of air it is all that there is to explain.
+_NOISE_MARGIN, _DEVIATIONS = 1.25, 4
+# Sound maps leave the innermost samples up to about five times the misfit of the outer ones.
+_INNER_SHARE, _CENTRAL_MISFIT = 0.1, 6
+_HARMLESS = 1e-3  # of the samples' energy
 _FAR_TOO_HIGH = 100  # times the data's own estimate, which is an upper bound
 
 
@@ -37,26 +43,45 @@ def solution_flags(encoding: Encoding, problem: Problem, solution: Tensor, diver
         # A short solve blurs less under a level that is far too high, but its image is still spoilt.
         is_far_too_high = encoding.noise_variance > _FAR_TOO_HIGH * problem.noise_variance
         allowed = torch.where(is_far_too_high, allowed / 2, allowed)
-    unexplained = (unexplained_share(problem, solution, encoding.frames) > allowed) & ~diverged
+    residual, measured = problem.y - problem.operator(solution), problem.operator.measured(problem.y)
+    outer = outermost(measured, _OUTER_SHARE, problem.operator.sample_distances(problem.y))
+    # What noise as strong as the outer misfit would leave.
+    noise = torch.maximum(energy(residual * outer) / _OUTER_SHARE, problem.samples / problem.gamma_w)
+    # A frame that misses the centre of k-space, or whose signal is nulled, is judged beside the others.
+    signal = energy(problem.y).view(-1, encoding.frames)
+    signal = signal.maximum(signal.mean(1, keepdim=True)).flatten()
+    margin = _NOISE_MARGIN + _DEVIATIONS * (_OUTER_SHARE * problem.samples).clamp(min=1).rsqrt()
+    unexplained = (energy(residual) - margin * noise > allowed * signal) & ~diverged
+    wrong_maps = _do_not_fit(problem, residual, noise, signal) & ~(unexplained | diverged)
     share = (
         encoding.share if encoding.pooled_share is None else (encoding.share * encoding.pooled_share).sqrt()
     )
     shares = encoding.share.view(-1, encoding.frames)
     broke_off = (shares < _BROKEN_OFF * shares.clamp(max=_USUAL_SHARE).mean(1, keepdim=True)).flatten()
     too_few = ((share * min(encoding.coils, 4) ** 0.5 < _LEAST_SHARE) | broke_off) & (energy(problem.y) > 0)
-    found = {Flag.diverged: diverged, Flag.unexplained_samples: unexplained, Flag.too_few_samples: too_few}
+    found = {
+        Flag.diverged: diverged,
+        Flag.unexplained_samples: unexplained,
+        Flag.too_few_samples: too_few,
+        Flag.unreliable_maps: wrong_maps,
+    }
     return torch.stack([flag.value * has_it for flag, has_it in found.items()]).sum(0)
 
 
-def unexplained_share(problem: Problem, solution: Tensor, frames: int = 1) -> Tensor:
-    """Of the samples' energy, beyond what noise as strong as the outer misfit would leave."""
-    residual, measured = problem.y - problem.operator(solution), problem.operator.measured(problem.y)
-    outer = outermost(measured, _OUTER_SHARE, problem.operator.sample_distances(problem.y))
-    outer_misfit = energy(residual * outer)
-    noise = torch.maximum(outer_misfit / _OUTER_SHARE, problem.samples / problem.gamma_w)
-    # A frame that misses the centre of k-space, or whose signal is nulled, is judged beside the others.
-    signal = energy(problem.y).view(-1, frames)
-    return safe_ratio(energy(residual) - noise, signal.maximum(signal.mean(1, keepdim=True)).flatten())
+def _do_not_fit(problem: Problem, residual: Tensor, noise: Tensor, signal: Tensor) -> Tensor:
+    """Whether Cartesian maps leave a misfit at the centre of k-space, which no image can take away."""
+    operator = problem.operator
+    if not isinstance(operator, MultiCoil):
+        return torch.zeros_like(noise, dtype=torch.bool)
+    measured = operator.measured(residual)
+    inner = measured & ~outermost(measured, 1 - _INNER_SHARE, operator.sample_distances(residual))
+    limit = _CENTRAL_MISFIT * _INNER_SHARE * noise + _HARMLESS * signal
+    if not (is_high := energy(residual * inner) > limit).any():
+        return is_high
+    # The solver may have left that misfit on purpose.
+    backprojection = operator.adjoint(residual)
+    change = operator.linear_stage(torch.zeros_like(backprojection), 1e-3 * problem.gain, backprojection)
+    return is_high & (energy((residual - operator(change)) * inner) > limit)
 
 
 def flag_messages(by_flag: Mapping[str, Sequence[int]], record: Mapping[str, Any]) -> Iterator[str]:
@@ -90,10 +115,15 @@ def flag_messages(by_flag: Mapping[str, Sequence[int]], record: Mapping[str, Any
                 "Do not trust the detail in these images."
             )
         elif name == Flag.unreliable_maps.name:
+            remedy = "Give a calibration scan with --reference, or the maps with --maps."
             yield (
-                f"The sensitivity maps of {slices} may cause ghosts, because there are too few calibration "
-                "lines or the frames differ too much to share maps. Give a calibration scan with "
-                "--reference, or the maps with --maps."
+                f"The sensitivity maps of {slices} may cause ghosts, because they do not fit the samples or "
+                "the frames differ too much to share them. "
+                + (
+                    "Check the given maps, or leave them out."
+                    if "maps" in record.get("files", ())
+                    else remedy
+                )
             )
 
 

@@ -1,5 +1,6 @@
 """Whole scans through the engine: their blocks, and their images in memory."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
@@ -16,6 +17,7 @@ from vamp_torch.errors import InputError
 from vamp_torch.sampling.block import Block, SliceCalibration
 from vamp_torch.sampling.reading import Maps, read_blocks, window_length
 from vamp_torch.sampling.steps import sampling_of
+from vamp_torch.sampling.volumes import shared_noise_variance
 from vamp_torch.scan import Scan
 
 _RESULT_BYTES = 32  # for each pixel, while batches are joined
@@ -92,7 +94,8 @@ def solve_scan(
 def _variances_of_planes(engine: Engine, scan: Scan) -> torch.Tensor | None:
     variances, stack = engine.settings.noise_variances(), scan.image_stack
     if variances is None:
-        return None
+        shared = shared_noise_variance(scan.reader())
+        return None if shared is None else torch.full((math.prod(stack),), shared, dtype=torch.float64)
     if variances.shape not in ((), stack, stack[-1:]):
         raise InputError(
             f"The noise variance has shape {variances.shape}, but the slices have shape {stack}. "

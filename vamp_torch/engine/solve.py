@@ -181,7 +181,7 @@ class Engine:
         for kind, planes, group in _groups(block, kinds_of(encoding)):
             own = encoding if group is block else steps.encode(group, self.settings.operator_options)
             arrays, flags = self._solve(own, self.solver_of(kind), watcher)
-            flags = flags + calibration_flags(group, is_solved=True)
+            flags = flags | calibration_flags(group, is_solved=True)
             yield (
                 planes,
                 Images(arrays, flags, group.reported_variance.flatten(), torch.zeros_like(flags).bool()),

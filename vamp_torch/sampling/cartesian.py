@@ -27,6 +27,7 @@ from vamp_torch.sampling.masks import as_lines, constant_along_axes, is_fully_sa
 COIL_COST = 1
 # Above this `unresolved_share`, a short solve cost simulated scans of held-out subjects 0.5 dB on average.
 _EASY_BELOW = 0.17
+_NEGLIGIBLE_WEIGHT = 1e-9  # of the solution, beside that of a sample
 _MOVED_PEAK = 3  # in power, over the sample at the other frames' echo
 _NEW_SAMPLES = 1.2  # that all frames have, over those of the sparsest one
 
@@ -34,7 +35,7 @@ _NEW_SAMPLES = 1.2  # that all frames have, over those of the sparsest one
 class OneCoilEncoding(Encoding):
     def __init__(self, block: Prepared, options: OperatorOptions) -> None:
         echoes = _echoes(block, real=options.real)
-        offsets = find_offsets(mean_frame(block.kspace.detach(), block.mask), echoes)[0]
+        offsets = find_offsets(mean_frame(block.kspace.detach(), block.mask), echoes)
         alignment = Alignment(_echoes_of_planes(block, echoes, real=options.real), block.per_plane(offsets))
         (kspace, mask), chances = block.planes, block.probabilities
         super().__init__(
@@ -45,10 +46,14 @@ class OneCoilEncoding(Encoding):
             pooled_share=_pooled_share(block),
             probabilities=None if chances is None else alignment.of_mask(block.per_plane(chances)),
         )
+        self.keeps_samples = options.one_coil_keeps_samples
 
     def _with_samples(self, planes: Tensor) -> Tensor:
-        is_full = per_item(self.share == 1, planes)
-        return torch.where(is_full, to_image(self.as_planes(self.samples)), self._own_image(planes))
+        samples, operator = self.as_planes(self.samples), self.plane_operator
+        if self.keeps_samples:  # a real image also gets their mirror images
+            weights = torch.full_like(self.share, _NEGLIGIBLE_WEIGHT)
+            planes = operator.linear_stage(planes, weights, operator.adjoint(samples))
+        return torch.where(per_item(self.share == 1, planes), to_image(samples), self._own_image(planes))
 
 
 class CoilEncoding(Encoding):

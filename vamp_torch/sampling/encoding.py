@@ -19,6 +19,7 @@ class OperatorOptions(NamedTuple):
     real: bool
     cg_steps: int
     lanczos_steps: int
+    one_coil_keeps_samples: bool
 
 
 class Placement(nn.Module):
@@ -154,7 +155,7 @@ class Encoding(nn.Module):
         return [False] * len(self.samples)
 
     def _with_samples(self, planes: Tensor) -> Tensor:
-        return self._own_image(planes)
+        raise NotImplementedError
 
     def _own_image(self, planes: Tensor) -> Tensor:
         return planes.to(torch.complex64)

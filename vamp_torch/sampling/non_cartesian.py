@@ -20,6 +20,7 @@ from vamp_torch.sampling.encoding import Encoding, OperatorOptions, Placement
 
 COIL_COST = 3  # on the twofold grid
 _FULL_SHARE = 0.98
+_CLEAR_PREVIEW = 0.25  # the sampled share of a preview's k-space, which about 13 spokes give
 _RESIDUAL_SHARE = 0.7  # density weights pass a lone sample 1.4 times over
 _LEAST_SQUARES_STEPS, _RIDGE = 8, 1e-4
 
@@ -40,6 +41,7 @@ class NonCartesianEncoding(Encoding):
             operator.live_coils = coils.live_coils(block)
         samples = mix_coils(coils.mixing_of(block), samples) if block.models else samples[:, 0]
         super().__init__(block, samples, operator, Placement(block), pooled_share=_pooled_share(block))
+        self.keeps_samples = options.one_coil_keeps_samples
         self.register_buffer("restoring", coils.restoring_of(block) if block.models else None)
         self.register_buffer("full_images", None if block.has_gaps.any() else _combined(block, fits=True))
 
@@ -49,9 +51,11 @@ class NonCartesianEncoding(Encoding):
         assert isinstance(operator, NonCartesian)
         if self.full_images is not None:
             return self.full_images
+        samples = self.as_planes(self.samples)
         if operator.maps is None or self.restoring is None:
-            return self._own_image(planes)
-        views, samples = coil_views(operator.maps, planes), self.as_planes(self.samples)
+            residual = operator.adjoint(samples * operator.weights.sqrt() - operator(planes))
+            return self._own_image(planes + _RESIDUAL_SHARE * self.keeps_samples * residual)
+        views = coil_views(operator.maps, planes)
         residual = operator.grid(samples * operator.weights.sqrt()[:, None] - operator.transform(views))
         views = mix_coils(self.restoring, views + _RESIDUAL_SHARE * residual)
         return coils.with_phase_of(planes, coil_power(views))
@@ -116,11 +120,14 @@ def operator_kinds(block: Prepared) -> list[Hashable]:
 
 
 def suits_joint_solve(block: Prepared) -> Tensor:
+    """Frames with few shots of their own always do, and cannot be compared under their streaks."""
     (kspace, mask), points = block.planes, _points(block)
     inside = mask & (points.abs().amax(-1) < PREVIEW_SIDE / 2)
     small = NonCartesian(points, (PREVIEW_SIDE, PREVIEW_SIDE), mask=inside).with_density_weights()
     previews = small.grid(kspace * small.weights.sqrt()[:, None]).unflatten(0, (len(block), -1))
-    return frames_help(previews, _changes_of_trajectory(block) > 0)
+    has_new_samples = _changes_of_trajectory(block) > 0
+    is_streaked = _covered_share(small).view(len(block), -1).mean(1) < _CLEAR_PREVIEW
+    return (is_streaked & has_new_samples) | frames_help(previews, has_new_samples)
 
 
 def distances(block: Block) -> Tensor:

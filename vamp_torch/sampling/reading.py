@@ -10,13 +10,16 @@ from torch import Tensor
 
 from vamp_torch.calibration.centre import in_full_blocks
 from vamp_torch.io.scan import ScanReader
+from vamp_torch.operators import NonCartesian
+from vamp_torch.operators.fft import centre_crop, to_image
 from vamp_torch.sampling.block import Block, Place
 from vamp_torch.scan.tensors import AnyArray, to_tensor
 
 _SAMPLES_PER_READ, _SAMPLES_PER_BLOCK = 2**21, 2**26
 _FEWEST_FRAMES, _MOST_FRAMES = 8, 40  # of a window
 _OVERLAP = 1 / 8  # of a window
-_REFERENCE_RUNS = 4
+_REFERENCE_RUNS, _EXTRA_FRAMES = 4, 2  # the second for each run
+_PREVIEW_SIDE = 24
 
 Maps = AnyArray | None
 """(1 or slices or planes, sets, coils, H, W)."""
@@ -82,7 +85,7 @@ def _windows(count: int, longest: int) -> Iterator[tuple[slice, list[float]]]:
 
 def _reference(scan: ScanReader, numbers: np.ndarray, *, needs_centre: bool) -> list[_Plane]:
     """A slice's frames to calibrate on. If they have no centre together, a skipped frame may hold it."""
-    chosen = numbers[_reference_frames(len(numbers), window_length(scan))]
+    chosen = numbers[_reference_frames(scan, numbers)]
     frames = list(_read(scan, chosen).values())
     if needs_centre and scan.matrix is None and not _have_centre(frames):
         for number in np.setdiff1d(numbers, chosen):
@@ -96,12 +99,34 @@ def _have_centre(frames: list[_Plane]) -> bool:
     return bool(in_full_blocks(measured[None]).any())
 
 
-def _reference_frames(count: int, most: int) -> np.ndarray:
-    """All, or runs from all along the series. A run is long enough to complete interleaved lines."""
+def _reference_frames(scan: ScanReader, numbers: np.ndarray) -> np.ndarray:
+    """All, or runs from all along the series and the frames that show most beyond those.
+
+    A run is long enough to complete interleaved lines.
+    """
+    count, most = len(numbers), window_length(scan)
     if count <= most:
         return np.arange(count)
     runs = min(_REFERENCE_RUNS, most // _FEWEST_FRAMES)
-    return (np.linspace(0, count - most // runs, runs).astype(int)[:, None] + np.arange(most // runs)).ravel()
+    starts = np.linspace(0, count - _FEWEST_FRAMES, runs).astype(int)
+    chosen = set((starts[:, None] + np.arange(_FEWEST_FRAMES)).ravel().tolist())
+    previews = torch.stack([_preview(_read(scan, numbers[at : at + 1]).popitem()[1]) for at in range(count)])
+    for _ in range(runs * _EXTRA_FRAMES):
+        unseen = (previews - previews[sorted(chosen)].amax(0)).clamp(min=0)
+        chosen.add(int(unseen.square().sum((1, 2)).argmax()))
+    return np.array(sorted(chosen))
+
+
+def _preview(plane: _Plane) -> Tensor:
+    """Magnitudes of low resolution, zero-filled, in double precision since the units may be any."""
+    samples = plane.calibrating.detach()
+    if plane.trajectory is None:
+        sides = min(samples.shape[1], _PREVIEW_SIDE), min(samples.shape[2], _PREVIEW_SIDE)
+        return to_image(centre_crop(samples, sides).to(torch.complex128)).norm(dim=0)
+    inside = plane.mask & (plane.trajectory.abs().amax(-1) < _PREVIEW_SIDE / 2)
+    operator = NonCartesian(plane.trajectory, (_PREVIEW_SIDE,) * 2, mask=inside).with_density_weights()
+    gridded = operator.grid(samples[None] * operator.weights.sqrt())
+    return gridded[0].to(torch.complex128).norm(dim=0)
 
 
 def _read(scan: ScanReader, numbers: np.ndarray) -> dict[int, _Plane]:

@@ -40,7 +40,7 @@ class Scan:
         mask: 1 where a sample was measured and 0 elsewhere, as (W,), (H, W) or (slices, H, W). By default, a
             sample that is zero in every coil counts as not measured.
         axes: One letter for each axis of `kspace`: `s` slices, `c` coils, `h` rows, `w` columns, `t` frames,
-            `e` echoes, and `d` for the readout of a 3-D scan. A multi-coil cine is "tchw".
+            `e` echoes, `a` averages, and `d` for the readout of a 3-D scan. A multi-coil cine is "tchw".
         reference: Central k-space of a separate calibration scan, from which the maps are estimated. It has
             the same coils, slices and field of view, and any size.
         trajectory: The sample positions of a non-Cartesian scan, as (shots, samples, 2), or with a first axis

@@ -130,7 +130,10 @@ class Settings:
 
     @property
     def operator_options(self) -> OperatorOptions:
-        return OperatorOptions(self.real, PRESETS[self.preset].cg_steps, PRESETS[self.preset].lanczos_steps)
+        preset = PRESETS[self.preset]
+        return OperatorOptions(
+            self.real, preset.cg_steps, preset.lanczos_steps, preset.one_coil_keeps_samples
+        )
 
     def noise_variances(self) -> np.ndarray | None:
         if self.noise_variance is None:
@@ -239,7 +242,7 @@ class Settings:
 
     def _warn_of_slips(self, options: dict[str, Any]) -> None:
         for name, value in options.items():
-            if name.endswith("sigma") and value is not None and value > _LARGEST_SIGMA:
+            if name.endswith("sigma") and isinstance(value, float | int) and value > _LARGEST_SIGMA:
                 message = (
                     f"{name} is {value:g}, which is far too much noise for an image that peaks near 1. "
                     f"Did you mean {value:g}/255?"
@@ -291,7 +294,11 @@ def _in_words(annotation: Any) -> str:
 
 
 def _shown(name: str, value: Any) -> str:
-    return f"{255 * value:.4g}/255" if name.endswith("sigma") and value else str(value).lower()
+    return (
+        f"{255 * value:.4g}/255"
+        if name.endswith("sigma") and isinstance(value, float)
+        else str(value).lower()
+    )
 
 
 def _suits(value: Any, annotation: Any) -> bool:

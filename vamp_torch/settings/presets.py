@@ -11,6 +11,7 @@ class Preset:
     cg_steps: int
     lanczos_steps: int
     lost_signal: float  # what coil compression may drop, in units of one coil's noise
+    one_coil_keeps_samples: bool = True  # several always do
     # Options for some kinds of scan. Several coils resolve much of the aliasing themselves, so fewer calls
     # of the denoiser will do, and fewer still where they resolve most of it. So do the frames of a series.
     with_coils: dict[str, dict[str, Any]] = field(default_factory=dict)
@@ -84,7 +85,7 @@ PRESETS = {
             "dd-vamp": {"iterations": 150, "sigma": 100 / 255, "zeta": 0.3},
             "dd-vamp++": {
                 "iterations": 150,
-                "first_sigma": None,
+                "first_sigma": "auto",
                 "least_sigma": 0,
                 "sigma": 15 / 255,
                 "switch": 20,
@@ -97,5 +98,6 @@ PRESETS = {
         cg_steps=10,
         lanczos_steps=20,
         lost_signal=0.25,
+        one_coil_keeps_samples=False,
     ),
 }

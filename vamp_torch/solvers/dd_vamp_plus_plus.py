@@ -9,7 +9,7 @@ from vamp_torch.denoisers.divergence import Denoiser
 from vamp_torch.errors import require
 from vamp_torch.solvers.base import Solver
 from vamp_torch.solvers.dd_vamp import DDVAMP, Zeta
-from vamp_torch.solvers.pnp_admm_pr import PnPADMMPR
+from vamp_torch.solvers.pnp_admm_pr import FirstSigma, PnPADMMPR
 from vamp_torch.solvers.problem import Problem
 from vamp_torch.solvers.vamp_state import VAMPState
 
@@ -30,7 +30,7 @@ class DDVAMPPlusPlus(Solver[VAMPState]):
         switch: How many of them are the warm-up. The default is three quarters. If it is `iterations` or
             more, the whole solve is the warm-up.
         sigma: The noise level at the end of the warm-up.
-        first_sigma: The noise level at its start, or None to hold `sigma` throughout.
+        first_sigma: The noise level at its start, "auto", or None to hold `sigma`, as in `PnPADMMPR`.
         relaxation: The warm-up's step length, as in `PnPADMMPR`.
         from_zero: Start from zero, as the paper does, instead of the zero-filled image.
         handover: Keep the denoiser's input and noise level unchanged at the switch. Without it, DD-VAMP takes
@@ -61,7 +61,7 @@ class DDVAMPPlusPlus(Solver[VAMPState]):
         iterations: int = 24,
         switch: int | None = None,
         sigma: float = 12 / 255,
-        first_sigma: float | None = 40 / 255,
+        first_sigma: FirstSigma = 40 / 255,
         relaxation: float = 0.75,
         from_zero: bool = False,
         handover: bool = True,
@@ -107,6 +107,7 @@ class DDVAMPPlusPlus(Solver[VAMPState]):
         )
 
     def _precompute(self, problem: Problem) -> None:
+        self.warm_up._precompute(problem)
         if self.switch < self.iterations:
             self.vamp._precompute(problem)
 

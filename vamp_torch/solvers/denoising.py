@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from vamp_torch.batch import repeated, times
+from vamp_torch.batch import repeated
 from vamp_torch.denoisers.divergence import Denoiser
 from vamp_torch.denoisers.hints import Hints, takes_frames, takes_hints
 from vamp_torch.denoisers.views import in_view
@@ -36,7 +36,7 @@ def for_step(
     """The denoiser as the step after `state` calls it. `dual` is r1 - x2."""
     if not takes_hints(denoiser):
         return in_view(denoiser, state.iteration) if cycle_views else denoiser
-    arranged = problem.arrange_for(denoiser, times(problem.scale.reciprocal(), dual))
+    arranged = problem.arrange_for(denoiser, problem.in_denoisers_units(dual))
     hints = Hints(
         dual=arranged,
         weight=repeated(gamma1 / state.gamma_w, len(arranged)),

@@ -1,6 +1,7 @@
 """Plug-and-play ADMM in its Peaceman-Rachford form: VAMP with gamma1 = gamma2 held fixed."""
 
 from dataclasses import replace
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -11,6 +12,12 @@ from vamp_torch.solvers.base import Solver
 from vamp_torch.solvers.denoising import for_step, memory_of
 from vamp_torch.solvers.problem import Problem
 from vamp_torch.solvers.vamp_state import VAMPState
+
+FirstSigma = float | Literal["auto"] | None
+
+# Over the first level. At this ratio, the tuning slices, which have a full centre, start at 15 / 255.
+_ALIASING_RATIO = 8
+_HIGHEST_FIRST_SIGMA = 80 / 255
 
 
 class PnPADMMPR(Solver[VAMPState]):
@@ -25,7 +32,7 @@ class PnPADMMPR(Solver[VAMPState]):
         iterations: The number of iterations.
         sigma: The noise level in the last iteration, relative to the scale.
         first_sigma: The noise level in the first iteration, from which it falls geometrically. None holds
-            `sigma` throughout.
+            `sigma` throughout. "auto" starts higher only where lines near the centre of k-space are missing.
         relaxation: The step length, above 0 and at most 1. The paper has 1.
         from_zero: Start from zero, as the paper does, instead of the zero-filled image. With `relaxation=1`,
             that oscillates when `gamma` is far below `gamma_w`.
@@ -46,7 +53,7 @@ class PnPADMMPR(Solver[VAMPState]):
         *,
         iterations: int = 40,
         sigma: float = 15 / 255,
-        first_sigma: float | None = None,
+        first_sigma: FirstSigma = None,
         relaxation: float = 0.75,
         from_zero: bool = False,
         learn_noise: bool = False,
@@ -56,10 +63,16 @@ class PnPADMMPR(Solver[VAMPState]):
         super().__init__(iterations=iterations, tolerance=tolerance)
         self.sigma, self.first_sigma = sigma, sigma if first_sigma is None else first_sigma
         require(sigma > 0, "sigma", sigma, "a positive number")
-        require(self.first_sigma > 0, "first_sigma", first_sigma, "a positive number")
+        is_level = self.first_sigma == "auto" or (
+            not isinstance(self.first_sigma, str) and self.first_sigma > 0
+        )
+        require(is_level, "first_sigma", first_sigma, 'a positive number, or "auto"')
         require(0 < relaxation <= 1, "relaxation", relaxation, "a number in (0, 1]")
         self.denoiser, self.relaxation = denoiser, relaxation
         self.from_zero, self.learn_noise, self.cycle_views = from_zero, learn_noise, cycle_views
+
+    def _precompute(self, problem: Problem) -> None:
+        self._gamma(problem, 0)
 
     def start(self, problem: Problem) -> VAMPState:
         r2 = torch.zeros_like(problem.backprojection) if self.from_zero else problem.first_guess
@@ -93,4 +106,13 @@ class PnPADMMPR(Solver[VAMPState]):
 
     def _gamma(self, problem: Problem, iteration: int) -> Tensor:
         remaining = 1 - iteration / (self.iterations - 1) if self.iterations > 1 else 0
-        return problem.gamma_of(self.sigma * (self.first_sigma / self.sigma) ** remaining)
+        first: float | Tensor
+        if isinstance(self.first_sigma, str):
+            first = (
+                (problem.aliasing_sigma / _ALIASING_RATIO)
+                .clamp(max=_HIGHEST_FIRST_SIGMA)
+                .clamp(min=self.sigma)
+            )
+        else:
+            first = self.first_sigma
+        return problem.gamma_of(self.sigma * (first / self.sigma) ** remaining)

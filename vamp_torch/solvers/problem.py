@@ -6,6 +6,7 @@ from torch import Tensor
 from vamp_torch.batch import energy, random_signs, repeated, safe_ratio, times
 from vamp_torch.calibration.levels import (
     OUTER_SHARE,
+    estimate_missing_peak,
     estimate_noise_variance,
     estimate_scale,
     estimate_series_noise,
@@ -17,11 +18,14 @@ from vamp_torch.denoisers.loading import calling
 from vamp_torch.devices import on_device
 from vamp_torch.errors import InputError
 from vamp_torch.operators.base import Operator, Spectrum
+from vamp_torch.operators.cartesian import CartesianOperator
+from vamp_torch.operators.series import Series
 
 Level = Tensor | float | None
 
 _ALPHA_MARGIN = 1e-5
 _GAMMA_LIMIT = 1e11
+_FAINT, _LEAST_GAIN = 0.5, 0.03  # the first is of the brightest frame's peak
 # Noiseless data would make gamma_w infinite. This floor, relative to the scale, lies 100 dB down.
 _LEAST_VARIANCE = 1e-10
 
@@ -104,6 +108,7 @@ class Problem:
         self._is_series = self.operator.has_frames and self.backprojection.ndim > 3
         self.scale_is_estimated = scale is None
         self.scale = self._estimate_scale() if scale is None else self._per_item(scale)
+        self._frame_gains = self._estimate_frame_gains() if isinstance(self.operator, Series) else None
         # Weighted samples are taken to be as noisy as the outer ones, and the crowded ones count for less.
         usual = 1 if weights is None else _mean(weights, outermost(measured, OUTER_SHARE, distances))
         count = (measured if weights is None else measured * weights).flatten(1).sum(1).to(
@@ -125,6 +130,7 @@ class Problem:
         self.noise_variance, self.gamma_w = variance / usual, self._precision(variance)
         self._spectrum: Spectrum | None = None
         self._mean_eigenvalue: Tensor | None = None
+        self._aliasing_sigma: Tensor | None = None
         self._probes: dict[int, Tensor] = {}
 
     @property
@@ -141,6 +147,16 @@ class Problem:
             self._mean_eigenvalue = self.operator.mean_eigenvalue(self.backprojection)
         return self._mean_eigenvalue
 
+    @property
+    def aliasing_sigma(self) -> Tensor:
+        """The level of the aliasing where its spectrum peaks, relative to the scale. It is 0 off a grid."""
+        if self._aliasing_sigma is None:
+            variance = torch.zeros_like(self.scale)
+            if isinstance(self.operator, CartesianOperator):
+                variance = estimate_missing_peak(self.y, self.operator.measured(self.y)) / self.gain
+            self._aliasing_sigma = (variance / 2).sqrt() / self.scale.detach()
+        return self._aliasing_sigma
+
     def probes(self, count: int) -> Tensor:
         """`count` images of fixed random signs, which all items share."""
         if count not in self._probes:
@@ -148,7 +164,7 @@ class Problem:
             self._probes[count] = random_signs(count, _by_set(like) if self._is_series else as_planes(like))
         return self._probes[count]
 
-    def gamma_of(self, sigma: float) -> Tensor:
+    def gamma_of(self, sigma: float | Tensor) -> Tensor:
         """The precision of noise whose deviation per real part is `sigma` times the scale."""
         return 0.5 / sigma**2 * self.scale**-2
 
@@ -170,7 +186,10 @@ class Problem:
         Returns:
             The images `x`, in the shape of `r`.
         """
-        return self.operator.linear_stage(r, gamma / gamma_w, self.backprojection, r + last_correction)
+        weight = gamma / gamma_w
+        if self._frame_gains is not None:
+            weight = (weight[:, None] / self._frame_gains.flatten(1).square()).flatten()
+        return self.operator.linear_stage(r, weight, self.backprojection, r + last_correction)
 
     def alpha2(self, gamma: Tensor, gamma_w: Tensor) -> Tensor:
         """The divergence of `g`, which is its mean derivative with respect to `r`."""
@@ -193,6 +212,11 @@ class Problem:
             )
         return self._restore(x, r), clamp_alpha(self._over_sets(alpha))
 
+    def in_denoisers_units(self, images: Tensor) -> Tensor:
+        """`images` over the scale. The faint frames of a series are brightened too."""
+        images = times(self.scale.reciprocal(), images)
+        return images if self._frame_gains is None else images / self._frame_gains
+
     def arrange_for(self, denoiser: Denoiser, images: Tensor) -> Tensor:
         """(planes, H, W), or (series, frames, H, W) for a denoiser that takes the frames together."""
         return _by_set(images) if self._is_series and takes_frames(denoiser) else as_planes(images)
@@ -212,14 +236,21 @@ class Problem:
             return estimate_scale(self.zero_filled)
         return estimate_scale(self.zero_filled.abs().maximum(self.first_guess.abs()))
 
+    def _estimate_frame_gains(self) -> Tensor:
+        """Up to 1. A faint frame is solved for in smaller units, or the denoiser would take it for noise."""
+        peaks = self.zero_filled.detach().abs().maximum(self.first_guess.detach().abs()).flatten(2).amax(2)
+        gains = safe_ratio(peaks, _FAINT * peaks.amax(1, keepdim=True)).clamp(_LEAST_GAIN, 1)
+        return gains.view(*gains.shape, *(1,) * (self.zero_filled.ndim - 2))
+
     def _normalise(self, denoiser: Denoiser, r: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
-        noisy = self.arrange_for(denoiser, times(self.scale.reciprocal(), r))
+        noisy = self.arrange_for(denoiser, self.in_denoisers_units(r))
         return noisy, repeated((2 * gamma).rsqrt() / self.scale, len(noisy))
 
     def _restore(self, denoised: Tensor, like: Tensor) -> Tensor:
         if denoised.ndim == 4:
             denoised = denoised.unflatten(0, (len(like), -1)).transpose(1, 2)
-        return times(self.scale, denoised.reshape(like.shape))
+        denoised = times(self.scale, denoised.reshape(like.shape))
+        return denoised if self._frame_gains is None else denoised * self._frame_gains
 
     def _over_sets(self, values: Tensor) -> Tensor:
         return values.view(len(self.y), -1).mean(1)
