@@ -70,7 +70,7 @@ def test_unlike_slices_are_one_batch_and_each_keeps_its_quality():
     assert all(error(images[i], truths[i]) < error(expected[i], truths[i]) + 0.3 for i in range(2))
     assert not images[2].any()
     part = calibration.encode(scan, slices=[1])
-    assert (part.planes, part.samples.shape) == ([1], (1, 4, 64, 64))
+    assert (part.planes, part.samples.shape) == ([1], (1, 3, 64, 64))
 
 
 def test_the_frames_of_several_slices_come_back_in_the_scans_order():

@@ -67,7 +67,7 @@ def test_one_coil_keeps_its_measured_samples_unless_asked_or_in_the_papers_prese
 
     def change(**method):
         image = reconstruct(kspace, mask, real=real, iterations=2, **method).image
-        return (to_kspace(image) * mask - kspace).norm() / kspace.norm()
+        return float((to_kspace(image) * mask - kspace).norm() / kspace.norm())
 
     assert change() < 1e-5
     assert change(noise_reduction=0.5) == pytest.approx(change(noise_reduction=1) / 2, rel=0.01)

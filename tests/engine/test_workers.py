@@ -72,7 +72,9 @@ def test_the_images_are_those_of_one_thread(head, monkeypatch):
     monkeypatch.setattr(memory, "_CPU_PIXELS", 1)
     scan = simulate(torch.cat([head, head.mT, head.square()]), coils=4)
     options = {"preset": "fast", "precision": "fp32", "noise_variance": [1e-5, 1e-4, 1e-3], "device": "cpu"}
-    shared, serial = (reconstruct(scan.kspace, scan.mask, batch_size=size, **options) for size in (None, 1))
+    shared = reconstruct(scan.kspace, scan.mask, **options)
+    workers._use_threads(1)
+    serial = reconstruct(scan.kspace, scan.mask, **options)
     assert (nmse_db(shared.image, serial.image) < -60).all()
     assert shared.noise_variance.tolist() == options["noise_variance"]
 
