@@ -25,7 +25,8 @@ def full_scans(rng: Generator, data: Path) -> Iterator[tuple[str, Tensor]]:
     real = []
     for path in sorted((data / "scans").glob("*.h5")):
         with h5py.File(path) as file:
-            real.append(centre_crop(torch.from_numpy(file["kspace"][0]), (SIDE, SIDE)))
+            kspace = torch.from_numpy(file["kspace"][0])
+            real.append(centre_crop(kspace, tuple(min(size, SIDE) for size in kspace.shape[1:])))
     images = torch.cat([Case.read(data, name).truth + 0j for name in ("knee_real", "head_complex")])
     while True:
         yield "Real coils", real[rng.integers(len(real))]

@@ -185,7 +185,7 @@ def busy_machine(cases: dict[str, Case]) -> float:
 def main() -> None:
     data = parser_with_data(__doc__, optional=True).parse_args().data
     cases, (problem, slices) = multi_coil_cases(data), one_coil_case(data)
-    print("The network runs in", describe_machine()["precision"])
+    print(describe_machine()["precision"])
     scanner_size()
     multi_coil(cases)
     one_coil(problem, slices)

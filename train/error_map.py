@@ -21,7 +21,7 @@ from vamp_torch.batch import times
 from vamp_torch.calibration.coils import coil_power, mix_coils
 from vamp_torch.denoisers.error_network import ErrorNetwork
 from vamp_torch.devices import choose_dtype
-from vamp_torch.engine.error_map import find_features, in_networks_units, method_of
+from vamp_torch.engine.error_map import SECOND_SOLVE, find_features, in_networks_units, method_of
 from vamp_torch.engine.scans import solve_scan
 from vamp_torch.engine.solve import Engine
 from vamp_torch.errors import InputError
@@ -44,6 +44,8 @@ PRESETS = ("quality", "fast")
 SHAPES = ((128, 128), (96, 160), (112, 112), (80, 208))
 BATCH, CROP = 12, 64
 FLOOR = 1e-3  # of squared errors, in the network's units
+# A solver without a denoiser solves the mirrored problem alike, which leaves those features at their floor.
+ALIKE_SHARE, ALIKE = 0.08, np.log(1e-4)
 
 Example = tuple[Tensor, Tensor]  # features, and the squared errors that they should predict
 
@@ -78,9 +80,9 @@ def solved_example(scan: Scan, truth: Tensor, settings: Settings) -> Example | N
     """Of each plane. The engine itself hands over its features, in place of running the network."""
     seen = []
 
-    def record(encoding, problem, solution, image, movement):  # noqa: ANN001, ANN202
+    def record(encoding, problem, solution, image, second):  # noqa: ANN001, ANN202
         if encoding.frames == len(truth):
-            features = find_features(encoding, problem, solution, image, movement).unbind(1)
+            features = find_features(encoding, problem, solution, image, second).unbind(1)
             # The way to the user's frame only moves pixels and scales them.
             seen.extend(
                 times(1 / encoding.unit, encoding.placement(each + 1e3 + 0j).abs()) - 1e3 for each in features
@@ -137,6 +139,8 @@ def crops(rng: Generator, pool: list[Example]) -> tuple[Tensor, Tensor]:
         both = torch.cat([pool[index][0], pool[index][1][None]])
         top, left = (rng.integers(size - CROP + 1) for size in both.shape[1:])
         both = both[:, top : top + CROP, left : left + CROP].rot90(int(rng.integers(4)), (1, 2))
+        if rng.random() < ALIKE_SHARE:
+            both[SECOND_SOLVE] = ALIKE
         chosen.append(both.flip(1) if rng.random() < 0.5 else both)
     return (stacked := torch.stack(chosen))[:, :-1], stacked[:, -1]
 
@@ -159,14 +163,13 @@ def fit(network: ErrorNetwork, pool: list[Example], steps: int) -> None:
 
 @torch.no_grad()
 def calibrate(network: ErrorNetwork, pool: list[Example]) -> None:
-    """Makes the median scan's predicted NMSE right."""
+    """Too low a prediction misleads most, so two scans in three get at least their true error."""
     misses = torch.stack(
         [(squares.sum() / network(features[None].float()).exp().sum()).log() for features, squares in pool]
     )
-    network.tail.bias += misses.median()
-    print(
-        f"median miss on {len(pool)} other scans: {(misses - misses.median()).abs().median() * 4.343:.2f} dB"
-    )
+    network.tail.bias += misses.quantile(2 / 3)
+    median = (misses - misses.quantile(2 / 3)).abs().median() * 4.343
+    print(f"median miss on {len(pool)} other scans: {median:.2f} dB")
 
 
 if __name__ == "__main__":

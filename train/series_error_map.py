@@ -71,8 +71,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("output", type=Path)
-    parser.add_argument("--scans", type=int, default=300)
-    parser.add_argument("--steps", type=int, default=1200)
+    parser.add_argument("--scans", type=int, default=210)
+    parser.add_argument("--steps", type=int, default=800)
     run = parser.parse_args()
     keep_freed_memory()
     with tempfile.TemporaryDirectory() as scratch:

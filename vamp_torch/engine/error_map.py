@@ -23,28 +23,12 @@ NOT_CALIBRATED = (
 WITHOUT_NOISE_REDUCTION = (
     "The error map does not apply to an image with noise reduction. It is that of the image without."
 )
+SECOND_SOLVE = slice(1, 4)  # the features that come from it
 _UNIT = 1e-4  # of squared errors, for an image that peaks near 1
 _FLOOR = 1e-4  # in that unit
 _DENSITY_BLUR = 3  # samples
 _BAND_EDGES = (0.2, 0.5)  # where the middle and the outer band of k-space begin
 _DRAW_WEIGHT = 0.02  # of the prior, in the linear stage that shows what the coils cannot resolve
-
-
-class LateMovement:
-    """How much the image still moves during the last third of a solve."""
-
-    def __init__(self, iterations: int) -> None:
-        self._first, self._moves = max(2, 2 * iterations // 3), 0
-        self._previous: Tensor | None = None
-        self._total: Tensor | float = 0
-
-    def see(self, iteration: int, image: Tensor) -> None:
-        if self._previous is not None and iteration >= self._first:
-            self._total, self._moves = self._total + _power(image - self._previous), self._moves + 1
-        self._previous = image
-
-    def mean_square(self, like: Tensor) -> Tensor:
-        return torch.zeros_like(like) + self._total / max(self._moves, 1)
 
 
 class ErrorPredictor:
@@ -62,11 +46,14 @@ class ErrorPredictor:
             warnings.warn(WITHOUT_NOISE_REDUCTION, ScanWarning, stacklevel=2)
 
     def __call__(
-        self, encoding: Encoding, problem: Problem, solution: Tensor, image: Tensor, movement: LateMovement
+        self, encoding: Encoding, problem: Problem, solution: Tensor, image: Tensor, second: Tensor
     ) -> Tensor:
-        """The root mean square error of `image`, in the solver's frame and units. Items are planes."""
+        """The root mean square error of `image`, in the solver's frame and units. Items are planes.
+
+        `second` is the solution of the mirrored problem. Where the two differ, the prior had to guess.
+        """
         has_error = (encoding.share < 1) & (energy(problem.y) > 0)
-        features = find_features(encoding, problem, solution, image, movement)
+        features = find_features(encoding, problem, solution, image, second)
         variance = _UNIT * self.networks[encoding.frames > 1](features).clamp(max=10).exp()
         return torch.where(per_item(has_error, variance), times(_scale(image), variance.sqrt()), 0)
 
@@ -86,7 +73,7 @@ def _shipped(is_series: bool, device: torch.device) -> ErrorNetwork:
 
 
 def find_features(
-    encoding: Encoding, problem: Problem, solution: Tensor, image: Tensor, movement: LateMovement
+    encoding: Encoding, problem: Problem, solution: Tensor, image: Tensor, second: Tensor
 ) -> Tensor:
     """(planes, features, H, W): the logs of local or global powers, relative to the image's scale."""
     operator, x, unit = problem.operator, solution, _UNIT * _scale(image).square()
@@ -110,20 +97,23 @@ def find_features(
     detail = magnitudes - _blurred(magnitudes, 1.5)
     noise = 1 / (problem.gamma_w * problem.gain)
     misfit = safe_ratio(problem.misfit(x), problem.samples * problem.gain)
-    missing_power, filled_power, moved = _power(missing), _power(filled), movement.mean_square(magnitudes)
+    missing_power, filled_power = _power(missing), _power(filled)
+    doubt = (magnitudes - encoding.images_of(second, 0)[0].abs()).square()
     powers = [
         0.1 * _blurred(aliasing, 3) + per_item(noise / 2, magnitudes),
+        _blurred(doubt, 1),
+        _blurred(doubt, 4),
+        doubt.mean((1, 2), keepdim=True),
         magnitudes.square(),
         _blurred(detail.square(), 1),
         _blurred(filled_power, 1.5),
         _blurred(missing_power, 1),
         _blurred(missing_power, 5),
         _blurred(_power(problem.zero_filled - passed), 2),
-        _blurred(moved, 1),
         _blurred(missing_outer, 3),
         _blurred(filled_outer, 3),
         *(per_item(level, magnitudes) for level in (noise, misfit)),
-        *(each.mean((1, 2), keepdim=True) for each in (missing_power, filled_power, moved, *bands)),
+        *(each.mean((1, 2), keepdim=True) for each in (missing_power, filled_power, *bands)),
     ]
     others = [
         _blurred(amplification, 5).clamp(min=1e-3).log(),

@@ -15,7 +15,7 @@ from vamp_torch.calibration.coils import mix_coils
 from vamp_torch.denoisers.loading import TunedNetwork
 from vamp_torch.devices import choose_device, is_out_of_memory, on_device, without_autocast
 from vamp_torch.engine.checks import calibration_flags, solution_flags
-from vamp_torch.engine.error_map import ErrorPredictor, LateMovement
+from vamp_torch.engine.error_map import ErrorPredictor
 from vamp_torch.engine.images import Images, Solved
 from vamp_torch.engine.memory import blocks_that_fit, blocks_that_suit
 from vamp_torch.errors import InputError
@@ -207,14 +207,13 @@ class Engine:
     ) -> tuple[dict[str, Tensor], Tensor]:
         """The planes' arrays, and the flags that the solve raises."""
         solver, problem = on_device(solver, encoding.samples.device), encoding.problem()
-        movement, strength = LateMovement(solver.iterations), self.settings.noise_reduction
+        strength = self.settings.noise_reduction
         for state in solver.iterate_on(problem):
             if watcher:
                 watcher(encoding.planes, encoding.to_image(state.image, noise_reduction=strength), state)
-            if self.predict_error:
-                movement.see(state.iteration, encoding.as_planes(getattr(state, "x1", state.image)))
         assert state.diverged is not None
         solution, diverged = encoding.as_planes(state.image), repeated(state.diverged, len(encoding.planes))
+        second = encoding.as_planes(solver.run(problem.mirrored()).image) if self.predict_error else solution
         if encoding.noise_variance is not None or encoding.frames > 1:
             # The checks go plane by plane, and by the data alone: a wrong level must not excuse its image.
             problem = encoding.plane_problem()
@@ -222,7 +221,7 @@ class Engine:
         shown = encoding.placement(shown)
         arrays = {"image": shown, "reconstruction": shown.abs()}
         if self.predict_error:
-            error = self.predict_error(encoding, problem, solution, image, movement)
+            error = self.predict_error(encoding, problem, solution, image, second)
             arrays["error"] = encoding.placement(error + 0j).abs()
         return arrays, solution_flags(encoding, problem, solution, diverged)
 

@@ -1,5 +1,8 @@
 """A batch of inverse problems y = A x + w, in the form that a solver's step uses."""
 
+import copy
+from typing import Self
+
 import torch
 from torch import Tensor
 
@@ -131,6 +134,7 @@ class Problem:
         self._spectrum: Spectrum | None = None
         self._mean_eigenvalue: Tensor | None = None
         self._aliasing_sigma: Tensor | None = None
+        self._is_mirrored = False
         self._probes: dict[int, Tensor] = {}
 
     @property
@@ -212,10 +216,17 @@ class Problem:
             )
         return self._restore(x, r), clamp_alpha(self._over_sets(alpha))
 
+    def mirrored(self) -> Self:
+        """The same problem, whose denoiser sees each image mirrored and shifted by a pixel."""
+        other = copy.copy(self)
+        other._is_mirrored = True
+        return other
+
     def in_denoisers_units(self, images: Tensor) -> Tensor:
         """`images` over the scale. The faint frames of a series are brightened too."""
         images = times(self.scale.reciprocal(), images)
-        return images if self._frame_gains is None else images / self._frame_gains
+        images = images if self._frame_gains is None else images / self._frame_gains
+        return images.flip(-1).roll((1, 1), (-2, -1)) if self._is_mirrored else images
 
     def arrange_for(self, denoiser: Denoiser, images: Tensor) -> Tensor:
         """(planes, H, W), or (series, frames, H, W) for a denoiser that takes the frames together."""
@@ -249,6 +260,8 @@ class Problem:
     def _restore(self, denoised: Tensor, like: Tensor) -> Tensor:
         if denoised.ndim == 4:
             denoised = denoised.unflatten(0, (len(like), -1)).transpose(1, 2)
+        if self._is_mirrored:
+            denoised = denoised.roll((-1, -1), (-2, -1)).flip(-1)
         denoised = times(self.scale, denoised.reshape(like.shape))
         return denoised if self._frame_gains is None else denoised * self._frame_gains
 
