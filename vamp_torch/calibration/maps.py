@@ -2,7 +2,7 @@
 
 ESPIRiT's first set suits most scans, and has no border. Its second set helps where anatomy folds. Smooth maps
 can jump at the edge of the view, and need fewer central lines. They take longest, so they compete only where
-one set of ESPIRiT's is not the best, where the centre is small, and in a series.
+one set of ESPIRiT's clearly fails, where the centre is small, and in a series.
 """
 
 from collections.abc import Iterable
@@ -48,6 +48,7 @@ _SECOND_SET_COST = 1.02  # it doubles the denoiser's work, so it must gain 0.1 d
 # Where other frames stand in for missing samples, motion leaves ghosts, which a second set takes for a fold.
 # It must then explain more than this share of the signal.
 _GHOSTS = 2e-3
+_CLEARLY = 0.9  # of one set's misfit. Smooth maps gain nothing where two sets gain less
 _FIRST_ROUNDS, _PROMISING = 2, 3  # smooth maps that then have this many times the best misfit are given up
 # With nine central lines or fewer, smooth aliases can pass for a part of smooth maps. If those fit this much
 # better than ESPIRiT's, nothing confirms them.
@@ -89,7 +90,7 @@ def estimate_maps(
     handicap = _GHOSTS * (views.is_filled.float() + views.is_interleaved)
     best = Maps(one, offsets, of_one).or_better(Maps(two, offsets, _SECOND_SET_COST * of_two + handicap))
     is_worth_a_try = effort is _FOR_SERIES or min(kernel) < LARGEST_KERNEL
-    if items := chosen_items((best.misfit < of_one) | is_worth_a_try):
+    if items := chosen_items((best.misfit < _CLEARLY * of_one) | is_worth_a_try):
         # ESPIRiT's maps and the brightness go back to the scan's own view.
         pixels = weight.new_tensor(weight.shape[1:]) / weight.new_tensor(views.measured.shape[1:])
         shifts = (offsets[items] * pixels).round().long()
