@@ -15,7 +15,7 @@ FRAMES = 8
 
 def main() -> None:
     parser = parser_with_data(__doc__)
-    parser.add_argument("--scans", type=int, default=18)
+    parser.add_argument("--scans", type=int, default=12)
     parser.add_argument("--seed", type=int, default=0)
     run = parser.parse_args()
     warnings.simplefilter("ignore")
