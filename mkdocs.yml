@@ -60,7 +60,7 @@ plugins:
           options:
             docstring_style: google
             docstring_section_style: list
-            docstring_options: {returns_multiple_items: false, returns_named_value: false}
+            docstring_options: {returns_multiple_items: false, returns_named_value: false, warn_missing_types: false}
             filters: public
             members_order: __all__
             merge_init_into_class: true
