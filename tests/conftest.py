@@ -1,3 +1,4 @@
+import gc
 import os
 import socket
 import subprocess
@@ -24,6 +25,12 @@ def data_folder():
     if not folder:
         pytest.skip("VAMP_TORCH_DATA does not name the data folder")
     return Path(folder)
+
+
+def pytest_collection_finish():
+    """Full collections would otherwise go through all of torch again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def pytest_runtest_setup(item):

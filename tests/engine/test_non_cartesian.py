@@ -77,7 +77,8 @@ def test_frames_pool_their_spokes_for_the_maps():
     points = radial(SHAPE, 48).view(8, 6, -1, 2)
     frames = torch.stack([measure(each) for each in points])
     together, alone = (
-        reconstruct(frames, trajectory=points, axes=axes, iterations=1).maps[0] for axes in ("tchw", "schw")
+        reconstruct(frames[:count], trajectory=points[:count], axes=axes, iterations=1).maps[0]
+        for axes, count in (("tchw", 8), ("schw", 1))
     )
     misses = [
         (maps.abs() - MAPS[::2].abs() / MAPS[::2].norm(dim=0)).mul(HEAD).norm() for maps in (together, alone)
