@@ -21,7 +21,13 @@ from vamp_torch.batch import times
 from vamp_torch.calibration.coils import coil_power, mix_coils
 from vamp_torch.denoisers.error_network import ErrorNetwork
 from vamp_torch.devices import choose_dtype
-from vamp_torch.engine.error_map import SECOND_SOLVE, find_features, in_networks_units, method_of
+from vamp_torch.engine.error_map import (
+    FEATURE_FLOOR,
+    SECOND_SOLVE,
+    find_features,
+    in_networks_units,
+    method_of,
+)
 from vamp_torch.engine.scans import solve_scan
 from vamp_torch.engine.solve import Engine
 from vamp_torch.errors import InputError
@@ -45,7 +51,7 @@ SHAPES = ((128, 128), (96, 160), (112, 112), (80, 208))
 BATCH, CROP = 12, 64
 FLOOR = 1e-3  # of squared errors, in the network's units
 # A solver without a denoiser solves the mirrored problem alike, which leaves those features at their floor.
-ALIKE_SHARE, ALIKE = 0.08, np.log(1e-4)
+ALIKE_SHARE, ALIKE = 0.08, np.log(FEATURE_FLOOR)
 
 Example = tuple[Tensor, Tensor]  # features, and the squared errors that they should predict
 
@@ -167,8 +173,9 @@ def calibrate(network: ErrorNetwork, pool: list[Example]) -> None:
     misses = torch.stack(
         [(squares.sum() / network(features[None].float()).exp().sum()).log() for features, squares in pool]
     )
-    network.tail.bias += misses.quantile(2 / 3)
-    median = (misses - misses.quantile(2 / 3)).abs().median() * 4.343
+    shift = misses.quantile(2 / 3)
+    network.tail.bias += shift
+    median = (misses - shift).abs().median() * 4.343
     print(f"median miss on {len(pool)} other scans: {median:.2f} dB")
 
 

@@ -25,7 +25,7 @@ WITHOUT_NOISE_REDUCTION = (
 )
 SECOND_SOLVE = slice(1, 4)  # the features that come from it
 _UNIT = 1e-4  # of squared errors, for an image that peaks near 1
-_FLOOR = 1e-4  # in that unit
+FEATURE_FLOOR = 1e-4  # in that unit
 _DENSITY_BLUR = 3  # samples
 _BAND_EDGES = (0.2, 0.5)  # where the middle and the outer band of k-space begin
 _DRAW_WEIGHT = 0.02  # of the prior, in the linear stage that shows what the coils cannot resolve
@@ -156,7 +156,7 @@ def _series_features(
 
 
 def _logged(power: Tensor, unit: Tensor) -> Tensor:
-    return (times(1 / unit, power).clamp(min=0) + _FLOOR).log()
+    return (times(1 / unit, power).clamp(min=0) + FEATURE_FLOOR).log()
 
 
 def in_networks_units(error: Tensor, image: Tensor) -> Tensor:

@@ -213,17 +213,17 @@ class Engine:
                 watcher(encoding.planes, encoding.to_image(state.image, noise_reduction=strength), state)
         assert state.diverged is not None
         solution, diverged = encoding.as_planes(state.image), repeated(state.diverged, len(encoding.planes))
-        second = encoding.as_planes(solver.run(problem.mirrored()).image) if self.predict_error else solution
-        if encoding.noise_variance is not None or encoding.frames > 1:
-            # The checks go plane by plane, and by the data alone: a wrong level must not excuse its image.
-            problem = encoding.plane_problem()
+        # The checks go plane by plane, and by the data alone: a wrong level must not excuse its image.
+        is_plain = encoding.noise_variance is None and encoding.frames == 1
+        checked = problem if is_plain else encoding.plane_problem()
         image, shown = encoding.images_of(solution, strength)
         shown = encoding.placement(shown)
         arrays = {"image": shown, "reconstruction": shown.abs()}
         if self.predict_error:
-            error = self.predict_error(encoding, problem, solution, image, second)
+            second = encoding.as_planes(solver.run(problem.mirrored()).image)
+            error = self.predict_error(encoding, checked, solution, image, second)
             arrays["error"] = encoding.placement(error + 0j).abs()
-        return arrays, solution_flags(encoding, problem, solution, diverged)
+        return arrays, solution_flags(encoding, checked, solution, diverged)
 
 
 def _groups(block: Prepared, kinds: Iterable[Any]) -> Iterator[tuple[Any, list[int], Prepared]]:
