@@ -132,6 +132,14 @@ _WITHOUT_TF32: dict[object, Callable[..., Tensor]] = {
 }
 
 
+def pinned(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+    """An empty tensor in pinned memory, or in plain memory where the system will not pin so much."""
+    try:
+        return torch.empty(shape, dtype=dtype, device="cpu", pin_memory=True)
+    except RuntimeError:
+        return torch.empty(shape, dtype=dtype, device="cpu")
+
+
 def free_memory(device: torch.device) -> int:
     """In bytes. On the host it is the machine's whole memory, or its container's, since caches give way."""
     if device.type == "cuda":

@@ -229,8 +229,8 @@ def test_auto_names_an_unusable_gpu_and_falls_back(monkeypatch):
 
 def test_batches_follow_the_free_memory_and_what_cannot_fit_is_refused(monkeypatch):
     plane, gpu = block_of(torch.zeros(1, 15, 320, 368) + 0j, torch.ones(368) > 0), torch.device("cuda")
-    monkeypatch.setattr(memory, "free_memory", lambda _: 16 * 2**30)
-    assert 16 < memory.blocks_that_suit(plane, 15, gpu) < memory.blocks_that_suit(plane, 8, gpu) < 64
-    monkeypatch.setattr(memory, "free_memory", lambda _: 2**20)
+    suited = [memory.blocks_that_suit(plane, coils, gpu, 16 * 2**30) for coils in (15, 8)]
+    assert 16 < suited[0] < suited[1] < 64
+    monkeypatch.setattr("vamp_torch.engine.solve.free_memory", lambda _: 2**20)
     with pytest.raises(InputError, match="needs about"):
         reconstruct(KSPACE)

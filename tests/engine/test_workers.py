@@ -32,7 +32,7 @@ def plane():
 
 def each_of(batches, solve, **settings):
     engine = Engine(Settings(device="cpu", **{"solver": "zero-filled"} | settings))
-    return list(workers.side_by_side(engine, solve, batches, lambda batch: [batch]))
+    return list(workers.side_by_side(engine, solve, batches, lambda batch: batch))
 
 
 def test_batches_overlap_with_one_thread_each_and_keep_their_order():
@@ -82,7 +82,7 @@ def test_the_images_are_those_of_one_thread(head, monkeypatch):
 def test_an_outcome_that_refers_to_its_planes_does_not_keep_them_for_the_whole_run():
     engine, alive = Engine(Settings(device="cpu", solver="zero-filled")), []
     for batch in workers.side_by_side(
-        engine, lambda each: each, (plane() for _ in range(12)), lambda each: [each]
+        engine, lambda each: each, (plane() for _ in range(12)), lambda each: each
     ):
         alive.append(weakref.ref(batch))
         assert sum(each() is not None for each in alive) <= 4

@@ -37,6 +37,18 @@ def pack_maps(maps: Tensor, phase: Tensor, weight: Tensor) -> Tensor:
     return torch.cat([maps.real, maps.imag, phase.unsqueeze(-3), weight.unsqueeze(-3)], -3)
 
 
+def packed_coils(packed: Tensor) -> int:
+    return packed.shape[-3] // 2 - 1
+
+
+def with_coils(packed: Tensor, count: int) -> Tensor:
+    """Packed maps without their last coils, or with more that are zero."""
+    if not (more := count - packed_coils(packed)):
+        return packed
+    parts = functional.pad(packed[..., :-2, :, :].unflatten(-3, (2, -1)), (0, 0, 0, 0, 0, more))
+    return torch.cat([parts.flatten(-4, -3), packed[..., -2:, :, :]], -3)
+
+
 def unpack_maps(packed: Tensor, shape: tuple[int, ...]) -> Tensor:
     """(batch, sets, coils, H, W) maps of any `shape`."""
     planes = functional.interpolate(packed.flatten(0, 1), shape, mode="bilinear")

@@ -10,8 +10,15 @@ from torch import Tensor
 from vamp_torch.batch import chosen_items, power_of_two, times
 from vamp_torch.calibration.alignment import Alignment, find_offsets, find_peak, ramp, roll
 from vamp_torch.calibration.centre import calibration_shape, in_full_blocks
-from vamp_torch.calibration.coarse import small_grid, unpack_maps
-from vamp_torch.calibration.coils import coil_power, mix_coils, principal_coils, unit_maps, whitening_matrix
+from vamp_torch.calibration.coarse import small_grid, unpack_maps, with_coils
+from vamp_torch.calibration.coils import (
+    coil_power,
+    leading_coils,
+    mix_coils,
+    principal_coils,
+    unit_maps,
+    whitening_matrix,
+)
 from vamp_torch.calibration.espirit import kernel_side
 from vamp_torch.calibration.frames import (
     calibrating_mask,
@@ -26,7 +33,7 @@ from vamp_torch.calibration.maps import SIDE_NEEDED, estimate_maps
 from vamp_torch.operators.fft import centre_crop, radius
 
 _COMPRESSION_GRID = 64
-_COIL_STEP, _MOST_COILS = 4, 32  # few different counts keep batches whole
+_COIL_STEP, _MOST_COILS = 4, 32  # few different counts leave little to pad
 # Whatever the noise, compression loses between these shares of the signal.
 _LEAST_LOSS, _MOST_LOSS = 1e-5, 1e-3
 # A full block whose peak has less than this share of the echo's power is not the centre.
@@ -103,15 +110,16 @@ def fit_coil_models(
     sizes = torch.cat([counts[:, None], centres], 1).tolist()
 
     groups = defaultdict(list)
-    for item, (count, *centre) in enumerate(sizes):
+    for item, (_, *centre) in enumerate(sizes):
         if with_maps[item] and min(centre):
-            groups[count, kernel_side(centre[0]), kernel_side(centre[1])].append(item)
+            groups[kernel_side(centre[0]), kernel_side(centre[1])].append(item)
     maps: dict[int, Tensor] = {}
     unreliable: list[int] = []
-    for (count, *kernel), items in groups.items():
-        virtual = mix_coils(compression[items, :count], white[items])
+    for kernel, items in groups.items():
+        most = max(sizes[item][0] for item in items)
+        virtual = mix_coils(leading_coils(compression, counts, most)[items], white[items])
         views = condensed(virtual, measured[items])
-        found, are_unreliable = estimate_maps(views, offsets[items], noise[items], (kernel[0], kernel[1]))
+        found, are_unreliable = estimate_maps(views, offsets[items], noise[items], kernel)
         packed, offsets[items], misfit = found
         if views.kspace.shape[1] > 1 and views.is_interleaved.any():
             turns = turns_too_fast(
@@ -120,7 +128,7 @@ def fit_coil_models(
             are_unreliable = views.is_interleaved & (turns | (misfit > _MOST_MISFIT))
         unreliable += [items[index] for index in chosen_items(are_unreliable)]
         sets = packed[:, :, -1].flatten(2).any(2).sum(1).tolist()
-        maps |= {item: packed[index, : sets[index]] for index, item in enumerate(items)}
+        maps |= {item: with_coils(packed[at, : sets[at]], sizes[item][0]) for at, item in enumerate(items)}
     return [
         replace(
             model,

@@ -36,6 +36,16 @@ def principal_coils(kspace: Tensor) -> tuple[Tensor, Tensor]:
     return directions.mH * largest.sgn().mT, energies
 
 
+def leading_coils(compression: Tensor, counts: Tensor, most: int) -> Tensor:
+    """Each item's first `counts` rows, which zeros pad to `most`, so that a batch stays whole."""
+    return compression[:, :most] * (torch.arange(most, device=counts.device) < counts[:, None])[..., None]
+
+
+def coils_in_use(arrays: Tensor) -> Tensor:
+    """(batch,): how many coils of (batch, views, coils, H, W) are not padding."""
+    return arrays.any((1, 3, 4)).sum(1).clamp(min=1)
+
+
 def coil_power(coil_arrays: Tensor) -> Tensor:
     """The sum of squared magnitudes over the coils: (..., coils, H, W) to (..., H, W)."""
     parts = torch.view_as_real(coil_arrays.resolve_conj()).square().sum(-4)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from vamp_torch.batch import energy, per_item, times
-from vamp_torch.calibration.coils import unit_maps
+from vamp_torch.calibration.coils import coils_in_use, unit_maps
 from vamp_torch.operators.fft import centre_crop
 
 LARGEST_KERNEL = 6
@@ -51,10 +51,8 @@ def _signal_projector(
     patches = (patches * complete[:, None, None, :, :, None, None]).permute(0, 2, 5, 6, 1, 3, 4)
     columns = patches.flatten(4).flatten(1, 3)
     gram = columns @ columns.mH
-    noise_edge = (
-        noise_variance
-        * ((kspace.shape[1] * complete.sum((1, 2))).float().sqrt() + gram.shape[1] ** 0.5).square()
-    )
+    sides = kspace.shape[1] * complete.sum((1, 2)), kernel[0] * kernel[1] * coils_in_use(kspace)
+    noise_edge = noise_variance * (sides[0].float().sqrt() + sides[1].float().sqrt()).square()
     loading = noise_edge + _LOADING * energy(gram).sqrt() + torch.finfo(gram.dtype).eps
     loaded = gram + per_item(loading, gram) * torch.eye(
         gram.shape[1], dtype=torch.float32, device=gram.device

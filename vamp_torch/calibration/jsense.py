@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from vamp_torch.batch import energy, inner, per_item
+from vamp_torch.calibration.coils import coils_in_use
 from vamp_torch.calibration.linalg import solve_positive
 from vamp_torch.calibration.smooth import smooth_basis
 from vamp_torch.operators import MultiCoil, NonCartesian, Operator
@@ -39,6 +40,7 @@ class Centre(Protocol):
     images: Tensor  # (batch, views, coils, h, w): the samples gridded. Each view has an image of its own
     energy: Tensor  # (batch,), of all views' samples
     count: Tensor  # (batch,), of one view's samples
+    coils: Tensor  # (batch,), without those that only pad
     density: Tensor  # about the share of each frequency that the samples pass, in the FFT's order
 
     def operator(self, maps: Tensor) -> Operator:
@@ -52,7 +54,7 @@ class GridCentre:
     def __init__(self, kspace: Tensor, measured: Tensor) -> None:
         """From (batch, views, coils, h, w) k-space that is zero where not measured."""
         self.images, self.energy, self.count = to_image(kspace), energy(kspace), measured.sum((1, 2))
-        self._mask = measured.repeat_interleave(kspace.shape[1], 0)
+        self.coils, self._mask = coils_in_use(kspace), measured.repeat_interleave(kspace.shape[1], 0)
         self._sampled = torch.fft.ifftshift(measured, (1, 2))
         self.density = self._sampled.repeat_interleave(kspace.shape[1], 0).float() + 0.1
 
@@ -72,7 +74,7 @@ class TrajectoryCentre:
         """From (batch, coils, shots, samples), times the root of the density weights of `sampling`."""
         self.images, self.energy = sampling.grid(samples)[:, None], energy(samples)
         self.count, self.density = sampling.weights.sum((1, 2)), sampling.weights.new_ones(1, 1, 1)
-        self._sampling = sampling
+        self.coils, self._sampling = coils_in_use(self.images), sampling
 
     def operator(self, maps: Tensor) -> Operator:
         return self._sampling.with_maps(maps.contiguous())
@@ -105,14 +107,15 @@ def fit_images(
     centre: Centre, maps: Tensor, variance: Tensor, steps: int, guess: Tensor | None = None
 ) -> Tensor:
     """The most probable images under a falling power spectrum, by preconditioned conjugate gradients."""
-    maps, variance = (each.repeat_interleave(centre.images.shape[1], 0) for each in (maps, variance))
+    views = centre.images.shape[1]
+    maps, variance = (each.repeat_interleave(views, 0) for each in (maps, variance / centre.coils))
     operator, backprojection = centre.operator(maps), combine_views(maps, centre.images.flatten(0, 1))
     rows, columns = (
         torch.fft.fftfreq(size, 1 / size, dtype=variance.dtype, device=maps.device)
         for size in maps.shape[-2:]
     )
     spectrum = (1 + rows[:, None].square() + columns.square()) ** (-_SPECTRAL_DECAY / 2)
-    penalty = per_item(variance / maps.shape[-3], backprojection) * (spectrum.mean() / spectrum)
+    penalty = per_item(variance, backprojection) * (spectrum.mean() / spectrum)
     gain = ((centre.density if maps.ndim == 4 else centre.density[:, None]) + penalty).rsqrt()
     ridge = penalty * gain.square()
 

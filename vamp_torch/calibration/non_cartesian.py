@@ -1,15 +1,14 @@
 """The coil model of non-Cartesian scans. The centre may be aliased, so maps and image are fitted together."""
 
-from collections import defaultdict
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from vamp_torch.batch import energy, safe_ratio, times
-from vamp_torch.calibration.coarse import pack_maps, small_shift
+from vamp_torch.calibration.coarse import pack_maps, small_shift, with_coils
 from vamp_torch.calibration.coil_model import CoilModel, compress, plain_models, whitening_and_noise
-from vamp_torch.calibration.coils import mix_coils, unit_maps
+from vamp_torch.calibration.coils import leading_coils, mix_coils, unit_maps
 from vamp_torch.calibration.jsense import Schedule, TrajectoryCentre, fit_images, fit_smooth_maps
 from vamp_torch.calibration.levels import OuterSamples
 from vamp_torch.calibration.phase import smooth_phase
@@ -69,22 +68,21 @@ def fit_non_cartesian_models(
     tolerated = lost_signal * noise * sampling.weights.sum((1, 2))
     compression, needed = compress(white * weights.sqrt()[:, None], weights.sum((1, 2)), noise, tolerated)
     counts = needed.tolist()
-
-    groups = defaultdict(list)
-    for item, count in enumerate(counts if with_maps else []):
-        groups[count].append(item)
-    maps: dict[int, Tensor] = {}
-    for count, items in groups.items():
-        small = NonCartesian(sampling.trajectory[items], shape)
-        small.weights = weights[items]
-        shifts = kspace.real.new_tensor(
-            [small_shift(*sizes) for sizes in zip(sampling.matrix, shape, strict=True)]
-        )
-        ramp = torch.exp(2j * torch.pi * (small.trajectory * shifts).sum(-1)) * small.weights.sqrt()
-        samples = mix_coils(compression[items, :count], white[items]) * ramp[:, None]
-        maps |= dict(zip(items, _fit_maps(samples, small), strict=True))
     models = plain_models(whitening, compression, counts, sampling.matrix)
-    return [replace(model, maps=maps.get(item)) for item, model in enumerate(models)]
+    if not with_maps:
+        return models
+
+    small = NonCartesian(sampling.trajectory, shape)
+    small.weights = weights
+    shifts = kspace.real.new_tensor(
+        [small_shift(*sizes) for sizes in zip(sampling.matrix, shape, strict=True)]
+    )
+    ramp = torch.exp(2j * torch.pi * (small.trajectory * shifts).sum(-1)) * weights.sqrt()
+    maps = _fit_maps(mix_coils(leading_coils(compression, needed, max(counts)), white) * ramp[:, None], small)
+    return [
+        replace(model, maps=with_coils(own, len(model.mixing)))
+        for model, own in zip(models, maps, strict=True)
+    ]
 
 
 def _fit_maps(samples: Tensor, sampling: NonCartesian) -> Tensor:

@@ -11,7 +11,7 @@ class Hints(NamedTuple):
 
     dual: Tensor  # the input less the linear stage's image, in the input's units
     weight: Tensor  # the variance of the samples' noise over that of the input's
-    step: int  # how many came before
+    step: int  # rises by one with each, and chooses the view of the image
     memory: Tensor | None  # what the denoiser returned at the step before
 
 

@@ -120,8 +120,7 @@ class UNet(UNetLayers):
 
 def split_blurred(image: Tensor) -> tuple[Tensor, Tensor]:
     """The blurred image as unit phase factors times a real brightness. A real image has one sign for all."""
-    rows, columns = (_gaussian_spectrum(size, image) for size in image.shape[-2:])
-    blurred = torch.fft.ifft2(torch.fft.fft2(image) * (rows[:, None] * columns))
+    blurred = torch.fft.ifft2(torch.fft.fft2(image) * _gaussian_spectrum(image))
     if not image.is_complex():
         sign = torch.where(image.sum((1, 2), keepdim=True) < 0, -1, 1)
         return sign, sign * blurred.real
@@ -137,7 +136,11 @@ def level_of(brightness: Tensor) -> Tensor:
     return sign * (sign * brightness + torch.hypot(brightness, sign)).log()
 
 
-def _gaussian_spectrum(size: int, like: Tensor) -> Tensor:
-    frequencies = torch.fft.fftfreq(size, dtype=like.real.dtype, device=like.device)
-    # The floor keeps subnormal numbers, which are slow, out of the product of two.
-    return (-2 * (torch.pi * _BLUR_PIXELS * frequencies).square()).clamp(min=-30).exp()
+def _gaussian_spectrum(like: Tensor) -> Tensor:
+    spacing = 1 / (2**0.5 * torch.pi * _BLUR_PIXELS)
+    rows, columns = (
+        torch.fft.fftfreq(size, spacing, dtype=like.real.dtype, device=like.device)
+        for size in like.shape[-2:]
+    )
+    exponents = torch.addcmul((rows * -rows)[:, None], columns, columns, value=-1)
+    return exponents.clamp_(min=-60).exp_()  # the floor keeps out subnormal numbers, which are slow

@@ -58,7 +58,8 @@ def solution_flags(encoding: Encoding, problem: Problem, solution: Tensor, diver
     )
     shares = encoding.share.view(-1, encoding.frames)
     broke_off = (shares < _BROKEN_OFF * shares.clamp(max=_USUAL_SHARE).mean(1, keepdim=True)).flatten()
-    too_few = ((share * min(encoding.coils, 4) ** 0.5 < _LEAST_SHARE) | broke_off) & (energy(problem.y) > 0)
+    is_sparse = share * encoding.coil_counts.clamp(max=4).sqrt() < _LEAST_SHARE
+    too_few = (is_sparse | broke_off) & (energy(problem.y) > 0)
     found = {
         Flag.diverged: diverged,
         Flag.unexplained_samples: unexplained,

@@ -87,7 +87,7 @@ def find_features(
     filled = x - passed
     (missing_middle, missing_outer), (filled_middle, filled_outer) = map(_band_powers, (missing, filled))
     bands = (missing_middle, filled_middle, missing_outer, filled_outer)
-    signs = random_signs(1, x)[0]
+    signs = problem.without_padding(random_signs(1, x)[0])
     unresolved = (
         operator.linear_stage(draw, _DRAW_WEIGHT * problem.gain, torch.zeros_like(x))
         for draw in (signs * missing.abs(), signs.expand_as(x))
@@ -121,7 +121,7 @@ def find_features(
         2 * per_item(encoding.share.clamp(min=0.01).log(), magnitudes),
         8 * (density < 0.03).float().mean((1, 2), keepdim=True),
         per_item(_full_centre(transfer), magnitudes) / 6,
-        magnitudes.new_full((), encoding.coils).log(),
+        per_item(encoding.coil_counts.log(), magnitudes),
         magnitudes.new_full((), 2.0 * x.is_complex()),
     ]
     features = [_logged(power, unit) for power in powers] + others

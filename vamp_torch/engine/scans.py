@@ -10,7 +10,8 @@ import torch
 
 from vamp_torch.devices import free_memory, require_memory
 from vamp_torch.engine.assembly import assembly_for
-from vamp_torch.engine.batches import solve_stream
+from vamp_torch.engine.batches import batches_of, solve_batches
+from vamp_torch.engine.feeding import ReadAhead
 from vamp_torch.engine.images import Images, Solved
 from vamp_torch.engine.solve import Engine, Watcher
 from vamp_torch.errors import InputError
@@ -70,14 +71,19 @@ def solve_scan(
     require_memory(needed, free_memory(scan.device or torch.device("cpu")), "The result")
 
     def outcomes() -> Iterator[Solved | InputError]:
+        engine.measure_memory()
         blocks = blocks_of(engine, scan, maps, calibrations)
         if in_turn:
             for block in blocks:
                 engine.batch_size(block)  # refuses a block that is too large
                 yield from engine(block, watcher)
             return
-        with closing(solve_stream(engine, ((None, block) for block in blocks), watcher)) as solved:
-            yield from (outcome for _, outcome in solved)
+        batches = batches_of(engine, ((None, block) for block in blocks))
+        # Tensors on a GPU stay with the caller's thread, whose stream may still be writing them.
+        is_fed = engine.device.type != "cpu" and (scan.device is None or scan.device.type == "cpu")
+        ready = ReadAhead(batches, 1) if is_fed else batches
+        with closing(ready), closing(solve_batches(engine, ready, watcher)) as solved:
+            yield from (outcome for _, outcome in solved if outcome)
 
     assembly = assembly_for(engine.settings, layout)
     planes, found = list[Images](), dict[int, SliceCalibration]()

@@ -13,7 +13,7 @@ from torch import Tensor
 from vamp_torch.batch import repeated
 from vamp_torch.calibration.coils import mix_coils
 from vamp_torch.denoisers.loading import TunedNetwork
-from vamp_torch.devices import choose_device, is_out_of_memory, on_device, without_autocast
+from vamp_torch.devices import choose_device, free_memory, is_out_of_memory, on_device, without_autocast
 from vamp_torch.engine.checks import calibration_flags, solution_flags
 from vamp_torch.engine.error_map import ErrorPredictor
 from vamp_torch.engine.images import Images, Solved
@@ -28,6 +28,7 @@ from vamp_torch.settings import Settings
 from vamp_torch.settings.choices import Kind, kinds_of
 from vamp_torch.settings.presets import PRESETS
 from vamp_torch.solvers import Solver, State, ZeroFilled
+from vamp_torch.solvers.two_lengths import one_solver_for
 
 Watcher = Callable[[list[int], Tensor, State], None]
 """Is shown the numbers and the images of the planes being solved, and the state, after each iteration."""
@@ -53,7 +54,8 @@ class Engine:
         self.may_be_shared = (
             self.device.type == "cpu" and not settings.runs_users_code and not settings.batch_size
         )
-        self._most_that_fit = 2**31
+        self._most_that_fit: dict[Hashable, int] = defaultdict(lambda: 2**31)  # of each shape
+        self.measure_memory()
         self._virtual_coils: dict[int, int] = {}  # the most that so many coils have needed
 
     def solver_of(self, kind: Kind | None) -> Solver[Any]:
@@ -71,14 +73,19 @@ class Engine:
             record["error_map_calibrated"] = self.predict_error.is_calibrated
         return record
 
+    def measure_memory(self) -> None:
+        """Before a run. Batches are sized while others are being solved, whose memory they will inherit."""
+        self._free_memory = free_memory(self.device)
+
     def batch_size(self, block: Block) -> int:
         """Refuses blocks of which even one is too large."""
-        suited = blocks_that_suit(block, self._expected_coils(block), self.device)
-        return min(self.settings.batch_size or suited, self._most_that_fit)
+        suited = blocks_that_suit(block, self._expected_coils(block), self.device, self._free_memory)
+        return min(self.settings.batch_size or suited, self._most_that_fit[block.shape])
 
     def most_at_once(self, block: Block) -> int:
         """How many such blocks the memory holds, over all batches under way."""
-        return min(blocks_that_fit(block, self._expected_coils(block), self.device), self._most_that_fit)
+        fitting = blocks_that_fit(block, self._expected_coils(block), self.device, self._free_memory)
+        return min(fitting, self._most_that_fit[block.shape])
 
     def _expected_coils(self, block: Block) -> int:
         # Between threads, what has been seen so far would make the batches differ from run to run.
@@ -86,10 +93,10 @@ class Engine:
 
     def __call__(self, block: Block, watcher: Watcher | None = None) -> list[Solved]:
         """With the images on the blocks' device. A batch that runs out of memory is halved."""
-        if len(block) <= self._most_that_fit:
+        if len(block) <= self._most_that_fit[block.shape]:
             with self._within_memory(block):
                 return self.reconstruct(block, watcher)
-            self._most_that_fit = (len(block) + 1) // 2
+            self._most_that_fit[block.shape] = (len(block) + 1) // 2
         if self.device.type == "cuda":
             torch.cuda.empty_cache()  # cuFFT and cuBLAS cannot use what torch's pool holds
         middle = len(block) // 2
@@ -165,10 +172,13 @@ class Engine:
             yield planes, replace(images, alone=torch.full_like(images.alone, are_solved[planes[0]]))
 
     def _by_operator(self, block: Prepared, watcher: Watcher | None) -> Iterator[Part]:
-        sampling = sampling_of(block)
-        kinds = zip(
-            self.needs_solver(block), coils.sizes_of(block), sampling.operator_kinds(block), strict=True
-        )
+        are_solved = self.needs_solver(block)
+        may_pad = self.settings.solver_class.takes_padding and block.frames == 1
+        sizes = [
+            (min(count, 2), min(sets, 1)) if may_pad and is_solved else (count, sets)
+            for is_solved, (count, sets) in zip(are_solved, coils.sizes_of(block), strict=True)
+        ]
+        kinds = zip(are_solved, sizes, sampling_of(block).operator_kinds(block), strict=True)
         for (needs_solver, *_), planes, group in _groups(block, kinds):
             if needs_solver:
                 yield from _among(planes, self._by_solver(group, watcher))
@@ -178,9 +188,13 @@ class Engine:
     def _by_solver(self, block: Prepared, watcher: Watcher | None) -> Iterator[Part]:
         encoding = steps.encode(block, self.settings.operator_options)
         self._virtual_coils[block.coils] = max(encoding.coils, self._virtual_coils.get(block.coils, 1))
-        for kind, planes, group in _groups(block, kinds_of(encoding)):
+        solvers = [self.solver_of(kind) for kind in kinds_of(encoding)]
+        # A watcher counts each slice's own iterations.
+        if not watcher and (joined := one_solver_for(solvers, encoding.samples.device)):
+            solvers = [joined] * len(block)
+        for solver, planes, group in _groups(block, solvers):
             own = encoding if group is block else steps.encode(group, self.settings.operator_options)
-            arrays, flags = self._solve(own, self.solver_of(kind), watcher)
+            arrays, flags = self._solve(own, solver, watcher)
             flags = flags | calibration_flags(group, is_solved=True)
             yield (
                 planes,

@@ -7,7 +7,7 @@ another program takes a core. Threads with a batch each do neither.
 import ctypes
 import functools
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain, islice
 from typing import Any, TypeVar
@@ -27,7 +27,7 @@ def side_by_side(
     engine: Engine,
     solve: Callable[[Task], Outcome],
     tasks: Iterable[Task],
-    blocks_of: Callable[[Task], Sequence[Block]],
+    blocks_of: Callable[[Task], Block | None],
 ) -> Iterator[Outcome]:
     """`map(solve, tasks)`, where `solve` calls the engine on the task's blocks."""
     threads, tasks = torch.get_num_threads(), iter(tasks)
@@ -42,7 +42,7 @@ def side_by_side(
     try:
         for task in tasks:
             blocks = blocks_of(task)
-            room = min([workers, *(engine.most_at_once(each) // len(blocks) for each in blocks)])
+            room = workers if blocks is None else min(workers, engine.most_at_once(blocks) // len(blocks))
             while running and len(running) >= room:
                 yield running.popleft().result()
             running.append(pool.submit(solve, task))

@@ -5,6 +5,9 @@ import os
 from collections.abc import Callable, Iterable
 from fnmatch import fnmatch
 from pathlib import Path
+from typing import Any
+
+import xxhash
 
 from vamp_torch.errors import InputError
 from vamp_torch.io.formats.cfl import cfl_half
@@ -70,12 +73,12 @@ def content_digest(path: Path) -> str:
 
 
 def whole_digest(path: Path) -> str:
-    """Of every byte of an input."""
-    digest = hashlib.sha256()
+    """Of every byte of an input. SHA-256 would take longer than a GPU takes to reconstruct it."""
+    digest: Any = xxhash.xxh3_64()
     for half in filter(Path.is_file, source_files(path)):
         with half.open("rb") as file:
             hashlib.file_digest(file, lambda: digest)
-    return digest.hexdigest()[:16]
+    return str(digest.hexdigest())
 
 
 def _identity(path: Path) -> tuple[int, int]:

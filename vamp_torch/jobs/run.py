@@ -2,7 +2,7 @@
 
 import json
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
@@ -10,8 +10,9 @@ from itertools import chain, islice
 from typing import Any, Protocol
 
 from vamp_torch.engine.assembly import Assembly, assembly_for
-from vamp_torch.engine.batches import read_ahead, solve_stream
+from vamp_torch.engine.batches import Item, Outcome, batches_of, solve_batches
 from vamp_torch.engine.checks import phase_warnings
+from vamp_torch.engine.feeding import ReadAhead, in_turns
 from vamp_torch.engine.images import Images, Solved
 from vamp_torch.engine.scans import blocks_of
 from vamp_torch.engine.solve import Engine
@@ -36,7 +37,8 @@ from vamp_torch.sampling.reading import Maps
 from vamp_torch.scan import Scan
 from vamp_torch.settings import Settings
 
-_WAITING_ON_CPU, _WAITING_ON_ACCELERATOR = 2, 64  # blocks before the solver, and after it
+_WAITING_ON_CPU, _WAITING_ON_ACCELERATOR = 2, 512  # solved blocks, before the writer
+_READERS_FOR_ACCELERATOR = 4  # files at a time
 EARLY_BYTES = 2**28  # of finished planes that wait in memory for earlier ones
 
 
@@ -73,10 +75,6 @@ class _Output:
             raise InputError("abandoned")  # an error is what makes a writer drop its file
 
 
-Item = Block | InputError | None  # None for a job that is already done
-Outcome = Solved | InputError | None
-
-
 def write_images(writer: Writer, images: Images) -> None:
     arrays = {name: array.numpy() for name, array in images.arrays.items()}
     writer.write(arrays, images.flags.tolist(), images.alone.tolist())
@@ -101,12 +99,14 @@ class FileRun:
 
     def run(self, jobs: Sequence[Job]) -> None:
         """A job that fails is reported to the observer, and the others go on."""
+        self.engine.measure_memory()
+        readers = 1 if self.engine.device.type == "cpu" else min(len(jobs), _READERS_FOR_ACCELERATOR)
         try:
-            items = self._read(jobs)
-            first = list(islice(items, 1))  # in this thread, where Ctrl-C ends the wait for a pipe
-            with closing(read_ahead(chain(first, items), self._depth)) as read:
-                for output, outcome in solve_stream(self.engine, self._only_blocks(read)):
-                    self._hand_over(output, outcome)
+            with closing(in_turns(map(self._read, jobs), readers)) as items:
+                first = list(islice(items, 1))  # in this thread, where Ctrl-C ends the wait for a pipe
+                with closing(ReadAhead(batches_of(self.engine, chain(first, items)), 1)) as batches:
+                    for output, outcome in solve_batches(self.engine, batches):
+                        self._hand_over(output, outcome)
             for future in self._handed_over:
                 future.result()
         finally:
@@ -137,46 +137,30 @@ class FileRun:
         earlier = settings | self.reading.earlier_record(job.source)
         return is_finished(job.target, settings, earlier)
 
-    def _read(self, jobs: Sequence[Job]) -> Iterator[tuple[_Output, Item]]:
-        """In the reading thread."""
-        for job in jobs:
-            output = _Output(job)
-            try:
-                beside = side_paths(job.target, error=self.with_error, phase=self.phase).values()
-                if self.skip_finished and all(map(is_output, beside)) and self._is_finished(job):
-                    yield output, None
-                    continue
-                output.scan, maps = self.reading.open(job.source)
-                for target in (job.target, *beside):
-                    check_output(target)
-                output.settings = self.settings_of(job)  # only now, as it reads every byte of the input
-                for block in self.blocks_of(job, output.scan, maps):
-                    if output.failed:
-                        break
-                    yield output, block
-            except InputError as error:
-                yield output, error
-            except OSError as error:
-                yield (
-                    output,
-                    InputError(
-                        f"The file cannot be read ({error.strerror}). Check the file and its permissions."
-                    ),
-                )
-            except MemoryError:
-                yield (
-                    output,
-                    InputError(
-                        "There is too little memory to read the file. Free some memory, or split the scan."
-                    ),
-                )
-
-    def _only_blocks(self, read: Iterator[tuple[_Output, Item]]) -> Iterator[tuple[_Output, Block]]:
-        for output, item in read:
-            if not isinstance(item, Block):
-                self._hand_over(output, item)
-            elif not output.failed:
-                yield output, item
+    def _read(self, job: Job) -> Generator[tuple[_Output, Item], None, None]:
+        """In a reading thread."""
+        output = _Output(job)
+        try:
+            beside = side_paths(job.target, error=self.with_error, phase=self.phase).values()
+            if self.skip_finished and all(map(is_output, beside)) and self._is_finished(job):
+                yield output, None
+                return
+            output.scan, maps = self.reading.open(job.source)
+            for target in (job.target, *beside):
+                check_output(target)
+            output.settings = self.settings_of(job)  # only now, as it reads every byte of the input
+            for block in self.blocks_of(job, output.scan, maps):
+                if output.failed:
+                    return
+                yield output, block
+        except InputError as error:
+            yield output, error
+        except OSError as error:
+            remedy = "Check the file and its permissions."
+            yield output, InputError(f"The file cannot be read ({error.strerror}). {remedy}")
+        except MemoryError:
+            remedy = "Free some memory, or split the scan."
+            yield output, InputError(f"There is too little memory to read the file. {remedy}")
 
     def _hand_over(self, output: _Output, item: Outcome) -> None:
         self._handed_over.append(self._writing.submit(self._accept, output, item))

@@ -133,13 +133,12 @@ class Operator(nn.Module):
     def spectrum(self, like: Tensor) -> Spectrum:
         """The spectrum of `A^H A` on images shaped as `like`, by default from one Lanczos run."""
         with torch.no_grad():
-            normal, like = self._probed_part(like)
-            probe = random_signs(1, like)[0].expand_as(like)
+            normal, probe = self._probed_part(random_signs(1, like)[0].expand_as(like))
             return Spectrum(*lanczos_quadrature(normal, probe, self.lanczos_steps))
 
-    def _probed_part(self, like: Tensor) -> tuple[LinearMap, Tensor]:
-        """A^H A, or a part of it with the same spectrum, and images such as it takes."""
-        return self.normal, like
+    def _probed_part(self, probe: Tensor) -> tuple[LinearMap, Tensor]:
+        """A^H A, or a part of it with the same spectrum, and the part of the probe that it takes."""
+        return self.normal, probe
 
     def mean_eigenvalue(self, like: Tensor) -> Tensor:
         """`|A|_F^2 / N`. AMP needs it more exactly than the one probe of an estimated spectrum gives it."""

@@ -10,7 +10,7 @@ from vamp_torch.operators.cartesian import CartesianOperator
 from vamp_torch.operators.fft import to_image, to_kspace
 from vamp_torch.operators.krylov import LinearMap
 
-_AMPLE_PIXELS = 2**14  # to estimate a spectrum from
+_AMPLE_PIXELS = 2**13  # to estimate a spectrum from
 
 
 class MultiCoil(CartesianOperator):
@@ -32,6 +32,8 @@ class MultiCoil(CartesianOperator):
     Attributes:
         live_coils: None, or booleans of (batch, coils) that are false for the coils that only pad an item to
             the batch's number. Their maps must be zero. They count as not measured.
+        live_sets: None, or booleans of (batch, sets) that are false for the sets that only pad an item. Their
+            maps must be zero. A solve leaves their images at zero.
 
     Raises:
         InputError: If a shape is wrong, or the mask holds fractions or requires a gradient.
@@ -39,7 +41,8 @@ class MultiCoil(CartesianOperator):
 
     maps: Tensor
     live_coils: Tensor | None
-    _conjugation: Tensor
+    live_sets: Tensor | None
+    _filter: Tensor
 
     def __init__(
         self,
@@ -54,8 +57,9 @@ class MultiCoil(CartesianOperator):
         hold(self, "maps", as_maps(maps, by_columns=_selects_rows(self.mask)))
         length = self.mask[0].numel() if self.mask[0].numel() > 1 else self._maps.shape[-1]  # of the FFTs
         factors = torch.linspace(1 / length, -1 / length, 2, device=self.mask.device, dtype=torch.float32)
-        self.register_buffer("_conjugation", factors, persistent=False)
+        self.register_buffer("_filter", self.fft_mask[:, None, :, :, None] * factors, persistent=False)
         self.register_buffer("live_coils", None, persistent=False)
+        self.register_buffer("live_sets", None, persistent=False)
 
     @property
     def _maps(self) -> Tensor:
@@ -83,20 +87,25 @@ class MultiCoil(CartesianOperator):
     def _normal(self, maps: Tensor, image: Tensor) -> Tensor:
         image = _fitting(maps, image)
         if _selects_rows(self.mask):  # an FFT is quickest along the last axis
-            image = _masked_normal(maps.mT, image.mT.contiguous(), self.fft_mask.mT, self._conjugation).mT
+            image = _masked_normal(maps.mT, image.mT.contiguous(), self._filter.transpose(2, 3)).mT
         else:
-            image = _masked_normal(maps, image, self.fft_mask, self._conjugation)
+            image = _masked_normal(maps, image, self._filter)
         return self._to_domain(image.clone(memory_format=torch.contiguous_format))
 
-    def _probed_part(self, like: Tensor) -> tuple[LinearMap, Tensor]:
+    def _probed_part(self, probe: Tensor) -> tuple[LinearMap, Tensor]:
         """Under a mask of lines, each position along the readout is a problem of its own. A few will do."""
-        step, readout = like[0].numel() // _AMPLE_PIXELS, -2 if self.mask.shape[-2] == 1 else -1
-        if step < 2 or self.mask.shape[readout] > 1:
-            return super()._probed_part(like)
-        maps, like = (
-            each[..., ::step, :] if readout == -2 else each[..., ::step] for each in (self._maps, like)
+        if self.live_sets is not None:
+            probe = probe * self.live_sets[..., None, None]
+        if (step := probe.shape[-2] * probe.shape[-1] // _AMPLE_PIXELS) < 2:
+            return self.normal, probe
+        if min(self.mask.shape[1:]) > 1:
+            probed = _every_few_readout_positions(self.mask, step)
+            return self.normal, probe * (probed if probe.ndim == 3 else probed[:, None])
+        maps, probe = (
+            each[..., ::step] if _selects_rows(self.mask) else each[..., ::step, :]
+            for each in (self._maps, probe)
         )
-        return lambda image: self._normal(maps, image), like
+        return lambda image: self._normal(maps, image), probe
 
     def normal_gain(self, backprojection: Tensor) -> Tensor:
         return peak_power(self._maps).to(backprojection.real).expand(len(backprojection))
@@ -106,13 +115,25 @@ def _selects_rows(mask: Tensor) -> bool:
     return mask.shape[-2] > 1 and mask.shape[-1] == 1
 
 
-def _masked_normal(maps: Tensor, image: Tensor, fft_mask: Tensor, conjugation: Tensor) -> Tensor:
+def constant_along_axes(mask: Tensor) -> list[Tensor]:
+    """Whether all rows of each (H, W) mask are alike, and whether all its columns are."""
+    return [(mask == first).flatten(1).all(1) for first in (mask[:, :1], mask[..., :1])]
+
+
+def _every_few_readout_positions(masks: Tensor, step: int) -> Tensor:
+    """The pixels to probe for a batch that mixes masks of lines with others, which get all pixels."""
+    rows, columns = (torch.arange(size, device=masks.device) % step == 0 for size in masks.shape[1:])
+    has_columns, has_rows = (each[:, None, None] for each in constant_along_axes(masks))
+    return torch.where(has_columns, rows[:, None], columns | ~has_rows)
+
+
+def _masked_normal(maps: Tensor, image: Tensor, conjugating_mask: Tensor) -> Tensor:
     """S^H F^H M F S x. Along an axis on which the mask has one entry, the FFT and its inverse cancel."""
-    axes = (-2, -1) if fft_mask.shape[-2] > 1 else (-1,)
+    axes = (-2, -1) if conjugating_mask.shape[2] > 1 else (-1,)
     coils = torch.fft.fftn(coil_views(maps, image), dim=axes)  # one name, so each stage is freed
     # The FFT of the conjugate is the conjugate of the inverse FFT, and that is what the maps multiply.
     # So the mask, the conjugation and the normalisation share one pass over the coils.
-    torch.view_as_real(coils).mul_((fft_mask[:, None, :, :, None] * conjugation).real)
+    torch.view_as_real(coils).mul_(conjugating_mask.real)
     coils = torch.fft.fftn(coils, dim=axes)
     return _combine_conjugates(maps, coils)
 
@@ -174,6 +195,8 @@ def coil_views(maps: Tensor, image: Tensor) -> Tensor:
 
 def combine_views(maps: Tensor, coil_images: Tensor) -> Tensor:
     """S^H applied to (batch, coils, H, W)."""
+    if maps.ndim < 5:
+        return (maps.conj() * coil_images).sum(-3)
     conjugates = coil_images.conj().clone(memory_format=torch.contiguous_format)  # in which the sum is quick
     return _combine_conjugates(maps, conjugates).resolve_conj()
 

@@ -104,12 +104,10 @@ class NonCartesian(Operator):
         return self._gridding().adjoint((data * self.weights.sqrt()[:, None]).flatten(2))
 
     def convolve(self, views: Tensor) -> Tensor:
-        """`grid` after `transform`, as a Toeplitz product. Rows of padding need no FFT along them."""
+        """`grid` after `transform`, as a Toeplitz product."""
         rows, columns = self.matrix
-        spectra = (
-            torch.fft.fft(torch.fft.fft(views, 2 * rows, -2), 2 * columns, -1) * self.transfer()[:, None]
-        )
-        return torch.fft.ifft(torch.fft.ifft(spectra, dim=-1)[..., :columns], dim=-2)[..., :rows, :]
+        spectra = torch.fft.fft2(views, (2 * rows, 2 * columns)) * self.transfer()[:, None]
+        return torch.fft.ifft2(spectra)[..., :rows, :columns]
 
     def transfer(self) -> Tensor:
         """The spectrum of the point spread function on a twofold grid, in the FFT's order."""

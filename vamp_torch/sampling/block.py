@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from vamp_torch.calibration.coil_model import CoilModel
+from vamp_torch.devices import pinned
 
 # The tensors that have a value for each frame. The others have one for all.
 _OF_FRAMES = ("kspace", "mask", "maps", "trajectory", "noise_variance")
@@ -63,6 +64,11 @@ class Block:
     @property
     def coils(self) -> int:
         return self.kspace.shape[2]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """What decides the memory that one block takes."""
+        return (*self.kspace.shape[1:], *self.grid)
 
     @property
     def has_coils(self) -> bool:
@@ -156,12 +162,16 @@ class Prepared(Block):
         return ((self.shares < 1) & (self.unit > 0)).any(1)
 
 
-def join(blocks: Sequence[Block]) -> Block:
-    if len(blocks) == 1:
+def join(blocks: Sequence[Block], device: torch.device | None = None) -> Block:
+    """What goes from the host to a CUDA `device` is joined in pinned memory, which the GPU can fetch."""
+    pins = device is not None and device.type == "cuda" and blocks[0].kspace.is_cpu
+    if len(blocks) == 1 and not pins:
         return blocks[0]
-    joined: dict[str, Any] = {
-        name: torch.cat([block.tensors()[name] for block in blocks]) for name in blocks[0].tensors()
-    }
+    joined: dict[str, Any] = {}
+    for name, first in blocks[0].tensors().items():
+        parts, shape = [block.tensors()[name] for block in blocks], (sum(map(len, blocks)), *first.shape[1:])
+        is_pinned = pins and first.is_cpu
+        joined[name] = torch.cat(parts, out=pinned(shape, first.dtype) if is_pinned else None)
     places = tuple(each for block in blocks for each in block.places)
     calibrations = tuple(each for block in blocks for each in block.calibrations)
     return replace(blocks[0], places=places, calibrations=calibrations, **joined)

@@ -22,7 +22,7 @@ from vamp_torch.operators.multi_coil import coil_views
 from vamp_torch.sampling import coils
 from vamp_torch.sampling.block import Block, Prepared, SliceCalibration
 from vamp_torch.sampling.encoding import Encoding, OperatorOptions, Placement
-from vamp_torch.sampling.masks import as_lines, constant_along_axes, is_fully_sampled, sampled_share
+from vamp_torch.sampling.masks import as_lines, is_fully_sampled, sampled_share
 
 COIL_COST = 1
 # Above this `unresolved_share`, a short solve cost simulated scans of held-out subjects 0.5 dB on average.
@@ -69,6 +69,7 @@ class CoilEncoding(Encoding):
         maps = coils.virtual_maps(block).squeeze(1)
         operator = MultiCoil(as_lines(mask), maps, real=options.real, cg_steps=options.cg_steps)
         operator.lanczos_steps, operator.live_coils = options.lanczos_steps, coils.live_coils(block)
+        operator.live_sets = coils.live_sets(block, maps)
         super().__init__(
             block,
             mix_coils(coils.mixing_of(block), kspace),
@@ -133,14 +134,15 @@ def can_take(block: Block, calibration: SliceCalibration) -> bool:
 def calibrate(block: Prepared, *, with_maps: bool, lost_signal: float, real: bool) -> list[SliceCalibration]:
     if not block.has_coils:
         return [SliceCalibration()] * len(block)
-    is_wanted = corrected(block).has_gaps | block.needs_maps | (block.reference is not None)
+    are_all_wanted = block.needs_maps or block.reference is not None
+    are_wanted = [True] * len(block) if are_all_wanted else corrected(block).has_gaps.tolist()
     block = _with_stand_ins(block)
     models = fit_coil_models(
         block.kspace,
         block.mask,
         block.reference,
         block.noise_covariance,
-        with_maps=(is_wanted & with_maps).tolist(),
+        with_maps=[with_maps and each for each in are_wanted],
         lost_signal=lost_signal,
         centre_echo=not real,
     )
@@ -167,11 +169,7 @@ def direct_images(block: Prepared, *, fits: bool) -> Tensor:
 
 
 def operator_kinds(block: Prepared) -> list[Hashable]:
-    """With several coils, masks of lines have a quicker operator."""
-    if not block.models:
-        return [None] * len(block)
-    kinds = torch.stack(constant_along_axes(block.planes[1]), 1).view(len(block), -1, 2).all(1)
-    return [tuple(kind) for kind in kinds.tolist()]
+    return [None] * len(block)
 
 
 def suits_joint_solve(block: Prepared) -> Tensor:

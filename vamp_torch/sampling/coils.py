@@ -1,6 +1,6 @@
 """Coil models put to use, in the ways that every kind of sampling shares."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -8,20 +8,20 @@ from torch.nn import functional
 
 from vamp_torch.batch import safe_ratio
 from vamp_torch.calibration.alignment import Alignment, roll
-from vamp_torch.calibration.coarse import unpack_maps
+from vamp_torch.calibration.coarse import packed_coils, unpack_maps, with_coils
 from vamp_torch.calibration.coils import coil_power, mix_coils, unit_maps
 from vamp_torch.errors import InputError
 from vamp_torch.operators.multi_coil import coil_views, combine_views
 from vamp_torch.sampling.block import Block, Prepared
 
 
-def sizes_of(block: Block) -> list[Hashable]:
-    """Blocks that differ in these would have to be padded to be solved together."""
-    given_sets = [0] * len(block) if block.maps is None else _sets_in_use(block.maps)
-    return [
-        (sets, model and (model.mixing.shape, None if model.maps is None else model.maps.shape))
-        for sets, (model, _) in zip(given_sets, block.calibrations, strict=True)
-    ]
+def sizes_of(block: Block) -> list[tuple[int, int]]:
+    """Each block's numbers of virtual coils and of sets of maps. Zeros pad a batch in which they differ."""
+    if not block.models:
+        return [(1, 0)] * len(block)
+    own = [0 if model.maps is None else len(model.maps) for model in block.models]
+    sets = own if block.maps is None else _sets_in_use(block.maps)
+    return [(len(model.mixing), count) for model, count in zip(block.models, sets, strict=True)]
 
 
 def padded_stack(tensors: Sequence[Tensor]) -> Tensor:
@@ -55,6 +55,15 @@ def live_coils(block: Block) -> Tensor | None:
     """Of each plane, the virtual coils that are not padding, or None if none is."""
     is_padded = len({len(model.mixing) for model in block.models}) > 1
     return mixing_of(block).ne(0).any(2) if is_padded else None
+
+
+def live_sets(block: Block, maps: Tensor) -> Tensor | None:
+    """Likewise of the sets of its `virtual_maps`."""
+    counts = [sets for _, sets in sizes_of(block)]
+    if maps.ndim < 5 or len(set(counts)) == 1:
+        return None
+    numbers = torch.arange(maps.shape[1], device=maps.device)
+    return block.per_plane(numbers < numbers.new_tensor(counts).clamp(min=1)[:, None])
 
 
 def has_maps(block: Block) -> bool:
@@ -130,5 +139,8 @@ def _unpacked(packed: list[Tensor | None], grid: tuple[int, int]) -> Tensor:
     known = [each for each in packed if each is not None]
     if len(known) == len(packed) and len({each.shape for each in known}) == 1:
         return unpack_maps(torch.stack(known), grid)
-    none = known[0].new_zeros(1, 1, *grid, dtype=torch.complex64)
-    return padded_stack([none if each is None else unpack_maps(each[None], grid)[0] for each in packed])
+    coils = max(packed_coils(each) for each in known)
+    none = known[0].new_zeros(1, *known[0].shape[1:])
+    return unpack_maps(
+        padded_stack([with_coils(none if each is None else each, coils) for each in packed]), grid
+    )

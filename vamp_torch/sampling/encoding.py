@@ -127,6 +127,12 @@ class Encoding(nn.Module):
         return (*self.samples.shape[: 1 + (self.frames > 1)], *sets, *grid)
 
     @property
+    def coil_counts(self) -> Tensor:
+        """Of each plane, without the coils that only pad it."""
+        live = getattr(self.plane_operator, "live_coils", None)
+        return torch.full_like(self.share, self.coils) if live is None else live.sum(1).to(self.share)
+
+    @property
     def plane_operator(self) -> Operator:
         return self.operator.operator if isinstance(self.operator, Series) else self.operator
 

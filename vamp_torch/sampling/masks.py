@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from vamp_torch.operators.multi_coil import constant_along_axes
+
 
 def sampled_share(mask: Tensor) -> Tensor:
     """Of the grid without its zero padding."""
@@ -24,10 +26,6 @@ def as_lines(mask: Tensor) -> Tensor:
     """(batch, H, W) masks with one entry along an axis on which none varies, which halves the FFTs."""
     along_rows, along_columns = torch.stack(constant_along_axes(mask)).all(1).tolist()
     return mask[:, :1] if along_rows else mask[..., :1] if along_columns else mask
-
-
-def constant_along_axes(mask: Tensor) -> list[Tensor]:
-    return [(mask == first).flatten(1).all(1) for first in (mask[:, :1], mask[..., :1])]
 
 
 def is_fully_sampled(mask: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from vamp_torch.errors import InputError, require
-from vamp_torch.io.arrays.stored import Stored, in_memory
+from vamp_torch.io.arrays.stored import Stored, in_memory, lent
 
 AnyArray = np.ndarray | Tensor
 
@@ -37,7 +37,7 @@ def stored(array: object) -> Stored:
     if not isinstance(array, Tensor):
         return in_memory(on_host(array))
     kind = "c" if array.is_complex() else "b" if array.dtype == torch.bool else "f"
-    return Stored(tuple(array.shape), kind, lambda index: on_host(array[index]))
+    return Stored(tuple(array.shape), kind, lambda index: lent(on_host(array[index])))
 
 
 def arranged(tensor: Tensor, names: tuple[str, ...], order: tuple[str, ...]) -> Tensor:

@@ -41,7 +41,7 @@ PRESETS = {
         lanczos_steps=6,
         lost_signal=0.25,
         with_coils={"dd-vamp++": {"iterations": 12, "probe_interval": 12, "average": 3}},
-        when_easy={"dd-vamp++": {"iterations": 10, "probe_interval": 10, "average": 3}},
+        when_easy={"dd-vamp++": {"iterations": 10, "probe_interval": 10, "average": 3, "first_view": 2}},
         for_series={
             "dd-vamp++": {
                 "iterations": 12,
@@ -72,7 +72,7 @@ PRESETS = {
         cg_steps=4,
         lanczos_steps=4,
         lost_signal=1,
-        when_easy={"dd-vamp++": {"iterations": 5, "switch": 4, "first_sigma": 50 / 255}},
+        when_easy={"dd-vamp++": {"iterations": 5, "switch": 4, "first_sigma": 50 / 255, "first_view": 3}},
         for_series={"dd-vamp++": {"iterations": 5, "switch": 4, "first_sigma": 45 / 255, "sigma": 11 / 255}},
     ),
     # From `vamp-torch tune` on the real tuning slices. The paper knows the noise variance, and our first

@@ -65,6 +65,8 @@ class Solver(nn.Module, Generic[StateT]):
         fills_gaps: Whether the solver predicts the samples that were not measured. If not, `reconstruct`
             estimates no sensitivity maps for it.
         joins_frames: Whether `reconstruct` gives it the frames of a slice as one item.
+        takes_padding: Whether its result stays the same where zeros pad an item's coils and sets of maps.
+            `reconstruct` then gives it unlike slices as one batch.
 
     Raises:
         InputError: If an option is out of range.
@@ -72,6 +74,7 @@ class Solver(nn.Module, Generic[StateT]):
 
     fills_gaps: ClassVar[bool] = True  # whether it predicts the samples that were not taken
     joins_frames: ClassVar[bool] = False  # whether `recon` gives it a series as one item
+    takes_padding: ClassVar[bool] = False
 
     def __init__(self, *, iterations: int, tolerance: float = 0) -> None:
         super().__init__()
@@ -196,7 +199,7 @@ class Solver(nn.Module, Generic[StateT]):
     def has_diverged(self, problem: Problem, state: StateT) -> Tensor:
         """Booleans of (batch,): true for an image that has blown up, or that ends far from the data."""
         image = state.image.detach()
-        sane = energy(image) <= image[0].numel() * (_RUNAWAY * problem.scale).square()  # false for NaN
+        sane = energy(image) <= problem.pixels * (_RUNAWAY * problem.scale).square()  # false for NaN
         if state.iteration == self.iterations:
             # A bounded oscillation shows only at the end, as an image that explains little of the data.
             sane = sane & (

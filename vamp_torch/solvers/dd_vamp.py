@@ -48,6 +48,9 @@ class DDVAMP(Solver[VAMPState]):
         InputError: If an option is out of range.
     """
 
+    takes_padding = True
+    first_view = 0
+
     def __init__(
         self,
         denoiser: Denoiser,
@@ -96,7 +99,7 @@ class DDVAMP(Solver[VAMPState]):
         gamma1 = problem.clamp_gamma(gamma2 * (1 - alpha2) / alpha2)
 
         # Denoising
-        denoiser = for_step(self.denoiser, problem, state, r1 - x2, gamma1, self.cycle_views)
+        denoiser = for_step(self.denoiser, problem, state, r1 - x2, gamma1, self.cycle_views, self.first_view)
         x1, alpha1 = self._denoise(denoiser, problem, r1, gamma1, state)
         r2_bar = _onsager(x1, r1, alpha1)
         gamma2_bar = problem.clamp_gamma(gamma1 * (1 - alpha1) / alpha1)

@@ -43,6 +43,8 @@ class DDVAMPPlusPlus(Solver[VAMPState]):
         probe_interval: DD-VAMP probes when the number of finished iterations is a multiple of this.
         learn_noise: Refine an estimated noise variance in each iteration.
         cycle_views: Flip or transpose the image for each call of a denoiser that is not recurrent.
+        first_view: Where in the cycle of views, or of a recurrent denoiser's turns, the solve starts. A short
+            solve that starts as far on as it is shorter can share a batch with the long one.
         average: The image is the mean over this many last iterations, within the last phase.
         final_fit: Pass that image through the linear stage once more, to restore measured detail.
         tolerance: An item stops once a DD-VAMP iteration changes it by less than this share of its norm. It
@@ -52,7 +54,7 @@ class DDVAMPPlusPlus(Solver[VAMPState]):
         InputError: If an option is out of range.
     """
 
-    joins_frames = True
+    joins_frames = takes_padding = True
 
     def __init__(
         self,
@@ -73,6 +75,7 @@ class DDVAMPPlusPlus(Solver[VAMPState]):
         probe_interval: int = 1,
         learn_noise: bool = False,
         cycle_views: bool = False,
+        first_view: int = 0,
         average: int = 1,
         final_fit: bool = False,
         tolerance: float = 0,
@@ -105,6 +108,7 @@ class DDVAMPPlusPlus(Solver[VAMPState]):
             learn_noise=learn_noise,
             cycle_views=cycle_views,
         )
+        self.warm_up.first_view = self.vamp.first_view = first_view
 
     def _precompute(self, problem: Problem) -> None:
         self.warm_up._precompute(problem)

@@ -31,16 +31,23 @@ class _Hinted:
 
 
 def for_step(
-    denoiser: Denoiser, problem: Problem, state: VAMPState, dual: Tensor, gamma1: Tensor, cycle_views: bool
+    denoiser: Denoiser,
+    problem: Problem,
+    state: VAMPState,
+    dual: Tensor,
+    gamma1: Tensor,
+    cycle_views: bool,
+    first_view: int,
 ) -> Denoiser:
     """The denoiser as the step after `state` calls it. `dual` is r1 - x2."""
+    step = first_view + state.iteration
     if not takes_hints(denoiser):
-        return in_view(denoiser, state.iteration) if cycle_views else denoiser
+        return in_view(denoiser, step) if cycle_views else denoiser
     arranged = problem.arrange_for(denoiser, problem.in_denoisers_units(dual))
     hints = Hints(
         dual=arranged,
         weight=repeated(gamma1 / state.gamma_w, len(arranged)),
-        step=state.iteration,
+        step=step,
         memory=None if state.memory is None else state.memory.flatten(0, 1),
     )
     return _Hinted(denoiser, hints, len(dual))

@@ -45,7 +45,8 @@ class PnPADMMPR(Solver[VAMPState]):
         InputError: If an option is out of range.
     """
 
-    joins_frames = True
+    joins_frames = takes_padding = True
+    first_view = 0
 
     def __init__(
         self,
@@ -83,7 +84,9 @@ class PnPADMMPR(Solver[VAMPState]):
         x2 = problem.g(r2, gamma, gamma_w, state.correction)
         correction = x2 - r2
         r1 = x2 + correction
-        denoiser = for_step(self.denoiser, problem, state, correction, gamma, self.cycle_views)
+        denoiser = for_step(
+            self.denoiser, problem, state, correction, gamma, self.cycle_views, self.first_view
+        )
         x1 = problem.f(denoiser, r1, gamma)
         if self.learn_noise and problem.noise_is_estimated:
             gamma_w = problem.learn_gamma_w(x2, gamma, gamma_w)

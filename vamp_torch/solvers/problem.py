@@ -78,7 +78,8 @@ class Problem:
         scale: The scale of each item.
         gamma_w: The precision of the measurement noise.
         samples: The number of complex measurements in each item. A real one counts as half.
-        unknowns: The number of complex pixels in an item, counted likewise.
+        pixels: The number of pixels in an item, or in each if a `MultiCoil` has `live_sets`.
+        unknowns: The same in complex numbers, of which a real pixel is half.
 
     Raises:
         InputError: If the arguments do not fit each other, or the noise variance cannot be estimated.
@@ -111,6 +112,7 @@ class Problem:
         self._is_series = self.operator.has_frames and self.backprojection.ndim > 3
         self.scale_is_estimated = scale is None
         self.scale = self._estimate_scale() if scale is None else self._per_item(scale)
+        self._unit_variance = self.scale.square()
         self._frame_gains = self._estimate_frame_gains() if isinstance(self.operator, Series) else None
         # Weighted samples are taken to be as noisy as the outer ones, and the crowded ones count for less.
         usual = 1 if weights is None else _mean(weights, outermost(measured, OUTER_SHARE, distances))
@@ -119,7 +121,11 @@ class Problem:
         ) / usual
         # Both counts are in complex numbers, of which a real one is half.
         self.samples = count.to(self.y.real.dtype) / (1 if self.y.is_complex() else 2)
-        self.unknowns = self.backprojection[0].numel() / (1 if self.backprojection.is_complex() else 2)
+        self._live_sets: Tensor | None = getattr(self.operator, "live_sets", None)
+        self.pixels: Tensor | int = self.backprojection[0].numel()
+        if self._live_sets is not None:
+            self.pixels = self._live_sets.sum(1) * self.backprojection[0, 0].numel()
+        self.unknowns = self.pixels / (1 if self.backprojection.is_complex() else 2)
         self.noise_is_estimated = noise_variance is None
         if noise_variance is not None:
             variance = self._per_item(noise_variance) * usual
@@ -174,8 +180,7 @@ class Problem:
 
     def clamp_gamma(self, gamma: Tensor) -> Tensor:
         """`gamma`, kept within the range that single precision can compute with."""
-        unit = self.scale.square()
-        return (gamma * unit).clamp(1 / _GAMMA_LIMIT, _GAMMA_LIMIT) / unit
+        return (gamma * self._unit_variance).clamp(1 / _GAMMA_LIMIT, _GAMMA_LIMIT) / self._unit_variance
 
     def g(self, r: Tensor, gamma: Tensor, gamma_w: Tensor, last_correction: Tensor) -> Tensor:
         """The linear stage, `argmin gamma_w |y - A x|^2 + gamma |x - r|^2`.
@@ -232,6 +237,10 @@ class Problem:
         """(planes, H, W), or (series, frames, H, W) for a denoiser that takes the frames together."""
         return _by_set(images) if self._is_series and takes_frames(denoiser) else as_planes(images)
 
+    def without_padding(self, images: Tensor) -> Tensor:
+        """`images` with zeros in the sets that only pad an item."""
+        return images if self._live_sets is None else torch.where(self._live_sets[..., None, None], images, 0)
+
     def misfit(self, x: Tensor) -> Tensor:
         """`|y - A x|^2` of each item."""
         return energy(self.y - self.operator(x))
@@ -262,11 +271,14 @@ class Problem:
             denoised = denoised.unflatten(0, (len(like), -1)).transpose(1, 2)
         if self._is_mirrored:
             denoised = denoised.roll((-1, -1), (-2, -1)).flip(-1)
-        denoised = times(self.scale, denoised.reshape(like.shape))
+        denoised = self.without_padding(times(self.scale, denoised.reshape(like.shape)))
         return denoised if self._frame_gains is None else denoised * self._frame_gains
 
     def _over_sets(self, values: Tensor) -> Tensor:
-        return values.view(len(self.y), -1).mean(1)
+        values = values.view(len(self.y), -1)
+        if self._live_sets is None:
+            return values.mean(1)
+        return torch.where(self._live_sets, values, 0).sum(1) / self._live_sets.sum(1)
 
     def _precision(self, variance: Tensor) -> Tensor:
         return 1 / torch.maximum(variance, _LEAST_VARIANCE * self.gain * self.scale.square())

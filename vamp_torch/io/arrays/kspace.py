@@ -10,7 +10,14 @@ from vamp_torch.io.arrays.axes import AVERAGE, COIL, COLUMN, PLANE_AXES, READOUT
 from vamp_torch.io.arrays.masks import likeliest, mask_readings, mask_values, measured, misfits
 from vamp_torch.io.arrays.model_fit import WINDOW, misnamed_axes
 from vamp_torch.io.arrays.peaks import central
-from vamp_torch.io.arrays.planes import Where, finite_samples, plane_reader, readout_planes, runs
+from vamp_torch.io.arrays.planes import (
+    Where,
+    checked_planes,
+    finite_samples,
+    plane_reader,
+    readout_planes,
+    runs,
+)
 from vamp_torch.io.arrays.plausibility import misreading_signs, refuse_other_contents
 from vamp_torch.io.arrays.stored import Named, Stored
 from vamp_torch.io.guards import check_kspace_size
@@ -55,8 +62,8 @@ def cartesian_scan(
     def read_run(where: Where) -> Planes:
         values = volume(where) if volume else kspace.take(where, PLANE_AXES)
         keep = np.broadcast_to(declared(where), (len(values), *grid))
-        samples = finite_samples(values, keep[:, None])
-        return Planes(samples, measured(samples.any(1), keep, has_mask=pattern is not None))
+        samples, filled = checked_planes(values, keep)
+        return Planes(samples, measured(filled, keep, has_mask=pattern is not None))
 
     marked = np.broadcast_to(declared(middle)[0], grid)
     found = [*apart, *(misfits(marked, (sample[0] != 0).any(0)) if pattern else ())]

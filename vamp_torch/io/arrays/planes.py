@@ -13,6 +13,7 @@ from vamp_torch.io.scratch import Scratch
 
 # A plane is read with its frames: those of a window, and those to calibrate on.
 _MOST_VOLUMES = 80
+_ALL_BUT_SIGNS = np.uint64(0x7FFFFFFF7FFFFFFF)  # of a complex64
 Where = dict[str, int | slice]  # an index on each leading axis of the stack, and a range of slices
 
 
@@ -55,6 +56,21 @@ def finite_samples(values: np.ndarray, keep: np.ndarray | bool = True) -> np.nda
     if (np.isfinite(values) | np.logical_not(keep)).all():
         raise InputError("Some samples are too large for single precision (3e38). Scale the data down.")
     raise InputError("Some samples are NaN or infinite. Correct them, or leave them out with a mask.")
+
+
+def checked_planes(values: np.ndarray, keep: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The `finite_samples` of (planes, coils, H, W), and where any coil's is not zero.
+
+    Most files' values need no change, and are not copied. Those of an array that is only `lent` are.
+    """
+    if values.dtype == np.complex64 and values.flags.c_contiguous:
+        bits = np.bitwise_or.reduce(values.view(np.uint64), 1)
+        filled = bits & _ALL_BUT_SIGNS != 0
+        parts = values.view(np.float32)
+        if not (filled & ~keep).any() and np.isfinite([parts.min(), parts.max()]).all():
+            return np.require(values, None, "W"), filled
+    samples = finite_samples(values, keep[:, None])
+    return samples, np.asarray(samples.any(1))
 
 
 def readout_planes(

@@ -88,7 +88,14 @@ def join_parts(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
 
 
 def in_memory(array: np.ndarray) -> Stored:
-    return Stored(array.shape, array.dtype.kind, array.__getitem__)
+    return Stored(array.shape, array.dtype.kind, lent(array).__getitem__)
+
+
+def lent(array: np.ndarray) -> np.ndarray:
+    """A view that cannot be written, so that whoever keeps or changes it makes a copy."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
 
 
 def mapped(path: Path) -> Bytes:
