@@ -1,7 +1,6 @@
 """The public steps: `calibrate`, `encode`, a solver and `to_image`."""
 
 import copy
-import doctest
 import gc
 import pickle
 import weakref
@@ -11,7 +10,6 @@ import numpy as np
 import pytest
 import torch
 
-import vamp_torch
 from tests.engine import test_series
 from tests.engine.test_coils import HEAD, MAPS, error, folded, measure, regular
 from vamp_torch import InputError, Scan, calibrate, load_solver, reconstruct
@@ -154,9 +152,3 @@ def test_a_default_type_of_float64_changes_no_image_and_is_never_touched():
     assert seen == {torch.float64}
     for ours, theirs in zip(found, expected, strict=True):
         torch.testing.assert_close(ours.image, theirs.image, atol=1e-3 * theirs.image.abs().max(), rtol=0)
-
-
-@pytest.mark.parametrize("name", ["Scan", "calibrate", "reconstruct"])
-def test_the_example_in_the_docstring_runs(name):
-    (example,) = [each for each in doctest.DocTestFinder().find(getattr(vamp_torch, name)) if each.examples]
-    assert doctest.DocTestRunner().run(example).failed == 0

@@ -33,6 +33,21 @@ class Calibration:
 
     It holds no samples. Its arrays are of the scan's kind and on its device, and have a first axis of slices
     if the scan's images have one. `whitening`, `compression` and `maps` are None for one coil.
+
+    Example:
+        >>> import torch, vamp_torch
+        >>> from vamp_torch.operators import MultiCoil, line_mask
+        >>> truth = torch.zeros(1, 32, 32) + 0j
+        >>> truth[:, 8:24, 6:20] = 1
+        >>> slope = torch.linspace(0.2, 1, 32).expand(32, 32) + 0j
+        >>> mask = line_mask(32, 2, pattern="lattice")
+        >>> scan = vamp_torch.Scan(MultiCoil(mask, torch.stack([slope, slope.flip(1)]))(truth), mask)
+        >>> calibration = vamp_torch.calibrate(scan)
+        >>> calibration.maps.shape
+        torch.Size([1, 2, 32, 32])
+        >>> no_centre = scan.undersample(torch.arange(32) % 2 == 0)
+        >>> vamp_torch.reconstruct(no_centre, calibration=calibration, preset="fast").image.shape
+        torch.Size([1, 32, 32])
     """
 
     _slices: tuple[SliceCalibration, ...] = field(repr=False)

@@ -50,6 +50,17 @@ def estimate_maps(
     Raises:
         InputError: If there is one coil, the centre of k-space has no fully sampled block, or the input is
             invalid.
+
+    Example:
+        >>> import torch, vamp_torch
+        >>> from vamp_torch.operators import MultiCoil, line_mask
+        >>> truth = torch.zeros(1, 32, 32) + 0j
+        >>> truth[:, 8:24, 6:20] = 1
+        >>> slope = torch.linspace(0.2, 1, 32).expand(32, 32) + 0j
+        >>> mask = line_mask(32, 2, pattern="lattice")
+        >>> kspace = MultiCoil(mask, torch.stack([slope, slope.flip(1)]))(truth)
+        >>> vamp_torch.estimate_maps(kspace, mask).shape
+        torch.Size([1, 2, 32, 32])
     """
     scan = as_scan(kspace, mask, reference=reference, trajectory=trajectory, matrix=matrix, axes=axes)
     reader = scan.reader()
@@ -95,6 +106,14 @@ def estimate_noise_variance(
 
     Raises:
         InputError: If the input is invalid.
+
+    Example:
+        >>> import numpy as np, vamp_torch
+        >>> real, imaginary = np.random.default_rng(0).normal(size=(2, 128, 128))
+        >>> kspace = real + 1j * imaginary
+        >>> kspace[64, 64] = 1000  # a uniform object
+        >>> round(float(vamp_torch.estimate_noise_variance(kspace)))
+        2
     """
     scan = as_scan(kspace, mask, trajectory=trajectory, matrix=matrix, axes=axes)
     blocks = read_blocks(scan.reader(), frames=1, to_calibrate=False)
@@ -129,6 +148,15 @@ def load_solver(
 
     Raises:
         InputError: If a name or an option is unknown, or a value is out of range.
+
+    Example:
+        >>> import torch, vamp_torch
+        >>> from vamp_torch.operators import SingleCoil, line_mask
+        >>> truth = torch.zeros(1, 32, 32) + 0j
+        >>> truth[:, 8:24, 6:20] = 1
+        >>> operator, solver = SingleCoil(line_mask(32, 2)), vamp_torch.load_solver("fast")
+        >>> vamp_torch.metrics.nmse(solver(operator(truth), operator), truth) < 0.01
+        True
     """
     require(
         isinstance(encoding, Encoding | None), "`encoding`", encoding, "what `Calibration.encode` returns"

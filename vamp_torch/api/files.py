@@ -112,6 +112,13 @@ def read(
 
     Warns:
         ScanWarning: The samples suggest that the file is being misread, or an MRD output is incomplete.
+
+    Example:
+        >>> import numpy as np, vamp_torch
+        >>> images = 1 + np.random.default_rng(0).random((4, 32, 40))  # of four coils
+        >>> np.save("coils.npy", np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(images, (1, 2))), (1, 2)))
+        >>> vamp_torch.read("coils.npy", axes="chw").kspace.shape
+        (1, 4, 32, 40)
     """
     for name, value in {"mask": mask, "reference": reference, "trajectory": trajectory}.items():
         require(isinstance(value, str | Path | None), name, value, "a file's path")

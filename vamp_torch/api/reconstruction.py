@@ -66,6 +66,18 @@ class Reconstructor:
 
     Raises:
         InputError: If a keyword is invalid, or the denoiser or the settings file cannot be read.
+
+    Example:
+        >>> import torch, vamp_torch
+        >>> from vamp_torch.operators import SingleCoil, line_mask
+        >>> truth = torch.zeros(1, 32, 32) + 0j
+        >>> truth[:, 8:24, 6:20] = 1
+        >>> reconstructor = vamp_torch.Reconstructor(preset="fast")
+        >>> for mask in (line_mask(32, 2), line_mask(32, 2, seed=1)):
+        ...     image = reconstructor(SingleCoil(mask)(truth), mask).image
+        ...     print(vamp_torch.metrics.nmse(image, truth) < 0.01)
+        True
+        True
     """
 
     @naming_keywords()

@@ -40,6 +40,17 @@ class Result(Generic[Array]):
         error: With `error_map=True`, the predicted root mean square error of each magnitude, (..., H, W), in
             the image's units. Otherwise it is None.
         calibration: What was estimated of the coils, or given. It serves other scans of the same slices.
+
+    Example:
+        >>> import torch, vamp_torch
+        >>> from vamp_torch.operators import SingleCoil, line_mask
+        >>> truth = torch.zeros(1, 32, 32) + 0j
+        >>> truth[:, 8:24, 6:20] = 1
+        >>> mask = line_mask(32, 2)
+        >>> result = vamp_torch.reconstruct(SingleCoil(mask)(truth), mask, preset="fast")
+        >>> result.image.shape, result.flags.tolist()
+        (torch.Size([1, 32, 32]), [0])
+        >>> result.save("image.nii.gz")
     """
 
     image: Array

@@ -119,6 +119,15 @@ def load_denoiser(name: str | Path = "unet", *, precision: str = "auto") -> nn.M
 
     Raises:
         InputError: If there is no such denoiser, or its file is damaged or from a later release.
+
+    Example:
+        >>> import torch, vamp_torch
+        >>> truth = torch.zeros(1, 32, 32) + 0j
+        >>> truth[:, 8:24, 6:20] = 1
+        >>> noisy = truth + 0.1 * torch.complex(*torch.randn(2, 1, 32, 32))
+        >>> denoised = vamp_torch.load_denoiser("unet")(noisy, torch.tensor([0.1]))
+        >>> bool((denoised - truth).norm() < 0.5 * (noisy - truth).norm())
+        True
     """
     require(isinstance(name, str | Path), "The denoiser", name, "a name or a path")
     require(isinstance(precision, str), "The precision", precision, "auto, fp32, bf16 or fp16")

@@ -25,6 +25,11 @@ def save_denoiser(network: nn.Module, path: str | Path) -> None:
     Raises:
         InputError: If the network is of a class that the package cannot rebuild, if its weights are not
             finite, or if the file cannot be written.
+
+    Example:
+        >>> import vamp_torch
+        >>> vamp_torch.save_denoiser(vamp_torch.load_denoiser("small-unet"), "mine.safetensors")
+        >>> solver = vamp_torch.load_solver("fast", denoiser="mine.safetensors")
     """
     require(isinstance(path, str | Path), "The path", path, "a file's name, such as mine.safetensors")
     require(isinstance(network, nn.Module), "The network", network, "a module, such as a `BinnedDnCNN`")

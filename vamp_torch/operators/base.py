@@ -46,6 +46,19 @@ class Operator(nn.Module):
     Attributes:
         lanczos_steps: The number of Lanczos steps that estimate the spectrum.
         has_frames: Whether the measurements are (batch, frames, ...).
+
+    Example:
+        >>> import torch
+        >>> from vamp_torch.operators import Operator, SingleCoil, line_mask
+        >>> class Shift(Operator):
+        ...     def forward(self, image):
+        ...         return image.roll(3, -1)
+        ...
+        ...     def adjoint(self, data):
+        ...         return data.roll(-3, -1)
+        >>> operator = SingleCoil(line_mask(32, 2)) @ Shift()
+        >>> operator.normal(torch.rand(1, 24, 32) + 0j).shape
+        torch.Size([1, 24, 32])
     """
 
     lanczos_steps = 20

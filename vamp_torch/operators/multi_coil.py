@@ -35,6 +35,14 @@ class MultiCoil(CartesianOperator):
 
     Raises:
         InputError: If a shape is wrong, or the mask holds fractions or requires a gradient.
+
+    Example:
+        >>> import torch, vamp_torch
+        >>> maps = torch.randn(4, 24, 32, dtype=torch.complex64)
+        >>> operator = vamp_torch.MultiCoil(torch.arange(32) % 2 == 0, maps / maps.norm(dim=0))
+        >>> kspace = operator(torch.rand(1, 24, 32) + 0j)
+        >>> kspace.shape, operator.adjoint(kspace).shape
+        (torch.Size([1, 4, 24, 32]), torch.Size([1, 24, 32]))
     """
 
     maps: Tensor

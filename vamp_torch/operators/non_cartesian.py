@@ -39,6 +39,13 @@ class NonCartesian(Operator):
 
     Raises:
         InputError: If the shapes do not fit each other, or the mask holds fractions.
+
+    Example:
+        >>> import torch, vamp_torch
+        >>> angles, radii = torch.arange(12) * torch.pi / 12, torch.arange(-16, 16, 0.5)
+        >>> spokes = torch.view_as_real(torch.polar(radii, angles[:, None]))  # (shots, samples, 2)
+        >>> vamp_torch.NonCartesian(spokes, (32, 32))(torch.rand(1, 32, 32) + 0j).shape
+        torch.Size([1, 12, 64])
     """
 
     trajectory: Tensor

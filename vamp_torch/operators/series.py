@@ -27,6 +27,14 @@ class Series(Operator):
 
     Raises:
         InputError: If `operator` is not an `Operator`, or the data have another number of frames.
+
+    Example:
+        >>> import torch
+        >>> from vamp_torch.operators import Series, SingleCoil, line_mask
+        >>> masks = torch.stack([line_mask(32, 3, seed=frame) for frame in range(5)])
+        >>> operator = Series(SingleCoil(masks[:, None]), frames=5)
+        >>> operator(torch.rand(1, 5, 24, 32) + 0j).shape
+        torch.Size([1, 5, 24, 32])
     """
 
     has_frames = True

@@ -24,6 +24,13 @@ class SingleCoil(CartesianOperator):
 
     Raises:
         InputError: If the mask has another shape, holds fractions or requires a gradient.
+
+    Example:
+        >>> import torch, vamp_torch
+        >>> operator = vamp_torch.SingleCoil(torch.arange(32) % 2 == 0)  # every second column
+        >>> kspace = operator(torch.rand(1, 24, 32) + 0j)
+        >>> bool(kspace[..., 1::2].any()), operator.adjoint(kspace).shape
+        (False, torch.Size([1, 24, 32]))
     """
 
     def __init__(self, mask: Tensor, *, real: bool = False) -> None:

@@ -21,6 +21,15 @@ class TemporalBasis(Operator):
 
     Raises:
         InputError: If `basis` is not a matrix, or images have another number of components or frames.
+
+    Example:
+        >>> import torch
+        >>> from vamp_torch.operators import Series, SingleCoil, TemporalBasis, line_mask
+        >>> decays = torch.exp(-torch.arange(6.0)[:, None] / torch.linspace(2, 8, 20))
+        >>> basis = TemporalBasis(torch.linalg.svd(decays).U[:, :2])
+        >>> operator = Series(SingleCoil(line_mask(32, 2)), frames=6) @ basis
+        >>> operator(torch.rand(1, 2, 24, 32) + 0j).shape
+        torch.Size([1, 6, 24, 32])
     """
 
     basis: Tensor

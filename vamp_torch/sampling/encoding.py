@@ -56,6 +56,18 @@ class Encoding(nn.Module):
             frames. With two sets of maps, `x` has an axis of sets before H and W.
         planes: Which images these are, slice after slice, as indices into `result.image.reshape(-1, H, W)`.
         unit: What 1 in the samples stands for in the scan's units, for each of `planes`.
+
+    Example:
+        >>> import torch, vamp_torch
+        >>> from vamp_torch.operators import SingleCoil, line_mask
+        >>> truth = torch.zeros(1, 32, 32) + 0j
+        >>> truth[:, 8:24, 6:20] = 1
+        >>> scan = vamp_torch.Scan(SingleCoil(line_mask(32, 2))(truth), line_mask(32, 2))
+        >>> encoding = vamp_torch.calibrate(scan).encode(scan)
+        >>> x = encoding.operator.adjoint(encoding.samples).requires_grad_()  # or a solver's result
+        >>> (encoding.to_image(x) - truth).abs().square().sum().backward()
+        >>> x.grad.shape
+        torch.Size([1, 32, 32])
     """
 
     samples: Tensor

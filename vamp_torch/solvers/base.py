@@ -68,6 +68,22 @@ class Solver(nn.Module, Generic[StateT]):
 
     Raises:
         InputError: If an option is out of range.
+
+    Example:
+        >>> import torch
+        >>> from vamp_torch.operators import SingleCoil, line_mask
+        >>> from vamp_torch.solvers import Solver, State
+        >>> class Landweber(Solver):
+        ...     def start(self, problem):
+        ...         return State(image=torch.zeros_like(problem.backprojection))
+        ...
+        ...     def step(self, problem, state):
+        ...         gradient = problem.operator.normal(state.image) - problem.backprojection
+        ...         return State(image=state.image - gradient)
+        >>> operator = SingleCoil(line_mask(32, 2))
+        >>> kspace = operator(torch.rand(1, 32, 32) + 0j)
+        >>> torch.allclose(operator(Landweber(iterations=3)(kspace, operator)), kspace, atol=1e-4)
+        True
     """
 
     fills_gaps: ClassVar[bool] = True  # whether it predicts the samples that were not taken

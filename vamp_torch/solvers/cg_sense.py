@@ -35,6 +35,19 @@ class CGSense(Solver[CGState]):
 
     Raises:
         InputError: If an option is out of range.
+
+    Example:
+        >>> import torch, vamp_torch
+        >>> from vamp_torch.operators import MultiCoil, line_mask
+        >>> from vamp_torch.solvers import CGSense
+        >>> truth = torch.zeros(1, 32, 32) + 0j
+        >>> truth[:, 8:24, 6:20] = 1
+        >>> slope = torch.linspace(0.2, 1, 32).expand(32, 32) + 0j
+        >>> maps = torch.stack([slope, slope.flip(1)])
+        >>> operator = MultiCoil(line_mask(32, 2, pattern="lattice"), maps / maps.norm(dim=0))
+        >>> image = CGSense(iterations=10, weight=0.001)(operator(truth), operator)
+        >>> vamp_torch.metrics.nmse(image, truth) < 0.01
+        True
     """
 
     def __init__(self, *, iterations: int = 30, weight: float = 0.01, tolerance: float = 0) -> None:

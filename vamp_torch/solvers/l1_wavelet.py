@@ -33,6 +33,17 @@ class L1Wavelet(Solver[FISTAState]):
 
     Raises:
         InputError: If an option is out of range.
+
+    Example:
+        >>> import torch, vamp_torch
+        >>> from vamp_torch.operators import SingleCoil, line_mask
+        >>> from vamp_torch.solvers import L1Wavelet
+        >>> truth = torch.zeros(1, 32, 32) + 0j
+        >>> truth[:, 8:24, 6:20] = 1
+        >>> operator = SingleCoil(line_mask(32, 2))
+        >>> solver = L1Wavelet(iterations=30, weight=0.01)
+        >>> vamp_torch.metrics.nmse(solver(operator(truth), operator), truth) < 0.01
+        True
     """
 
     def __init__(

@@ -43,6 +43,17 @@ class PnPADMMPR(Solver[VAMPState]):
 
     Raises:
         InputError: If an option is out of range.
+
+    Example:
+        >>> import torch, vamp_torch
+        >>> from vamp_torch.operators import SingleCoil, line_mask
+        >>> from vamp_torch.solvers import PnPADMMPR
+        >>> truth = torch.zeros(1, 32, 32) + 0j
+        >>> truth[:, 8:24, 6:20] = 1
+        >>> operator = SingleCoil(line_mask(32, 2))
+        >>> solver = PnPADMMPR(vamp_torch.load_denoiser("small-unet"), iterations=10)
+        >>> vamp_torch.metrics.nmse(solver(operator(truth), operator), truth) < 0.01
+        True
     """
 
     joins_frames = True
