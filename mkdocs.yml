@@ -10,8 +10,8 @@ hooks: [docs/site_files.py]
 nav:
   - Overview: README.md
   - Using it:
-      - docs/concepts.md
       - docs/reconstructing.md
+      - docs/concepts.md
       - docs/series.md
       - docs/non-cartesian.md
       - docs/serving.md
@@ -21,6 +21,8 @@ nav:
       - docs/training.md
       - docs/examples.md
   - Reference:
+      - docs/processing.md
+      - docs/streams.md
       - docs/solvers.md
       - docs/formats.md
       - docs/outputs.md
