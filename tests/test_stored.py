@@ -4,17 +4,16 @@ import shutil
 from pathlib import Path
 
 import numpy as np
-import pydicom
 import pytest
 import torch
 
-from vamp_torch import InputError, load_denoiser
+from vamp_torch import load_denoiser
 from vamp_torch.denoisers.hints import Hints
-from vamp_torch.io.outputs import check_output, is_finished, read_reconstruction, stored_settings
+from vamp_torch.io.outputs import check_output, read_reconstruction, stored_settings
 
 VERSION_1 = Path(__file__).parent / "stored" / "1"
 SEALED = [f"1/sealed.{suffix}" for suffix in ("h5", "npy", "cfl", "nii.gz", "png")]
-WITH_A_CRC = [f"1/crc.{suffix}" for suffix in ("h5", "npy", "cfl", "nii")] + ["1/turned.mrd", "2/piped.mrd"]
+WITH_A_CRC = [f"1/crc.{suffix}" for suffix in ("h5", "npy", "cfl", "nii")]
 
 
 @pytest.mark.parametrize("name", ["unet", "dncnn"])
@@ -44,7 +43,16 @@ def test_a_reconstruction_still_opens(suffix):
 
 
 @pytest.mark.parametrize(
-    "name", ["1/turned.mrd", "1/turned.nii.gz", "3/turned.dcm", "2/piped.mrd", "4/slab.dcm", *SEALED[:3]]
+    "name",
+    [
+        "1/turned.mrd",
+        "1/turned.nii.gz",
+        "3/turned.dcm",
+        "2/piped.mrd",
+        "4/slab.dcm",
+        *SEALED[:3],
+        *WITH_A_CRC[:3],
+    ],
 )
 def test_a_phase_still_opens_with_its_image(name):
     values = np.arange(1, 25).reshape(2, 3, 4)
@@ -64,47 +72,10 @@ def test_frames_and_slabs_still_open_in_their_order(name):
     np.testing.assert_allclose(magnitudes, 1e-6 * np.arange(48).reshape(4, 3, 4), atol=1e-9)
 
 
-@pytest.mark.parametrize(
-    ("name", "is_kept"),
-    [
-        ("1/image.dcm", False),
-        ("2/frames.dcm", False),
-        ("3/frames.dcm", True),
-        ("4/slab.dcm", True),
-        ("1/image.nii.gz", True),
-    ],
-)
-def test_a_folder_run_writes_only_earlier_dicom_again(name, is_kept):
-    path = VERSION_1.parent / name
-    check_output(path)
-    assert is_finished(path, stored_settings(path)) == is_kept
-
-
-@pytest.mark.parametrize(
-    "name", [*SEALED, *WITH_A_CRC, *(f"1/image.{suffix}" for suffix in ("h5", "npy", "cfl", "mrd"))]
-)
-def test_an_untouched_output_may_be_replaced(name):
+@pytest.mark.parametrize("name", [*SEALED, "4/slab.dcm"])
+def test_a_checksum_still_shows_that_an_output_is_unedited(name):
     assert stored_settings(VERSION_1.parent / name)
     check_output(VERSION_1.parent / name)
-
-
-@pytest.mark.parametrize("name", WITH_A_CRC)
-def test_an_output_with_only_a_crc_is_kept_once_a_pixel_has_changed(tmp_path, name):
-    for file in VERSION_1.parent.glob(f"{name.partition('.')[0]}.*"):
-        shutil.copy(file, tmp_path)
-    path = tmp_path / Path(name).name
-    path.write_bytes(path.read_bytes().replace(np.float32(256 if "piped" in name else 8).tobytes(), bytes(4)))
-    with pytest.raises(InputError, match="did not write"):
-        check_output(path)
-
-
-def test_earlier_dicom_is_kept_once_it_names_a_patient(tmp_path):
-    folder = shutil.copytree(VERSION_1.parent / "3/frames.dcm", tmp_path / "a.dcm")
-    file = pydicom.dcmread(path := max(folder.iterdir()))
-    file.PatientID = "7"
-    file.save_as(path)
-    with pytest.raises(InputError, match="did not write"):
-        check_output(folder)
 
 
 def test_a_simulated_scan_and_tuned_settings_still_work(cli, tmp_path):

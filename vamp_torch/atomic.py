@@ -4,7 +4,7 @@ import os
 import shutil
 import tempfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -49,16 +49,20 @@ def check_target(target: Path, *, folder: bool = False) -> None:
 
 
 @contextmanager
-def staged(targets: Sequence[Path], obsolete: Sequence[Path] = ()) -> Iterator[Path]:
+def staged(
+    targets: Sequence[Path], obsolete: Sequence[Path] = (), kept: Mapping[Path, Path] | None = None
+) -> Iterator[Path]:
     """Yield a hidden folder in which to build `targets` under their own names, then move them into place.
 
-    The targets share a parent with the `obsolete` files, which go as they come. Whatever else the folder
-    holds is discarded. The body's errors pass unchanged.
+    The targets share a parent with the `obsolete` files, which go as they come. The `kept` files then
+    move to their new paths. Whatever else the folder holds is discarded. The body's errors pass unchanged.
     """
-    first = targets[0]
+    first, kept = targets[0], kept or {}
     # Shortened, so that the longest name that the file system allows still has a staging folder.
     staging = first.with_name(f".{first.name[:40]}.{zlib.crc32(os.fsencode(first.name)):08x}.partial")
-    new_parents = [parent for parent in first.parents if not os.path.lexists(parent)]
+    new_parents = [
+        parent for path in (first, *kept.values()) for parent in path.parents if not os.path.lexists(parent)
+    ]
     private = None
     try:
         with write_errors(first):
@@ -68,7 +72,7 @@ def staged(targets: Sequence[Path], obsolete: Sequence[Path] = ()) -> Iterator[P
             private = Path(tempfile.mkdtemp(dir=staging))
         yield private
         with write_errors(first):
-            _publish(private, targets, obsolete)
+            _publish(private, targets, obsolete, kept)
     except InputError as error:
         if private and isinstance(error.__cause__, FileNotFoundError) and not private.exists():
             raise InputError(
@@ -84,19 +88,24 @@ def staged(targets: Sequence[Path], obsolete: Sequence[Path] = ()) -> Iterator[P
                 leftover.rmdir()
 
 
-def _publish(folder: Path, targets: Sequence[Path], obsolete: Sequence[Path]) -> None:
+def _publish(
+    folder: Path, targets: Sequence[Path], obsolete: Sequence[Path], kept: Mapping[Path, Path]
+) -> None:
     moves = [(folder / target.name, target) for target in targets]
     for source, _ in moves:
         for file in source.iterdir() if source.is_dir() else [source]:
             with file.open("r+b") as stream:
                 os.fsync(stream.fileno())  # network disks may report that they are full only now
-    if len(moves) == 1 and moves[0][0].is_file() and not obsolete:
+    if len(moves) == 1 and moves[0][0].is_file() and not obsolete and not kept:
         moves[0][0].replace(targets[0])
         return
     # No single rename replaces a folder or a pair. Setting the old ones aside first never mixes old and new.
     aside = Path(tempfile.mkdtemp(dir=folder))
     # The first target goes first and comes last, so it is never there without the others.
-    moves = [(old, aside / old.name) for old in (*targets, *obsolete) if os.path.lexists(old)] + moves[::-1]
+    leaving = {old: aside / old.name for old in (*targets, *obsolete)} | dict(kept)
+    moves = [move for move in leaving.items() if os.path.lexists(move[0])] + moves[::-1]
+    for place in kept.values():
+        place.parent.mkdir(exist_ok=True)
     done = []
     try:
         for source, destination in moves:

@@ -1,7 +1,10 @@
 """Outputs by name: their format, the paths that they take up, and finished ones read back."""
 
+import os
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +28,6 @@ from vamp_torch.io.record import (
     Record,
 )
 from vamp_torch.io.replacing import check_replaceable
-from vamp_torch.io.unsealed import seems_untouched
 
 _FORMATS: dict[str, OutputFormat] = {
     ".h5": hdf5,
@@ -42,6 +44,10 @@ SUFFIXES = tuple(_FORMATS)
 _COMPLEX = (hdf5, cfl, npy)
 # The formats that have no room for these, and put them in an output beside the image.
 _BESIDE = {"error": (nifti, dicom, cfl, npy), PHASE: (nifti, dicom)}
+EARLIER_OUTPUTS = "earlier-outputs"  # the folder to which a folder run moves what it may not replace
+NO_CHECKSUM = (
+    "has no checksum to show that it is unedited, as it comes from an earlier release or from a pipe"
+)
 
 
 def suffix_of(path: Path) -> str:
@@ -91,14 +97,23 @@ def output_files(path: Path) -> list[Path]:
         return parts(path) + (sorted(path.rglob("*")) if format_of(path) is dicom and path.is_dir() else [])
 
 
-def check_output(path: Path) -> None:
-    """Refuse an unknown suffix, or a place where the output cannot or must not go."""
+def check_output(path: Path, *, may_move: bool = False) -> None:
+    """Refuse an unknown suffix, or a place where the output cannot or must not go.
+
+    With `may_move`, an output that lacks a checksum passes, and the caller must move it aside.
+    """
     if path == PIPE:
         return
     module = format_of(path)
     for part in parts(path):
         check_target(part, folder=module is dicom)
     with write_errors(path):
+        if lacks_checksum(path):
+            if may_move:
+                return
+            raise InputError(
+                f"{path} {NO_CHECKSUM}. It is not replaced: choose another output, or move or delete it."
+            )
         if _holds_work(path):
             raise InputError(
                 f"{path} holds something that {SOFTWARE} did not write, so it is not replaced. "
@@ -114,6 +129,27 @@ def check_output(path: Path) -> None:
             and not cfl.section(header, "Dimensions")
         ):
             raise InputError(f"Cannot write {path}: {header} is not a BART header. Choose another output.")
+
+
+def lacks_checksum(path: Path) -> bool:
+    """Whether it is an output in which an edit would go unseen. A CRC-32 covers only the pixels."""
+    record = _record_of_any_part(path)
+    return "version" in record and not isinstance(record.get(CHECKSUM), str)
+
+
+def places_aside(paths: Sequence[Path]) -> dict[Path, Path]:
+    """Where the parts of outputs from one folder can go under their own names, and replace nothing."""
+    files = [part for path in paths for part in parts(path)]
+    if not files:
+        return {}
+    folders = (files[0].with_name(EARLIER_OUTPUTS + f"-{number}" * (number > 1)) for number in count(1))
+    free = next(
+        folder
+        for folder in folders
+        if (folder.is_dir() or not os.path.lexists(folder))
+        and not any(os.path.lexists(folder / file.name) for file in files)
+    )
+    return {file: free / file.name for file in files}
 
 
 def is_disposable(side: Path, holds: str) -> bool:
@@ -136,25 +172,27 @@ def is_own_sidecar(sidecar: Path) -> bool:
 
 
 def _holds_work(path: Path) -> bool:
-    """Whether it is an output that was edited, or a folder or picture that may be one."""
-    if format_of(path) is dicom:  # files may be missing from it, but none may be added
-        if not (path.is_dir() and any(path.iterdir())):
-            return False
-        record = dicom.record_of_part(path)
-        return not (record and _is_untouched(path, record))
-    if record := stored_record(path):
-        return not _is_untouched(path, record)
+    """Whether it is an output that may have been edited, or a folder or picture that may be one."""
+    if _record_of_any_part(path):
+        return not _is_intact(path)
+    if format_of(path) is dicom:
+        return path.is_dir() and any(path.iterdir())
     with suppress(InputError):
         return format_of(path) is png and detect(path) is Format.PNG  # editors drop the record
     return False
 
 
-def _is_untouched(path: Path, record: Record) -> bool:
-    module = format_of(path)
+def _record_of_any_part(path: Path) -> Record:
+    """Files may be missing from a DICOM folder, but none may be added."""
+    if format_of(path) is not dicom:
+        return stored_record(path)
+    is_folder = os.path.isdir(path)  # noqa: PTH112, as `Path` raises on a long name
+    return (is_folder and dicom.record_of_part(path)) or {}
+
+
+def _is_intact(path: Path) -> bool:
     with suppress(InputError), parsing():
-        if not isinstance(record.get(CHECKSUM), str):
-            return seems_untouched(module, path, record)
-        if module is dicom:
+        if format_of(path) is dicom:
             return all(is_intact(file) for file in path.iterdir() if file.stat().st_size)
         return is_intact(*reversed(parts(path)))  # a cfl's checksum is in its header
     return False

@@ -14,11 +14,14 @@ from vamp_torch.errors import InputError, ScanWarning
 from vamp_torch.io.formats import mrd_images, nifti
 from vamp_torch.io.formats.mrd_stream.messages import PIPE
 from vamp_torch.io.outputs import (
+    NO_CHECKSUM,
     check_output,
     format_of,
     is_disposable,
     is_own_sidecar,
+    lacks_checksum,
     parts,
+    places_aside,
     side_paths,
     sidecar_path,
 )
@@ -90,8 +93,12 @@ def open_writer(
     *,
     with_error: bool = False,
     warnings: Sequence[str] = (),
+    may_move: bool = False,
 ) -> Iterator[Writer]:
-    """Write `path` whole or not at all. `settings` holds JSON values. The body's errors pass unchanged."""
+    """Write `path` whole or not at all. `settings` holds JSON values. The body's errors pass unchanged.
+
+    With `may_move`, an earlier output that lacks a checksum is moved aside, with those beside it.
+    """
     module, sides = format_of(path), side_paths(path, error=with_error, phase=PHASE in settings)
     stale = [
         part
@@ -101,7 +108,10 @@ def open_writer(
     ]
     record = make_record(module.FORMAT_VERSION, layout, settings) | warnings_entry(warnings)
     sidecars = _sidecars(path, layout, stale)
-    with _building([path, *sides.values()], stale, list(sidecars)) as (folder, handles):
+    with write_errors(path):
+        earlier = [path, *side_paths(path).values()] if may_move else []
+        aside = places_aside(list(filter(lacks_checksum, earlier)))
+    with _building([path, *sides.values()], stale, list(sidecars), aside) as (folder, handles):
         with write_errors(path):
             for sidecar, content in sidecars.items():
                 (folder / sidecar.name).write_bytes(content)
@@ -116,6 +126,14 @@ def open_writer(
         if writer.written != layout.count:
             raise ValueError(f"Only {writer.written} of the {layout.count} planes of {path} were written.")
         record.update(writer.report())
+    if aside:
+        first = next(iter(aside))
+        warn(
+            f"The earlier {first} was moved to {aside[first].parent}. It {NO_CHECKSUM}. "
+            "Delete it there if you do not need it.",
+            ScanWarning,
+            2,
+        )
 
 
 def _sidecars(path: Path, layout: Layout, stale: list[Path]) -> dict[Path, bytes]:
@@ -140,7 +158,7 @@ def _sidecars(path: Path, layout: Layout, stale: list[Path]) -> dict[Path, bytes
 def open_stream(path: Path, settings: Mapping[str, Any]) -> Iterator[mrd_images.ImageStream]:
     """As `open_writer`, for MRD images whose layouts become known one slice at a time."""
     record = make_record(mrd_images.FORMAT_VERSION, None, settings)
-    with _building([path]) as (folder, handles):
+    with _building([path], (), (), {}) as (folder, handles):
         with write_errors(path):
             stream = handles.enter_context(mrd_images.open_images(folder / path.name, record))
         yield stream
@@ -148,13 +166,13 @@ def open_stream(path: Path, settings: Mapping[str, Any]) -> Iterator[mrd_images.
 
 @contextmanager
 def _building(
-    targets: list[Path], stale: Sequence[Path] = (), sidecars: Sequence[Path] = ()
+    targets: list[Path], stale: Sequence[Path], sidecars: Sequence[Path], aside: Mapping[Path, Path]
 ) -> Iterator[tuple[Path, ExitStack]]:
     """The folder in which to build the targets, and the stack that closes their files."""
     for target in targets:
-        check_output(target)
+        check_output(target, may_move=target in aside)
     files = [part for target in targets for part in parts(target)] + list(sidecars)
-    with nullcontext(Path()) if targets == [PIPE] else staged(files, obsolete=stale) as folder:
+    with nullcontext(Path()) if targets == [PIPE] else staged(files, stale, aside) as folder:
         handles = ExitStack()
         try:
             yield folder, handles
@@ -164,5 +182,5 @@ def _building(
             raise
         with write_errors(targets[0]):
             handles.close()
-        for target in targets:
-            check_output(target)  # someone may have put their own files there during a long run
+        for target in targets:  # someone may have put their own files there during a long run
+            check_output(target, may_move=target in aside)

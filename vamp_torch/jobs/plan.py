@@ -19,6 +19,7 @@ class Job:
     source: Path
     target: Path
     is_found: bool = False  # in a folder, so it need not be a scan
+    may_move: bool = False  # an earlier output that cannot be replaced, since it lacks a checksum
 
 
 def is_folder_run(inputs: Sequence[Path], output: Path) -> bool:
@@ -110,7 +111,7 @@ def _name_outputs(scans: dict[Path, Path], output: Path, suffix: str, named: set
     for source, name in scans.items():
         # a.dat beside a.npy become a.dat.h5 and a.npy.h5.
         stem = name.with_suffix("") if stems[str(name.with_suffix("")).casefold()] == 1 else name
-        job = Job(source, output / f"{stem}{suffix}", is_found=source not in named)
+        job = Job(source, output / f"{stem}{suffix}", is_found=source not in named, may_move=True)
         if (other := jobs.setdefault(str(job.target).casefold(), job)) is not job:
             raise InputError(
                 f"{other.source} and {source} would both be written to {job.target}. "

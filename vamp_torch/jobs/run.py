@@ -148,7 +148,7 @@ class FileRun:
                     continue
                 output.scan, maps = self.reading.open(job.source)
                 for target in (job.target, *beside):
-                    check_output(target)
+                    check_output(target, may_move=job.may_move)
                 output.settings = self.settings_of(job)  # only now, as it reads every byte of the input
                 for block in self.blocks_of(job, output.scan, maps):
                     if output.failed:
@@ -212,6 +212,7 @@ class FileRun:
                 output.settings,
                 with_error=self.with_error,
                 warnings=self.warnings_of(output.scan),
+                may_move=output.job.may_move,
             )
             output.writer = output.closer.enter_context(opened)
             output.assembly = assembly_for(self.engine.settings, layout, EARLY_BYTES)

@@ -53,14 +53,6 @@ def record_of_part(folder: Path) -> Record | None:
     return next(filter(None, map(_file_record, files)), None) if is_ours else None
 
 
-def names_a_patient(folder: Path) -> bool:
-    for file in _files(folder):
-        with suppress(InputError), opened(file, header_only=True) as dataset:
-            if dataset.get("PatientName") or dataset.get("PatientID"):
-                return True
-    return False
-
-
 def _stack_of_files(record: Record) -> list[int]:
     return [*record["stack"][:-1], record.get(PARTITIONS, record["stack"][-1])]
 

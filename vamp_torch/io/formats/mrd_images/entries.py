@@ -10,7 +10,7 @@ import numpy as np
 from vamp_torch.io.guards import MAX_PLANES, check_limit
 from vamp_torch.io.readouts.geometry import slice_order
 from vamp_torch.io.readouts.recording import READOUT_TYPE
-from vamp_torch.io.record import Record, report_of
+from vamp_torch.io.record import CHECKSUM, Record, report_of
 
 MAGNITUDE = "magnitude"
 
@@ -24,11 +24,15 @@ class Entry:
     planes_along: str  # of a volume: "x" or "z". Empty for a slice
     flags: list[int]  # of each plane
     nmse: list[float]  # likewise, as predicted
-    checksum: int  # the CRC-32 of its values, which is all that a stream saved from a pipe has
     warnings: Sequence[str] = ()  # those that no earlier image carried
     reversed_axes: Sequence[int] = ()  # of its planes, rows and columns
     exponent: int = 0  # its values are the true ones times 2 to this power
     alone: Sequence[int] = ()  # its planes that are among the record's `frames_alone`. Stored only if any
+
+    @classmethod
+    def from_json(cls, text: str) -> "Entry":
+        """Earlier releases also stored a CRC-32 of the pixels."""
+        return cls(**{name: value for name, value in json.loads(text).items() if name != CHECKSUM})
 
     def to_json(self) -> str:
         return json.dumps({name: value for name, value in asdict(self).items() if value or name != "alone"})

@@ -30,12 +30,6 @@ def read_record(path: Path) -> Record | None:
     return found[0] | _stacked(found[1], MAGNITUDE)[0]
 
 
-def checksums(path: Path) -> list[tuple[int, tuple[int, int]]]:
-    """Of each image: the CRC-32 of its values, and their offset and size."""
-    _, images = _listed(path) or ({}, [])
-    return [(each.entry.checksum, (each.offset, 4 * math.prod(each.shape))) for each in images]
-
-
 def read_planes(path: Path) -> tuple[np.ndarray | None, np.ndarray]:
     if (found := _listed(path)) is None or (magnitudes := _planes(path, found[1], MAGNITUDE)) is None:
         raise InputError(f"This is not a complete MRD output of {SOFTWARE}. Reconstruct the scan again.")
@@ -85,7 +79,7 @@ def _image(message: Message, offset: int) -> _Image | None:
     if not text or message.size != 4 * math.prod(shape) or head["data_type"] != package().DATATYPE_FLOAT:
         return None
     geometry = np.array([head[name] for name in ("position", "read_dir", "phase_dir", "slice_dir")])
-    return _Image(Entry(**json.loads(text)), geometry, shape, offset)
+    return _Image(Entry.from_json(text), geometry, shape, offset)
 
 
 def _stacked(images: list[_Image], holds: str) -> tuple[Record, np.ndarray]:

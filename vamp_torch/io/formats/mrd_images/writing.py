@@ -3,7 +3,6 @@
 import io
 import math
 import os
-import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -126,7 +125,6 @@ class ImageStream:
             planes_along=("x" if layout.along_readout else "z") if layout.acquisition.is_3d else "",
             flags=planes["flags"].tolist(),
             nmse=predicted_nmse(planes),
-            checksum=0,
             warnings=[warning for warning in warnings if warning not in self._warned],
             reversed_axes=heads.reversed_axes(layout),
             alone=np.flatnonzero(planes[FRAMES_ALONE]).tolist(),
@@ -176,7 +174,7 @@ class ImageStream:
         meta |= {name: value for name, value in attributes.items() if value is not None}
         if flags := list(planes_by_flag(entry.flags)):
             meta["ImageComments"] = flags
-        image.meta = meta | {SOFTWARE: replace(entry, checksum=zlib.crc32(values.tobytes())).to_json()}
+        image.meta = meta | {SOFTWARE: entry.to_json()}
         return image
 
     def _send(self, *messages: Any) -> None:
