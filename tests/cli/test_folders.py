@@ -1,13 +1,11 @@
 import csv
 import errno
 import io
-import json
 import os
 import subprocess
 import sys
 import time
 
-import h5py
 import numpy as np
 import pytest
 import torch
@@ -185,24 +183,14 @@ def test_slices_that_crop_differently_keep_their_order_and_their_image(cli, head
     assert (nmse_db(read(tmp_path / "3.h5"), read(tmp_path / "1.h5")) < -50).all()
 
 
-@pytest.mark.parametrize("is_from_an_early_release", [False, True])
-def test_another_scan_of_the_same_name_size_and_time_is_not_taken_for_finished(
-    cli, head, tmp_path, is_from_an_early_release
-):
+def test_another_scan_of_the_same_name_size_and_time_is_not_taken_for_finished(cli, head, tmp_path):
     for site, image in (("a", head), ("b", head.flip(1))):
         simulate(image).save(tmp_path / site / "scan.h5")
         os.utime(tmp_path / site / "scan.h5", (1e9, 1e9))
     flags = ("-o", tmp_path / "out", "--solver", "zero-filled")
     cli("recon", tmp_path / "a", *flags)
-    if is_from_an_early_release:
-        with h5py.File(tmp_path / "out" / "scan.h5", "r+") as file:
-            settings = json.loads(file.attrs["settings"])
-            del settings["contents"], file.attrs["checksum"]
-            settings["files"] = {"input": [[*settings["files"]["input"], 10**18]]}
-            file.attrs["settings"] = json.dumps(settings)
     assert "skipped" in cli("recon", tmp_path / "a", *flags).out
-    if not is_from_an_early_release:
-        assert "wrote" in cli("recon", tmp_path / "b", *flags).out
+    assert "wrote" in cli("recon", tmp_path / "b", *flags).out
 
 
 def test_the_longest_name_is_written_and_then_skipped(cli, head, tmp_path):

@@ -11,7 +11,7 @@ import pytest
 from tests.io.builders import named
 from vamp_torch import __version__
 from vamp_torch.errors import InputError
-from vamp_torch.io.outputs import read_reconstruction, stored_record, suffix_of
+from vamp_torch.io.outputs import read_error, read_reconstruction, stored_record, suffix_of
 from vamp_torch.io.scan import Layout
 from vamp_torch.io.writers import open_writer
 from vamp_torch.simulation.scans import simulate
@@ -104,3 +104,31 @@ def test_a_phase_without_a_checksum_is_not_deleted(cli, stored, tmp_path):
     before = contents(phase := output.with_name("turned.phase.dcm"))
     assert cli("recon", tmp_path / "in/turned.h5", "-o", output, *QUICK).status == 0
     assert contents(phase) == before and read_reconstruction(output)[0] is None
+
+
+def test_another_releases_error_map_is_not_taken_for_an_outputs_own(tmp_path, monkeypatch):
+    plane, layout = np.ones((1, 3, 4)), Layout((1,), ("slice",), (3, 4))
+    for name, version in (("a.npy", __version__), ("b.npy", "0.1.0")):
+        monkeypatch.setattr("vamp_torch.io.record.__version__", version)
+        with open_writer(tmp_path / name, layout, {}, with_error=True) as writer:
+            writer.write(named(plane) | {"error": plane})
+    (tmp_path / "b.error.npy").replace(tmp_path / "a.error.npy")
+    assert read_error(tmp_path / "a.npy") is None
+
+
+@pytest.mark.parametrize("is_edited", [False, True])
+def test_a_folder_run_redoes_another_releases_output_unless_it_is_edited(
+    cli, head, tmp_path, monkeypatch, is_edited
+):
+    simulate(head).save(tmp_path / "in/a.h5")
+    command = ("recon", tmp_path / "in", "-o", tmp_path / "out", "--format", "cfl", *QUICK)
+    with monkeypatch.context() as patch:
+        patch.setattr("vamp_torch.io.record.__version__", "0.1.0")
+        cli(*command)
+    with (tmp_path / "out/a.hdr").open("a") as header:
+        header.write("# A note\n" * is_edited)
+    result = cli(*command)
+    version = stored_record(tmp_path / "out/a.cfl")["version"]
+    assert (result.status, version) == ((1, "0.1.0") if is_edited else (0, __version__))
+    assert ("did not write" in result.err) == is_edited
+    assert "skipped" not in result.out and not (tmp_path / "out/earlier-outputs").exists()

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from vamp_torch._version import __version__
 from vamp_torch.atomic import check_target, write_errors
 from vamp_torch.errors import InputError, ScanWarning
 from vamp_torch.io.checksum import is_intact
@@ -20,7 +21,6 @@ from vamp_torch.io.guards import blaming, parsing
 from vamp_torch.io.record import (
     ARITHMETIC,
     CHECKSUM,
-    CONTENTS,
     INCOMPLETE,
     PHASE,
     SOFTWARE,
@@ -218,16 +218,14 @@ def stored_settings(path: Path) -> dict[str, Any] | None:
     return stored_record(path).get("settings")
 
 
-def is_finished(path: Path, *settings: dict[str, Any]) -> bool:
-    """Whether writing `path` would change nothing, given its settings as each release would store them."""
-    if not (record := stored_record(path)) or INCOMPLETE in record:
+def is_finished(path: Path, settings: dict[str, Any]) -> bool:
+    """Whether writing `path` would change nothing. Another release may give another image."""
+    record = stored_record(path)
+    if record.get("version") != __version__ or INCOMPLETE in record:
         return False
-    # Another machine's arithmetic gives as good an image, and early releases knew inputs by size and time.
-    ignored = dict.fromkeys([ARITHMETIC] if CONTENTS in record["settings"] else [ARITHMETIC, CONTENTS])
-    is_same = any(record["settings"] | ignored == each | ignored for each in settings)
-    module = format_of(path)
-    oldest = 3 if module is dicom else 1  # earlier DICOM misleads viewers and converters
-    return is_same and oldest <= record["format_version"] <= module.FORMAT_VERSION
+    ignored = {ARITHMETIC: None}  # another machine's gives as good an image
+    is_same = record["settings"] | ignored == settings | ignored
+    return is_same and record["format_version"] <= format_of(path).FORMAT_VERSION
 
 
 def read_reconstruction(path: Path) -> tuple[np.ndarray | None, np.ndarray]:
@@ -270,5 +268,6 @@ def _read_beside(path: Path, holds: str, record: Record) -> np.ndarray | None:
     if (beside := side_paths(path).get(holds)) is None:
         return None
     its_record = stored_record(beside)
-    is_its_own = its_record.get("holds") == holds and its_record["settings"] == record.get("settings")
+    is_of_one_run = all(its_record.get(key) == record.get(key) for key in ("version", "settings"))
+    is_its_own = is_of_one_run and its_record.get("holds") == holds
     return read_reconstruction(beside)[1] if is_its_own else None

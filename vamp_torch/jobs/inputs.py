@@ -11,7 +11,7 @@ import numpy as np
 from vamp_torch.io.arrays.reference import refuse_both, with_reference
 from vamp_torch.io.guards import blaming
 from vamp_torch.io.listing import split_variable
-from vamp_torch.io.paths import content_digest, source_files, whole_digest
+from vamp_torch.io.paths import source_files, whole_digest
 from vamp_torch.io.readers import open_scan, read_coil_maps
 from vamp_torch.io.record import CONTENTS
 from vamp_torch.io.scan import ScanReader
@@ -77,12 +77,3 @@ class InputOptions:
             name: value for name, value in (vars(self) | names).items() if value and name not in _SIDE_FILES
         }
         return {"axes": self.axes, "variable": self.variable, **others, "files": sizes, CONTENTS: contents}
-
-    def earlier_record(self, path: Path) -> dict[str, Any]:
-        """What the outputs of earlier releases hold instead. It is compared, and never stored."""
-        files = {"input": path, **self.side_files()}
-        stamps = {
-            role: [[half.stat().st_size, half.stat().st_mtime_ns] for half in source_files(file)]
-            for role, file in files.items()
-        }
-        return {"files": stamps, CONTENTS: {role: content_digest(file) for role, file in files.items()}}

@@ -131,11 +131,7 @@ class FileRun:
         )
 
     def _is_finished(self, job: Job) -> bool:
-        if not is_output(job.target):
-            return False
-        settings = self.settings_of(job)
-        earlier = settings | self.reading.earlier_record(job.source)
-        return is_finished(job.target, settings, earlier)
+        return is_output(job.target) and is_finished(job.target, self.settings_of(job))
 
     def _read(self, jobs: Sequence[Job]) -> Iterator[tuple[_Output, Item]]:
         """In the reading thread."""
