@@ -57,7 +57,7 @@ def staged(
     The targets share a parent with the `obsolete` files, which go as they come. The `kept` files then
     move to their new paths. Whatever else the folder holds is discarded. The body's errors pass unchanged.
     """
-    first, kept = targets[0], kept or {}
+    first, kept = targets[0], {} if kept is None else kept
     # Shortened, so that the longest name that the file system allows still has a staging folder.
     staging = first.with_name(f".{first.name[:40]}.{zlib.crc32(os.fsencode(first.name)):08x}.partial")
     new_parents = [

@@ -285,6 +285,15 @@ def test_a_cut_stream_keeps_its_finished_images(piped, tmp_path, from_file):
         assert len(vamp_torch.read(output).image) == 2
 
 
+def test_a_cut_stream_does_not_cost_an_earlier_whole_output(piped, tmp_path):
+    content, output = serialized(header_with(), *slices()), tmp_path / "out.mrd"
+    piped(content, "recon", "-", "-o", output, *QUICK)
+    whole = output.read_bytes()
+    first, second = (piped(content[:-50], "recon", "-", "-o", output, *QUICK) for _ in range(2))
+    assert (tmp_path / "earlier-outputs/out.mrd").read_bytes() == whole and len(images_in(output)) == 2
+    assert "was moved" in first.err and "was moved" not in second.err
+
+
 def test_a_file_that_is_damaged_in_the_middle_keeps_its_finished_images(cli, tmp_path):
     first, *others = slices()
     content = serialized(header_with(), first, close=False) + struct.pack("<H", 77) + serialized(*others)

@@ -44,7 +44,7 @@ SUFFIXES = tuple(_FORMATS)
 _COMPLEX = (hdf5, cfl, npy)
 # The formats that have no room for these, and put them in an output beside the image.
 _BESIDE = {"error": (nifti, dicom, cfl, npy), PHASE: (nifti, dicom)}
-EARLIER_OUTPUTS = "earlier-outputs"  # the folder to which a folder run moves what it may not replace
+EARLIER_OUTPUTS = "earlier-outputs"  # the folder for what must make way, and may not be replaced
 NO_CHECKSUM = (
     "has no checksum to show that it is unedited, as it comes from an earlier release or from a pipe"
 )

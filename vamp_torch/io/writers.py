@@ -24,9 +24,11 @@ from vamp_torch.io.outputs import (
     places_aside,
     side_paths,
     sidecar_path,
+    stored_record,
 )
 from vamp_torch.io.record import (
     FRAMES_ALONE,
+    INCOMPLETE,
     PHASE,
     SOFTWARE,
     Append,
@@ -126,13 +128,16 @@ def open_writer(
         if writer.written != layout.count:
             raise ValueError(f"Only {writer.written} of the {layout.count} planes of {path} were written.")
         record.update(writer.report())
+    _warn_of_move(aside, f"It {NO_CHECKSUM}.")
+
+
+def _warn_of_move(aside: Mapping[Path, Path], cause: str) -> None:
     if aside:
-        first = next(iter(aside))
+        old, new = next(iter(aside.items()))
         warn(
-            f"The earlier {first} was moved to {aside[first].parent}. It {NO_CHECKSUM}. "
-            "Delete it there if you do not need it.",
+            f"The earlier {old} was moved to {new.parent}. {cause} Delete it there if you do not need it.",
             ScanWarning,
-            2,
+            3,
         )
 
 
@@ -158,17 +163,26 @@ def _sidecars(path: Path, layout: Layout, stale: list[Path]) -> dict[Path, bytes
 def open_stream(path: Path, settings: Mapping[str, Any]) -> Iterator[mrd_images.ImageStream]:
     """As `open_writer`, for MRD images whose layouts become known one slice at a time."""
     record = make_record(mrd_images.FORMAT_VERSION, None, settings)
-    with _building([path], (), (), {}) as (folder, handles):
+    aside: dict[Path, Path] = {}
+    with _building([path], (), (), aside) as (folder, handles):
         with write_errors(path):
             stream = handles.enter_context(mrd_images.open_images(folder / path.name, record))
         yield stream
+        if stream.has_given_up and path != PIPE:
+            with write_errors(path):
+                is_whole = (earlier := stored_record(path)) and INCOMPLETE not in earlier
+                aside |= places_aside([path] if is_whole else [])
+    _warn_of_move(aside, "It is complete, and the new one is not.")
 
 
 @contextmanager
 def _building(
     targets: list[Path], stale: Sequence[Path], sidecars: Sequence[Path], aside: Mapping[Path, Path]
 ) -> Iterator[tuple[Path, ExitStack]]:
-    """The folder in which to build the targets, and the stack that closes their files."""
+    """The folder in which to build the targets, and the stack that closes their files.
+
+    The body may still add to the files that are moved `aside`.
+    """
     for target in targets:
         check_output(target, may_move=target in aside)
     files = [part for target in targets for part in parts(target)] + list(sidecars)

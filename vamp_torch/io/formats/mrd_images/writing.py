@@ -49,6 +49,7 @@ class ImageStream:
         self._file, self._has_receiver, self._display = file, has_receiver, Display()
         self._start: float | None = None  # the first time stamp
         self.is_whole = True  # whether it ends with a whole message
+        self.has_given_up = False
         self._record = {name: value for name, value in record.items() if name not in _IN_THE_IMAGES}
         if has_receiver:  # what was sent cannot be sealed
             self._record.pop(CHECKSUM, None)
@@ -99,6 +100,7 @@ class ImageStream:
 
     def give_up(self, error: BaseException) -> None:
         """Tell the reader that images are missing."""
+        self.has_given_up = True
         cause = "The run was interrupted." if isinstance(error, KeyboardInterrupt) else str(error)
         self._send(FAILURE + cause.encode(errors="replace").decode())
 
