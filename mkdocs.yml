@@ -23,6 +23,7 @@ nav:
   - Reference:
       - docs/solvers.md
       - docs/formats.md
+      - docs/image-inputs.md
       - docs/outputs.md
       - docs/performance.md
       - denoisers/README.md
