@@ -40,6 +40,7 @@ nav:
       - benchmarks/README.md
   - Development:
       - docs/architecture.md
+      - CONTRIBUTING.md
       - CHANGELOG.md
 
 validation:
