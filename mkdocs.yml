@@ -25,6 +25,7 @@ nav:
       - docs/streams.md
       - docs/solvers.md
       - docs/formats.md
+      - docs/image-inputs.md
       - docs/outputs.md
       - docs/performance.md
       - denoisers/README.md
@@ -41,6 +42,7 @@ nav:
       - benchmarks/README.md
   - Development:
       - docs/architecture.md
+      - CONTRIBUTING.md
       - CHANGELOG.md
 
 validation:

@@ -131,11 +131,7 @@ class FileRun:
         )
 
     def _is_finished(self, job: Job) -> bool:
-        if not is_output(job.target):
-            return False
-        settings = self.settings_of(job)
-        earlier = settings | self.reading.earlier_record(job.source)
-        return is_finished(job.target, settings, earlier)
+        return is_output(job.target) and is_finished(job.target, self.settings_of(job))
 
     def _read(self, job: Job) -> Generator[tuple[_Output, Item], None, None]:
         """In a reading thread."""
@@ -147,7 +143,7 @@ class FileRun:
                 return
             output.scan, maps = self.reading.open(job.source)
             for target in (job.target, *beside):
-                check_output(target)
+                check_output(target, may_move=job.may_move)
             output.settings = self.settings_of(job)  # only now, as it reads every byte of the input
             for block in self.blocks_of(job, output.scan, maps):
                 if output.failed:
@@ -196,6 +192,7 @@ class FileRun:
                 output.settings,
                 with_error=self.with_error,
                 warnings=self.warnings_of(output.scan),
+                may_move=output.job.may_move,
             )
             output.writer = output.closer.enter_context(opened)
             output.assembly = assembly_for(self.engine.settings, layout, EARLY_BYTES)

@@ -3,7 +3,6 @@
 import io
 import math
 import os
-import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -50,6 +49,7 @@ class ImageStream:
         self._file, self._has_receiver, self._display = file, has_receiver, Display()
         self._start: float | None = None  # the first time stamp
         self.is_whole = True  # whether it ends with a whole message
+        self.has_given_up = False
         self._record = {name: value for name, value in record.items() if name not in _IN_THE_IMAGES}
         if has_receiver:  # what was sent cannot be sealed
             self._record.pop(CHECKSUM, None)
@@ -100,6 +100,7 @@ class ImageStream:
 
     def give_up(self, error: BaseException) -> None:
         """Tell the reader that images are missing."""
+        self.has_given_up = True
         cause = "The run was interrupted." if isinstance(error, KeyboardInterrupt) else str(error)
         self._send(FAILURE + cause.encode(errors="replace").decode())
 
@@ -126,7 +127,6 @@ class ImageStream:
             planes_along=("x" if layout.along_readout else "z") if layout.acquisition.is_3d else "",
             flags=planes["flags"].tolist(),
             nmse=predicted_nmse(planes),
-            checksum=0,
             warnings=[warning for warning in warnings if warning not in self._warned],
             reversed_axes=heads.reversed_axes(layout),
             alone=np.flatnonzero(planes[FRAMES_ALONE]).tolist(),
@@ -176,7 +176,7 @@ class ImageStream:
         meta |= {name: value for name, value in attributes.items() if value is not None}
         if flags := list(planes_by_flag(entry.flags)):
             meta["ImageComments"] = flags
-        image.meta = meta | {SOFTWARE: replace(entry, checksum=zlib.crc32(values.tobytes())).to_json()}
+        image.meta = meta | {SOFTWARE: entry.to_json()}
         return image
 
     def _send(self, *messages: Any) -> None:
