@@ -1,19 +1,16 @@
 """The second half of `gpu_check`: the throughput and peak memory of the default settings."""
 
 import tempfile
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import gpu_workloads as workloads
-import lightning
 import torch
 from support import recon, seconds
 
 from vamp_torch import Reconstructor
-from vamp_torch.devices import choose_dtype
 
 _FASTMRI = {"shape": (320, 368), "coils": 15, "count": 16, "acceleration": 4}
 _SCANS: dict[str, dict[str, Any]] = {
@@ -22,7 +19,6 @@ _SCANS: dict[str, dict[str, Any]] = {
     "a radial scan, 8 coils of 256 x 256": {"shape": (256, 256), "coils": 8, "count": 4, "pattern": "radial"},
 }
 _TINY = {"shape": workloads.TINY, "count": 1, "coils": 1, "acceleration": 2}
-_WARM_UP_STEPS, _TIMED_STEPS = 10, 20
 
 
 class Measurements:
@@ -44,15 +40,6 @@ class Measurements:
             outputs = (Path(folder, f"{number}.h5") for number in range(100))
             return self._rate(lambda: recon(scan, next(outputs), *flags), len(made.image))
 
-    def training(self, kind: str) -> str:
-        warm_up, timed = (0, 1) if self.is_rehearsal else (_WARM_UP_STEPS, _TIMED_STEPS)
-        is_bf16 = self.device != "cpu" and choose_dtype("auto", torch.device(self.device)) == torch.bfloat16
-        clock, precision = _Clock(), "bf16-mixed" if is_bf16 else "32-true"
-        workloads.fit(
-            kind, self.device, self.is_rehearsal, clock, max_steps=warm_up + timed, precision=precision
-        )
-        return f"{timed / (clock.times[-1] - clock.times[warm_up]):.1f} steps/s in {precision}"
-
     def compiled(self) -> str:
         made = workloads.simulated(**{"shape": (128, 128), "count": 16} | self.tiny)
         eager, compiled = workloads.eager_and_compiled(self.device, made, self.is_rehearsal)
@@ -69,17 +56,6 @@ class Measurements:
         return f"{slices / taken:.1f} slices/s{memory}"
 
 
-class _Clock(lightning.Callback):
-    """The time at the start, and at the end of each step."""
-
-    def on_train_start(self, *_: Any) -> None:
-        self.times = [time.perf_counter()]
-
-    def on_train_batch_end(self, _: Any, __: Any, outputs: dict[str, torch.Tensor], *___: Any) -> None:
-        assert outputs["loss"].isfinite(), "The loss is not finite"  # this also waits for the device
-        self.times.append(time.perf_counter())
-
-
 def checks(device: str, is_rehearsal: bool) -> dict[str, Callable[[], str]]:
     of = Measurements(device, is_rehearsal)
     return {
@@ -89,6 +65,5 @@ def checks(device: str, is_rehearsal: bool) -> dict[str, Callable[[], str]]:
             for size in (1, 4, 16)
         },
         **{f"Time {name}": partial(of.in_memory, scan) for name, scan in _SCANS.items()},
-        **{f"Time training on {kind}": partial(of.training, kind) for kind in workloads.TRAININGS},
         "Time `fast` on 16 slices of 128 x 128, compiled": of.compiled,
     }

@@ -21,11 +21,25 @@ from vamp_torch.evaluation.demo import head_slice
 from vamp_torch.operators import line_mask
 from vamp_torch.operators.fft import to_image, to_kspace
 from vamp_torch.simulation.scans import SimulatedScan, simulate
-from vamp_torch.training import DenoiserDataModule, IterateTraining, NoiseTraining, SampleTraining
+from vamp_torch.training import (
+    DenoiserDataModule,
+    IterateTraining,
+    NoiseTraining,
+    SampleTraining,
+    ScanTraining,
+)
 
 Shape = tuple[int, int]
 TINY = (24, 24)
-TRAININGS = {"noise": NoiseTraining, "iterates": IterateTraining, "samples": SampleTraining}
+TRAININGS = {
+    "noise": NoiseTraining,
+    "iterates": IterateTraining,
+    "scans": ScanTraining,
+    "samples": SampleTraining,
+}
+QUIET = dict.fromkeys(
+    ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
+)
 
 logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
 
@@ -75,18 +89,20 @@ def fit(kind: str, device: str, is_rehearsal: bool, callback: lightning.Callback
     name = "dncnn" if kind == "noise" else "small-unet" if is_rehearsal else "unet"
     module, where = TRAININGS[kind](load_denoiser(name)), torch.device(device)
     module.tests_last_weights = not is_rehearsal
-    quiet = dict.fromkeys(
-        ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
-    )
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-        made = simulated(TINY) if is_rehearsal else simulated((192, 192), coils=4)
+        rate = 1 if kind == "scans" else 2
+        made = (
+            simulated(TINY, acceleration=rate)
+            if is_rehearsal
+            else simulated((192, 192), coils=4, acceleration=rate)
+        )
         made.save(path := Path(folder, "scan.h5"))
         if is_rehearsal:
             module.PATCH_SHAPES = ((16, 16),)
-        data = DenoiserDataModule(path, batch_size=1 if is_rehearsal else None)
+        data = DenoiserDataModule(path, batch_size=1 if is_rehearsal else module.BATCH_SIZE, workers=0)
         devices = [where.index] if where.index else 1
         trainer = lightning.Trainer(
-            accelerator=where.type, devices=devices, callbacks=callback, **quiet, **options
+            accelerator=where.type, devices=devices, callbacks=callback, **QUIET, **options
         )
         with mock.patch("vamp_torch.simulation.sampling.line_mask", _lines_without_fastmri):
             trainer.fit(module, data)

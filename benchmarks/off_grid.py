@@ -10,8 +10,7 @@ import numpy as np
 import torch
 from bart import run_bart
 from matplotlib.figure import Figure
-from support import RESULTS, header, parser_with_data, recon, row, seconds
-from throughput import peak_megabytes
+from support import RESULTS, header, parser_with_data, peak_megabytes, recon, row, seconds
 
 import vamp_torch
 from vamp_torch.evaluation.demo import head_slice

@@ -10,8 +10,7 @@ from pathlib import Path
 
 import h5py
 import torch
-from support import header, recon, row
-from throughput import peak_megabytes
+from support import header, peak_megabytes, recon, row
 from torch.nn import functional
 
 from vamp_torch.evaluation.demo import head_slice

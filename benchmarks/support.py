@@ -5,6 +5,7 @@ import contextlib
 import hashlib
 import io
 import json
+import resource
 import statistics
 import tempfile
 import time
@@ -147,6 +148,16 @@ def seconds(work: Callable[[], Any], repeats: int = 3, *, warm_up: bool = True) 
         work()
         times.append(time.perf_counter() - start)
     return statistics.median(times[warm_up:])
+
+
+def peak_megabytes(device: torch.device) -> float:
+    """Of the GPU's allocations, or else of the whole process."""
+    if device.type == "cuda":
+        return torch.cuda.max_memory_allocated(device) / 1e6
+    status = Path("/proc/self/status")
+    if status.exists():  # Linux's ru_maxrss also counts the parent's peak
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # bytes, on macOS
 
 
 def cached(key: Any, compute: Callable[[], Any]) -> Any:

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 _KEYWORDS = {
     **dict.fromkeys(("maps", "mask", "reference", "trajectory", "matrix", "variable", "denoiser"), "FILE|N"),
     **dict.fromkeys(("trajectory-units", "batch-size", "hold-out", "exclude", "learning-rate"), "N"),
-    **dict.fromkeys(("noise-variance", "noise-reduction"), r"\d[\d.]*\d"),
+    **dict.fromkeys(("noise-variance", "noise-reduction", "centre-fraction"), r"\d[\d.]*\d"),
     "axes": r"'[^']*'|(?=\w*h)(?=\w*w)[^\Winlo]+",
     "device": "auto|cpu",
     "frames": "alone|joint",
@@ -50,7 +50,7 @@ def in_keywords(message: str) -> str:
     for flag in (*_KEYWORDS, *_SWITCHES):
         value = rf"(?: (?P<value>{_KEYWORDS[flag]})(?!\w))?" if flag in _KEYWORDS else ""
         message = re.sub(rf"(?<![^\s(])--(?P<flag>{flag})(?![\w-]|\.\w){value}", keyword, message)
-    return message
+    return re.sub(r"--on (noise|iterate|scan|sample)s?", lambda on: f"`{on[1].title()}Training`", message)
 
 
 def warn_caller(message: str, category: type[Warning] = ScanWarning) -> None:

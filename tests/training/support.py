@@ -1,5 +1,6 @@
 import re
 
+import lightning
 import numpy as np
 import torch
 
@@ -9,6 +10,15 @@ from vamp_torch.denoisers.checkpoint import save_network
 from vamp_torch.simulation.scans import simulate
 
 TINY = ["--depth", 3, "--width", 16, "--bins", "0,20,60", "--batch-size", 2, "--precision", "fp32"]
+
+
+def fit(module, *data, ckpt_path=None, **options):
+    quiet = dict.fromkeys(
+        ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
+    )
+    trainer = lightning.Trainer(accelerator="cpu", **quiet, **options)
+    trainer.fit(module, *data, ckpt_path=ckpt_path)
+    return trainer
 
 
 def scores(result):

@@ -2,14 +2,13 @@
 
 import warnings
 
-import lightning
 import numpy as np
 import pytest
 import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 from tests.solvers.phantoms import nmse_db, phantom, seeded
-from tests.training.support import save_scan
+from tests.training.support import fit, save_scan
 from vamp_torch import InputError, ScanWarning, SingleCoil, load_denoiser, save_denoiser
 from vamp_torch.denoisers import BinnedDnCNN
 from vamp_torch.denoisers.unet import UNet
@@ -17,15 +16,6 @@ from vamp_torch.training import DenoiserDataModule, IterateTraining, NoiseTraini
 
 IMAGES = phantom((24, 24), real=True, batch=8)
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning")
-
-
-def fit(module, data, ckpt_path=None, **options):
-    quiet = dict.fromkeys(
-        ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
-    )
-    trainer = lightning.Trainer(accelerator="cpu", **quiet, **options)
-    trainer.fit(module, data, ckpt_path=ckpt_path)
-    return trainer
 
 
 def tiny():
@@ -98,10 +88,10 @@ def test_a_resumed_fit_on_files_equals_an_unbroken_one(images, tmp_path):
 
 def test_each_module_gets_the_slices_that_suit_it(images, head, tmp_path):
     scan, network = save_scan(tmp_path / "scans" / "a.h5", head), UNet((4,))
-    with pytest.warns(ScanWarning, match="does not use the fully sampled"):
+    with pytest.warns(ScanWarning, match="fully sampled. To learn from it, give `IterateTraining`"):
         fit(SampleTraining(network), DenoiserDataModule([images, scan]), max_steps=1)
     assert network.tail.weight.any()
-    with pytest.raises(InputError, match="No scan is undersampled"):
+    with pytest.raises(InputError, match="No undersampled scan is usable"):
         fit(SampleTraining(network), DenoiserDataModule(tmp_path, exclude="scans"), max_steps=1)
     with pytest.raises(InputError, match="SampleTraining"):
         fit(NoiseTraining(network), DenoiserDataModule(scan), max_steps=1)

@@ -104,7 +104,7 @@ def test_the_solves_own_error_reaches_the_weights(head):
     module = IterateTraining(RecurrentUNet((8,), 1, 8))
     torch.nn.init.normal_(module.network.tail.weight, std=0.01)
     module.on_train_start()
-    module.training_step((head[:, 16:48, 16:48] + 0j, 0), 0).backward()
+    module.training_step(module.with_simulation(head[:, 16:48, 16:48] + 0j, 1), 0).backward()
     on_dual = module.network.head.weight.grad[:, 8:16]
     assert on_dual.norm() > 0.01 * module.network.head.weight.grad.norm()
 

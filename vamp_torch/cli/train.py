@@ -11,6 +11,7 @@ from vamp_torch.cli import options
 from vamp_torch.cli.console import complain, say
 
 _SHAPE = ("network", "start_from", "depth", "width", "bins", "full_resolution", "rescale")
+_SAMPLING = ("pattern", "acceleration", "centre_fraction")
 
 
 def _a_number(_: click.Context, __: click.Parameter, value: float | None) -> float | None:
@@ -58,10 +59,18 @@ def _a_number(_: click.Context, __: click.Parameter, value: float | None) -> flo
 @click.option(
     "--on",
     "stage",
-    type=click.Choice(["noise", "iterates", "fast-iterates", "samples"]),
+    type=click.Choice(["noise", "iterates", "fast-iterates", "scans", "samples"]),
     help="What to learn from: white noise (the default for a DnCNN), the solver's iterates (for a U-Net), "
-    "mostly the iterates of the fast preset, or held-out k-space samples (if most scans are undersampled).",
+    "mostly the iterates of the fast preset, fully sampled raw scans through their own coils (if most files "
+    "are such), or held-out k-space samples (if most scans are undersampled).",
 )
+@click.option(
+    "--pattern",
+    type=click.Choice([*options.CARTESIAN_PATTERNS, "radial", "spiral"]),
+    help="With --on scans, the sampling pattern, as for simulate (default variable-density).",
+)
+@click.option("--acceleration", type=float, help="With --on scans, the acceleration factor (default 4).")
+@options.centre_fraction
 @click.option(
     "--steps",
     type=options.COUNT,
@@ -72,7 +81,8 @@ def _a_number(_: click.Context, __: click.Parameter, value: float | None) -> flo
     "--learning-rate",
     type=click.FloatRange(0, 1, min_open=True),
     callback=_a_number,
-    help="The default is 2e-3 for a new network, 3e-4 for fine-tuning, and 1e-4 with --on samples.",
+    help="The default is 2e-3 for a new network. For fine-tuning it is 3e-4, or 2e-4 on scans and 1e-4 on "
+    "samples.",
 )
 @click.option(
     "--hold-out",
@@ -85,8 +95,8 @@ def _a_number(_: click.Context, __: click.Parameter, value: float | None) -> flo
 @click.option(
     "--workers",
     type=click.IntRange(min=0),
-    default=0,
-    help="The number of extra processes that prepare batches.",
+    help="The number of extra processes that prepare batches. The default is 0 on a CPU, and up to 12 for a "
+    "GPU.",
 )
 @click.option(
     "--seed", type=options.SEED, default=0, help="The seed of the first weights and of the batches."
@@ -95,8 +105,8 @@ def _a_number(_: click.Context, __: click.Parameter, value: float | None) -> flo
 @click.option(
     "--batch-size",
     type=options.COUNT,
-    help="The number of patches or slices in each step. The default is 16 on noise, 2 on iterates and 1 on "
-    "samples.",
+    help="The number of patches or slices in each step. On a CPU the default is 16 on noise and 2 on "
+    "iterates, and a GPU takes up to 16 times as many. On scans and on samples it is 1.",
 )
 @options.precision
 @options.reading
@@ -112,6 +122,7 @@ def train(output: Path, **flags: Any) -> int:
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     shape, reading = {name: flags.pop(name) for name in _SHAPE}, InputOptions.take_from(flags)
+    flags["sampling"] = {name: value for name in _SAMPLING if (value := flags.pop(name)) is not None}
     chosen = run.Run(output=output, reading=reading, fine_tuning=shape["start_from"] is not None, **flags)
     if stopped_by := run.train(build_network(**shape, seed=chosen.seed), chosen, say):
         complain(f"Stopped by {stopped_by.name}. The run is saved, and the same command resumes it.")

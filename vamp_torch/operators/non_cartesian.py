@@ -144,7 +144,8 @@ class NonCartesian(Operator):
 
     def sample_distances(self, data: Tensor) -> Tensor:
         points = _as_batch(self.trajectory)
-        return self._for(data, (points / points.new_tensor(self.matrix) * 2).norm(dim=-1))
+        parts = [2 / size * part for size, part in zip(self.matrix, points.unbind(-1), strict=True)]
+        return self._for(data, torch.stack(parts).norm(dim=0))
 
     def density_weighted(self, data: Tensor) -> tuple[Self, Tensor]:
         """Unweighted, the crowded centre of k-space would leave the linear stage badly conditioned."""

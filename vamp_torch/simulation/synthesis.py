@@ -19,7 +19,7 @@ def white_noise(rng: Generator, like: Tensor) -> Tensor:
     return torch.view_as_complex(parts) if like.is_complex() else parts[..., 0]
 
 
-def smooth_field(rng: Generator, shape: tuple[int, int], wavelength: float) -> Tensor:
+def smooth_field(rng: Generator, shape: tuple[int, ...], wavelength: float) -> Tensor:
     """A field of about unit variance that varies over `wavelength` pixels."""
     knots = [2 + int(size / wavelength) for size in shape]
     coarse = torch.from_numpy(rng.standard_normal((1, 1, *knots), dtype=np.float32))

@@ -12,4 +12,6 @@ __all__ = [
     "IterateTraining",
     "NoiseTraining",
     "SampleTraining",
+    "ScanTraining",
+    "SeriesTraining",
 ]

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
 
 import lightning
 import numpy as np
@@ -13,8 +14,9 @@ from torch import Tensor, nn
 from vamp_torch.batch import energy, times
 from vamp_torch.denoisers.loading import TunedNetwork
 from vamp_torch.errors import InputError, require
-from vamp_torch.simulation.synthesis import log_uniform, white_noise
+from vamp_torch.simulation.synthesis import white_noise
 from vamp_torch.solvers import DDVAMPPlusPlus, Problem, VAMPState
+from vamp_torch.training.carried import Carried
 from vamp_torch.training.muon import Muon
 from vamp_torch.training.plain_batches import as_patches
 from vamp_torch.training.trial import takes_only_real_images, warn_unless_it_beats_zero_filling
@@ -23,6 +25,7 @@ _WARM_UP_STEPS = 50
 _DECAY_SHARE = 0.6
 # Without this floor on the mean squared error, the easiest patches would dominate the gradient.
 _LEAST_ERROR = 3e-5
+_BYTES_FOR_A_BATCH, _MOST_GROWTH = 3 * 2**29, 16
 WHITE_NOISE_RANGE = (3.0, 100.0)  # sigmas over 255, for a network that takes any level
 
 
@@ -35,7 +38,8 @@ class DenoiserTraining(lightning.LightningModule):
     Any `DataLoader` of clean images can feed it. A batch is a real or complex tensor of (batch, H, W) or
     (batch, 1, H, W) in any units, or a tuple that starts with one. Each image is scaled to a peak between
     0.5 and 1. Some batches are made real and the others get a random phase, so that the network learns both
-    kinds. `training_step` then gets the images and a seed for its own random numbers.
+    kinds. `training_step` then gets the images and a seed for its own random numbers. If the class defines
+    `simulate`, its result comes third. A `DenoiserDataModule` runs that in its workers.
 
     Args:
         network: A `BinnedDnCNN`, a network from `load_denoiser`, or any module that is called as
@@ -55,7 +59,8 @@ class DenoiserTraining(lightning.LightningModule):
     STAGE: ClassVar[str]
     PATCH_SHAPES: ClassVar[tuple[tuple[int, int], ...]]
     REAL_SHARE: ClassVar[float]  # of the batches of patches
-    BATCH_SIZE: ClassVar[int]
+    BATCH_SIZE: ClassVar[int]  # on a CPU
+    GROWS_ON_A_GPU: ClassVar[bool] = True
     LEARNING_RATES: ClassVar[tuple[float, float]] = (2e-3, 3e-4)  # for a new network, and for fine-tuning
     tests_last_weights = True
 
@@ -81,6 +86,27 @@ class DenoiserTraining(lightning.LightningModule):
         self.learning_rate = learning_rate or self.LEARNING_RATES[fine_tuning]
         self.fine_tuning = fine_tuning
 
+    @classmethod
+    def simulate(cls, rng: Generator, images: Tensor) -> Any:
+        """The work on a batch that the host does before its step, or None."""
+
+    @classmethod
+    def with_simulation(cls, images: Tensor, seed: int) -> tuple[Any, ...]:
+        simulated = cls.simulate(np.random.default_rng([seed, 1]), images)
+        return (images, seed) if simulated is None else (images, seed, simulated)
+
+    @classmethod
+    def batch_size_on(cls, device: torch.device) -> int:
+        """A GPU would mostly wait for the launches of a CPU's batch."""
+        if device.type != "cuda" or not cls.GROWS_ON_A_GPU:
+            return cls.BATCH_SIZE
+        factor = torch.cuda.get_device_properties(device).total_memory // _BYTES_FOR_A_BATCH
+        return cls.BATCH_SIZE * max(1, min(factor, _MOST_GROWTH))
+
+    def identity(self) -> list[object]:
+        """What a resumed run must have in common with the saved one."""
+        return [self.STAGE]
+
     def setup(self, stage: str) -> None:
         self.network.train()
         if self._follows_trainer:
@@ -95,13 +121,14 @@ class DenoiserTraining(lightning.LightningModule):
             warn_unless_it_beats_zero_filling(self.network)
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        is_seeded = isinstance(batch, Sequence) and len(batch) == 2 and isinstance(batch[1], int)
-        if is_seeded or not self.trainer.training:
+        if not self.trainer.training:
             return batch
+        if isinstance(batch, Sequence) and len(batch) in (2, 3) and isinstance(batch[1], int):
+            return batch if len(batch) == 3 else self.with_simulation(*batch)
         # Ranks that were seeded alike must still draw different noise.
         rng = np.random.default_rng([int(torch.randint(2**31, ())), self.global_rank])
         real_share = 1 if takes_only_real_images(self.network) else self.REAL_SHARE
-        return as_patches(rng, batch, real_share), int(rng.integers(2**31))
+        return self.with_simulation(as_patches(rng, batch, real_share), int(rng.integers(2**31)))
 
     def configure_optimizers(self) -> Any:
         optimiser = Muon(self.parameters(), lr=self.learning_rate, weight_decay=0.1)
@@ -128,12 +155,21 @@ class UnguardedSolver(DDVAMPPlusPlus):
         return torch.zeros_like(problem.scale, dtype=torch.bool)
 
 
-def log_error(estimate: Tensor, truth: Tensor) -> Tensor:
-    """The mean over items of the log of the squared error, so that easy and hard ones count alike."""
-    return (energy(estimate - truth) / truth[0].numel() + _LEAST_ERROR).log().mean()
+def log_errors(estimate: Tensor, truth: Tensor) -> Tensor:
+    """The log of each item's squared error, so that easy and hard ones count alike in a mean."""
+    return (energy(estimate - truth) / truth[0].numel() + _LEAST_ERROR).log()
 
 
-def with_white_noise(rng: Generator, clean: Tensor, low: float, high: float) -> tuple[Tensor, Tensor]:
-    """Noisy patches and their sigmas, drawn between `low` and `high` over 255."""
-    sigma = torch.tensor([log_uniform(rng, low, high) / 255 for _ in clean], device=clean.device)
-    return clean + times(sigma, white_noise(rng, clean)), sigma
+@dataclass(frozen=True)
+class WhiteNoise(Carried):
+    noise: Tensor
+    draws: Tensor  # from 0 to 1, which place each item's level
+
+    @classmethod
+    def like(cls, rng: Generator, clean: Tensor) -> Self:
+        return cls(white_noise(rng, clean), torch.from_numpy(rng.random(len(clean), np.float32)))
+
+    def added_to(self, clean: Tensor, low: float, high: float) -> tuple[Tensor, Tensor]:
+        """Noisy patches and their sigmas, whose logs are uniform between `low` and `high` over 255."""
+        sigma = low / 255 * (high / low) ** self.draws
+        return clean + times(sigma, self.noise), sigma

@@ -105,8 +105,8 @@ class Checkpointer(Callback):
         images = self._identity["images"]
         if saved["recipe"] not in recipes or saved.get("images", images) != images:
             raise InputError(
-                f"{self.state} belongs to another network, --on or set of images. Repeat its command, "
-                "with --exclude for any files added since, or choose another output."
+                f"{self.state} belongs to another network, --on, pattern or set of images. Repeat its "
+                "command, with --exclude for any files added since, or choose another output."
             )
         start = self._identity["start"]
         # To start from the run's own output is to go on with it.
@@ -208,14 +208,16 @@ class Checkpointer(Callback):
             self._unsaved = None
 
     def _score(self, trainer: lightning.Trainer, network: Network, step: int) -> float:
-        decibels, pictures = self.validation(network.to(self.module.device), self.module.device)
+        decibels, pictures, ssim = self.validation(network.to(self.module.device), self.module.device)
         if math.isnan(decibels):
             raise InputError(
                 f"The {self.validation.what} is not a number. Give other slices with --hold-out."
             )
-        self.say(f"step {step}: {self.validation.what} {decibels:.2f} dB")
+        self.say(
+            f"step {step}: {self.validation.what} {decibels:.2f} dB" + (f", SSIM {ssim:.4f}" if ssim else "")
+        )
         for logger in trainer.loggers:
-            logger.log_metrics({"held_out_db": decibels}, step)
+            logger.log_metrics({"held_out_db": decibels} | ({"held_out_ssim": ssim} if ssim else {}), step)
             if isinstance(logger, TensorBoardLogger):
                 for index, picture in enumerate(pictures):
                     logger.experiment.add_image(f"held_out/{index}", picture.clamp(0, 1)[None], step)
@@ -223,7 +225,7 @@ class Checkpointer(Callback):
 
     def _recipe(self, files: Iterable[Path]) -> str:
         sizes = sorted((path.name, path.stat().st_size) for path in files)
-        return _digest([self.module.STAGE, self.module.network.architecture, sizes])
+        return _digest([*self.module.identity(), self.module.network.architecture, sizes])
 
 
 def _digest(facts: object) -> str:

@@ -11,20 +11,20 @@ from torch import Tensor
 
 from vamp_torch.batch import energy
 from vamp_torch.denoisers.dncnn import BinnedDnCNN
-from vamp_torch.operators import MultiCoil, SingleCoil
+from vamp_torch.operators import MultiCoil, Operator, SingleCoil
 from vamp_torch.settings.presets import PRESETS
 from vamp_torch.simulation.synthesis import log_uniform
 from vamp_torch.solvers.dd_vamp_plus_plus import DDVAMPPlusPlus
-from vamp_torch.solvers.problem import Problem
 from vamp_torch.solvers.vamp_state import VAMPState
 from vamp_torch.training.base import (
     WHITE_NOISE_RANGE,
     DenoiserTraining,
     UnguardedSolver,
-    log_error,
-    with_white_noise,
+    WhiteNoise,
+    log_errors,
 )
-from vamp_torch.training.random_problems import random_problem
+from vamp_torch.training.carried import Carried
+from vamp_torch.training.random_problems import KnownProblem, random_problem
 
 _ITERATIONS_ONE_COIL, _ITERATIONS_SEVERAL = (6, 24), (4, 12)
 _UNHINTED_SHARE = 0.07  # AMP, PnP-ADMM and users' own solvers give a recurrent network no hints
@@ -33,30 +33,41 @@ _FAST = PRESETS["fast"].solvers["dd-vamp++"]
 _FAST_WITH_COILS = _FAST | PRESETS["fast"].when_easy["dd-vamp++"]
 
 
-@dataclass
+@dataclass(frozen=True)
+class Simulation(Carried):
+    known: KnownProblem
+    white_noise: WhiteNoise
+
+
 class Solve:
-    truth: Tensor
-    problem: Problem
-    solver: DDVAMPPlusPlus
-    state: VAMPState
+    def __init__(self, known: KnownProblem, solver: DDVAMPPlusPlus) -> None:
+        self.truth, self.problem, self.solver = known.truth, known.problem(), solver
+        self.state = self._start = solver.start(self.problem)
+        self._is_healthy = torch.ones_like(known.scale, dtype=torch.bool)
 
     def advance(self, window: int) -> Tensor:
         """Take a window of steps, and return its last image's loss, which counts for more later on.
 
         With shorter windows, or a loss on every step, the network turns greedy and the solve slows down.
         """
-        detached: dict[str, Any] = {
-            name: value.detach() for name, value in vars(self.state).items() if torch.is_tensor(value)
-        }
-        state, last = replace(self.state, **detached), self.solver.iterations
+        state, last = self._resumed(), self.solver.iterations
         # The first window is the short one, so that the last ends on the final image.
         steps = (last - state.iteration) % window or window
         *_, self.state = islice(self.solver.iterate_on(self.problem, state), steps)
-        return 2 * self.state.iteration / last * log_error(self.state.image, self.truth)
+        losses = log_errors(self.state.image, self.truth) * self._is_healthy
+        return 2 * self.state.iteration / last * losses.mean()
 
-    def goes_on(self) -> bool:
-        healthy = energy(self.state.image - self.truth) < energy(self.truth)
-        return self.state.iteration < self.solver.iterations and bool(healthy.all())
+    def _resumed(self) -> VAMPState:
+        """An item that has gone astray goes back to its start and stops counting. The host need not know."""
+        detached: dict[str, Any] = {
+            name: value.detach() for name, value in vars(self.state).items() if torch.is_tensor(value)
+        }
+        state = replace(self.state, **detached)
+        if not state.iteration:
+            return state
+        self._is_healthy = self._is_healthy & (energy(state.image - self.truth) < energy(self.truth))
+        memory = None if state.memory is None else torch.zeros_like(state.memory)
+        return state.where(self._is_healthy, replace(self._start, memory=memory))
 
 
 class IterateTraining(DenoiserTraining):
@@ -88,32 +99,32 @@ class IterateTraining(DenoiserTraining):
     # Of the solves with one coil and with several. The others keep the network sound under other options.
     FAST_SHARES = (0.25, 0.55)
 
+    @classmethod
+    def simulate(cls, rng: Generator, images: Tensor) -> Simulation:
+        return Simulation(cls._random_problem(rng, images), WhiteNoise.like(rng, _few_frames(images)))
+
+    _random_problem = staticmethod(random_problem)
+
     def on_train_start(self) -> None:
         self.solves: list[Solve] = []
 
-    def training_step(self, batch: tuple[Tensor, int], batch_idx: int) -> Tensor:
-        truth, rng = batch[0], np.random.default_rng(batch[1])
+    def training_step(self, batch: tuple[Tensor, int, Simulation], batch_idx: int) -> Tensor:
+        clean, rng, simulation = _few_frames(batch[0]), np.random.default_rng(batch[1]), batch[2]
         # Two patches are too few for batch norm's statistics.
         self.network.train(not isinstance(self.network, BinnedDnCNN))
-        self.solves = [solve for solve in self.solves if solve.goes_on()]
-        self.solves.append(self._start_solve(rng, truth))
-        few = truth[:, :_WHITE_NOISE_FRAMES] if truth.ndim == 4 else truth
-        on_white_noise = log_error(self.network(*with_white_noise(rng, few, *WHITE_NOISE_RANGE)), few)
+        self.solves = [solve for solve in self.solves if solve.state.iteration < solve.solver.iterations]
+        with torch.autocast(self.device.type, enabled=False):
+            self.solves.append(Solve(simulation.known, self._random_solver(rng, simulation.known.operator)))
+        denoised = self.network(*simulation.white_noise.added_to(clean, *WHITE_NOISE_RANGE))
         losses = torch.stack([solve.advance(self.WINDOW) for solve in self.solves])
         self.log("loss", losses.mean(), prog_bar=True)
-        return losses.sum() + _WHITE_NOISE_WEIGHT * on_white_noise
+        return losses.sum() + _WHITE_NOISE_WEIGHT * log_errors(denoised, clean).mean()
 
-    def _start_solve(self, rng: Generator, truth: Tensor) -> Solve:
-        with torch.autocast(self.device.type, enabled=False):
-            problem, truth = random_problem(rng, truth)
-        solver = self._random_solver(rng, problem)
-        return Solve(truth, problem, solver, solver.start(problem))
-
-    def _random_solver(self, rng: Generator, problem: Problem) -> DDVAMPPlusPlus:
-        network, has_coils = self.network, isinstance(problem.operator, MultiCoil)
+    def _random_solver(self, rng: Generator, operator: Operator) -> DDVAMPPlusPlus:
+        network, has_coils = self.network, isinstance(operator, MultiCoil)
         if rng.random() < self.FAST_SHARES[has_coils]:
             return UnguardedSolver(network, **(_FAST_WITH_COILS if has_coils else _FAST))
-        span = _ITERATIONS_ONE_COIL if isinstance(problem.operator, SingleCoil) else _ITERATIONS_SEVERAL
+        span = _ITERATIONS_ONE_COIL if isinstance(operator, SingleCoil) else _ITERATIONS_SEVERAL
         iterations = round(log_uniform(rng, *span))
         switch = int(rng.uniform(0.75, 0.95) * iterations)
         return UnguardedSolver(
@@ -138,3 +149,7 @@ class FastIterateTraining(IterateTraining):
     STAGE = "fast-iterates"
     WINDOW = _FAST["iterations"]
     FAST_SHARES = (0.8, 0.8)
+
+
+def _few_frames(images: Tensor) -> Tensor:
+    return images[:, :_WHITE_NOISE_FRAMES] if images.ndim == 4 else images

@@ -3,11 +3,11 @@
 import warnings
 from typing import Any
 
-import numpy as np
+from numpy.random import Generator
 from torch import Tensor, nn
 
 from vamp_torch.denoisers.dncnn import BinnedDnCNN
-from vamp_torch.training.base import WHITE_NOISE_RANGE, DenoiserTraining, log_error, with_white_noise
+from vamp_torch.training.base import WHITE_NOISE_RANGE, DenoiserTraining, WhiteNoise, log_errors
 
 _SHARED_SHARE = 0.5
 
@@ -28,6 +28,10 @@ class NoiseTraining(DenoiserTraining):
     BATCH_SIZE = 16
     REAL_SHARE = 0.4
 
+    @classmethod
+    def simulate(cls, rng: Generator, images: Tensor) -> WhiteNoise:
+        return WhiteNoise.like(rng, images)
+
     def setup(self, stage: str) -> None:
         super().setup(stage)
         is_trained = isinstance(self.network, BinnedDnCNN) and not _is_surely_new(self.network)
@@ -46,7 +50,7 @@ class NoiseTraining(DenoiserTraining):
         super().on_load_checkpoint(checkpoint)
         self.shared_steps = checkpoint["shared_steps"]  # a longer run must not overwrite the trained bins
 
-    def on_train_batch_start(self, batch: tuple[Tensor, int], batch_idx: int) -> None:
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         # Real and complex batches have unlike statistics, so the weights must end up fitted to frozen ones.
         self.network.train(self.global_step < self.shared_steps)
         # Copying at every shared step makes each checkpoint on the way usable in every bin.
@@ -54,14 +58,14 @@ class NoiseTraining(DenoiserTraining):
             for network in self.network.networks[1:]:
                 network.load_state_dict(self.network.networks[0].state_dict())
 
-    def training_step(self, batch: tuple[Tensor, int], batch_idx: int) -> Tensor:
-        clean, rng = batch[0], np.random.default_rng(batch[1])
+    def training_step(self, batch: tuple[Tensor, int, WhiteNoise], batch_idx: int) -> Tensor:
+        clean, _, noise = batch
         if isinstance(self.network, BinnedDnCNN):
             index, (low, high) = self._bin_to_train(self.network.bins)
-            denoised = self.network.networks[index](*with_white_noise(rng, clean, low, high))
+            denoised = self.network.networks[index](*noise.added_to(clean, low, high))
         else:
-            denoised = self.network(*with_white_noise(rng, clean, *WHITE_NOISE_RANGE))
-        loss = log_error(denoised, clean)
+            denoised = self.network(*noise.added_to(clean, *WHITE_NOISE_RANGE))
+        loss = log_errors(denoised, clean).mean()
         self.log("loss", loss, prog_bar=True)
         return loss
 

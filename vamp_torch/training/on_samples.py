@@ -55,7 +55,7 @@ class SampleTraining(DenoiserTraining):
     """
 
     STAGE = "samples"
-    BATCH_SIZE = 1
+    BATCH_SIZE, GROWS_ON_A_GPU = 1, False
     LEARNING_RATES = (1e-4, 1e-4)
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:

@@ -1,5 +1,8 @@
 """Random scans of a batch of patches, over the masks, coils and noise levels that users bring."""
 
+from dataclasses import dataclass
+from typing import Self
+
 import numpy as np
 import torch
 from numpy.random import Generator
@@ -17,6 +20,7 @@ from vamp_torch.simulation.synthesis import (
     smooth_complex_fields,
 )
 from vamp_torch.solvers.problem import Problem
+from vamp_torch.training.carried import Carried
 
 _MULTI_COIL_SHARE = 0.65  # of the complex batches
 _FOLDED_SHARE = 0.12  # of those
@@ -24,14 +28,37 @@ _OFF_GRID_SHARE = 0.13  # of the complex batches that are not strips
 _LANCZOS_STEPS = 5
 
 
-def random_problem(rng: Generator, patches: Tensor) -> tuple[Problem, Tensor]:
-    """The problem and its true solution, which has two sets where the patches fold."""
+@dataclass(frozen=True)
+class KnownProblem(Carried):
+    truth: Tensor  # with two sets where the patches fold
+    kspace: Tensor
+    operator: Operator
+    noise_variance: Tensor
+    scale: Tensor
+
+    @classmethod
+    def of(
+        cls, truth: Tensor, kspace: Tensor, operator: Operator, variance: Tensor, trust: float, gain: float
+    ) -> Self:
+        """The solver's noise level lies between the true `variance` and, with full `trust`, its estimate.
+
+        Its scale is the estimate times `gain`, since a patch is often dimmer than its slice's brightest spot.
+        """
+        estimated = Problem(kspace, operator)
+        assumed = variance ** (1 - trust) * estimated.noise_variance**trust
+        return cls(truth, kspace, operator, assumed, estimated.scale * gain)
+
+    def problem(self) -> Problem:
+        return Problem(self.kspace, self.operator, noise_variance=self.noise_variance, scale=self.scale)
+
+
+def random_problem(rng: Generator, patches: Tensor) -> KnownProblem:
     shape, real = (patches.shape[1], patches.shape[2]), not patches.is_complex()
     several_coils = not real and rng.random() < _MULTI_COIL_SHARE
     truth, maps, snr = patches, None, rng.triangular(14, 42, 52)
     if several_coils:
         coils, snr = int(rng.integers(3, 9)), rng.triangular(8, 24, 46)
-        maps = torch.stack([irregular_coil_maps(rng, coils, shape) for _ in patches]).to(patches.device)
+        maps = torch.stack([irregular_coil_maps(rng, coils, shape) for _ in patches])
     if not real and max(shape) <= 2 * min(shape) and rng.random() < _OFF_GRID_SHARE:
         kspace, variance, model = _along_a_trajectory(rng, truth, maps, snr)
     else:
@@ -45,23 +72,18 @@ def random_problem(rng: Generator, patches: Tensor) -> tuple[Problem, Tensor]:
                 MultiCoil(mask, maps),
                 MultiCoil(as_lines(mask), as_estimated(rng, maps), cg_steps=int(rng.integers(3, 5))),
             )
-        clean = scanner.to(truth.device)(truth)
+        clean = scanner(truth)
         kspace, variance = add_noise(rng, clean, scanner.measured(clean), snr)
     model.lanczos_steps = _LANCZOS_STEPS
-    estimated = Problem(kspace, model)
-    # The solver's noise level lies somewhere between the truth and its first estimate.
     trust = rng.uniform(0, 1) if several_coils else min(1, rng.uniform(0, 2))
-    assumed = variance ** (1 - trust) * estimated.noise_variance**trust
-    # A patch is often dimmer than the brightest spot of its slice, which sets the scale in use.
-    scale = estimated.scale * log_uniform(rng, 0.9, 1.6)
-    return Problem(kspace, model, noise_variance=assumed, scale=scale), truth
+    return KnownProblem.of(truth, kspace, model, variance, trust, log_uniform(rng, 0.9, 1.6))
 
 
 def _along_a_trajectory(
     rng: Generator, truth: Tensor, maps: Tensor | None, snr: float
 ) -> tuple[Tensor, Tensor, Operator]:
     shape = (truth.shape[1], truth.shape[2])
-    scanner = NonCartesian(random_trajectory(rng, shape).to(truth.device), shape, maps, cg_steps=3)
+    scanner = NonCartesian(random_trajectory(rng, shape), shape, maps, cg_steps=3)
     model, clean = scanner.with_density_weights(), scanner(truth)
     kspace, variance = add_weighted_noise(
         rng, clean if maps is not None else clean[:, None], model.weights, snr
@@ -76,13 +98,13 @@ def _along_a_trajectory(
 def as_estimated(rng: Generator, maps: Tensor) -> Tensor:
     errors = smooth_complex_fields(rng, maps.shape[-3], (maps.shape[-2], maps.shape[-1]), 24)
     size = log_uniform(rng, 0.002, 0.03) / maps.shape[-3] ** 0.5
-    return unit_maps(maps + size * errors.to(maps.device)) * maps.norm(dim=-3, keepdim=True)
+    return unit_maps(maps + size * errors) * maps.norm(dim=-3, keepdim=True)
 
 
 def _folded(rng: Generator, patches: Tensor, maps: Tensor) -> tuple[Tensor, Tensor]:
     """Other anatomy wraps in at the ends of the longer side, and needs a second, orthogonal set of maps."""
     axis = -2 if patches.shape[1] > patches.shape[2] else -1
-    position = torch.linspace(-1, 1, patches.shape[axis], device=patches.device).abs()
+    position = torch.linspace(-1, 1, patches.shape[axis]).abs()
     position = position[:, None] if axis == -2 else position
     reach = rng.uniform(0.1, 0.5)
     weight = ((position - 1 + reach) / 0.1 + 1).clamp(0, 1)

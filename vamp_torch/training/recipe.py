@@ -1,6 +1,7 @@
 """From the options of `vamp-torch train` to a network and its Lightning module."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 
@@ -14,9 +15,13 @@ from vamp_torch.training.base import DenoiserTraining
 from vamp_torch.training.on_iterates import FastIterateTraining, IterateTraining
 from vamp_torch.training.on_noise import NoiseTraining
 from vamp_torch.training.on_samples import SampleTraining
+from vamp_torch.training.on_scans import ScanTraining
 
 _SMALL_DNCNN_DEPTH, _SMALL_DNCNN_WIDTH, _SMALL_DNCNN_BINS = 8, 48, (0, 10, 20, 40, 80, 500)
-_STAGES = {each.STAGE: each for each in (NoiseTraining, IterateTraining, FastIterateTraining, SampleTraining)}
+_STAGES: dict[str, type[DenoiserTraining]] = {
+    each.STAGE: each
+    for each in (NoiseTraining, IterateTraining, FastIterateTraining, ScanTraining, SampleTraining)
+}
 _USUAL_STEPS, _STEPS_PER_SAMPLED_SLICE = 5000, 150
 
 
@@ -63,20 +68,8 @@ def build_network(
 
 
 def build_module(
-    network: Network,
-    stage: str | None,
-    *,
-    steps: int | None,
-    learning_rate: float | None,
-    fine_tuning: bool,
-    slices: int,
+    network: Network, stage: str, *, steps: int | None, slices: int, **options: Any
 ) -> DenoiserTraining:
-    stage = stage or ("noise" if isinstance(network, BinnedDnCNN) else "iterates")
     if stage == "samples":
         steps = steps or min(_USUAL_STEPS, _STEPS_PER_SAMPLED_SLICE * slices)
-    return _STAGES[stage](
-        network,
-        steps=steps or _USUAL_STEPS,
-        learning_rate=learning_rate,
-        fine_tuning=fine_tuning,
-    )
+    return _STAGES[stage](network, steps=steps or _USUAL_STEPS, **options)

@@ -6,7 +6,7 @@ import sys
 import tempfile
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,30 +14,27 @@ from typing import Any
 
 import lightning
 import torch
+from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import SIGTERMException
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import Dataset
 
 from vamp_torch.atomic import check_target, write_errors
 from vamp_torch.denoisers.checkpoint import Network, load_network
+from vamp_torch.denoisers.dncnn import BinnedDnCNN
 from vamp_torch.devices import choose_device, choose_dtype
 from vamp_torch.errors import InputError
 from vamp_torch.jobs.inputs import InputOptions
-from vamp_torch.training.base import DenoiserTraining
 from vamp_torch.training.checkpointing import Checkpointer, Split, read_state, state_path
-from vamp_torch.training.data import EndlessBatches
-from vamp_torch.training.held_out_samples import UnseenSamples, cache_measurements
-from vamp_torch.training.on_samples import SplitMeasurements
-from vamp_torch.training.patches import PatchBatches
+from vamp_torch.training.data import loader_of
+from vamp_torch.training.material import Material, Survey
 from vamp_torch.training.recipe import build_module
-from vamp_torch.training.slices import SMALLEST_SIDE
-from vamp_torch.training.sources import Say, Sources, list_files, read_sources
+from vamp_torch.training.sources import Listing, Say, Sources, list_files
 from vamp_torch.training.stopping import Stopper, shield_worker
 from vamp_torch.training.subjects import held_out_slices, matching_slices
 from vamp_torch.training.trial import warn_unless_it_beats_zero_filling
-from vamp_torch.training.validation import MOST_SLICES, KnownImages, Validation
 
 _LIGHTNING_PRECISION: dict[torch.dtype, Any] = {
     torch.float32: "32-true",
@@ -61,7 +58,8 @@ class Run:
     hold_out: Sequence[str]
     batch_size: int | None
     save_every: int
-    workers: int
+    workers: int | None
+    sampling: Mapping[str, Any]  # those of --pattern, --acceleration and --centre-fraction that were given
     device: str
     precision: str
     seed: int
@@ -82,7 +80,9 @@ def train(network: Network, run: Run, say: Say) -> signal.Signals | None:
         warnings.catch_warnings(action=None if is_first else "ignore"),
         tempfile.TemporaryDirectory() as scratch,
     ):
-        checkpointer, batches = _prepare(network, run, Path(scratch), say if is_first else lambda _: None)
+        checkpointer, batches = _prepare(
+            network, run, device, Path(scratch), say if is_first else lambda _: None
+        )
         with write_errors(checkpointer.state.parent), _quiet_failures_to_log():
             stopped_by = _fit(checkpointer, batches, run, device)
     if is_first and not stopped_by:
@@ -105,7 +105,9 @@ def _quiet_failures_to_log() -> Iterator[None]:
         threading.excepthook = hook
 
 
-def _prepare(network: Network, run: Run, scratch: Path, say: Say) -> tuple[Checkpointer, Dataset[Any]]:
+def _prepare(
+    network: Network, run: Run, device: torch.device, scratch: Path, say: Say
+) -> tuple[Checkpointer, Dataset[Any]]:
     listing = list_files(run.inputs, run.exclude)
     check_target(run.output)
     check_target(state_path(run.output))
@@ -116,11 +118,27 @@ def _prepare(network: Network, run: Run, scratch: Path, say: Say) -> tuple[Check
                 f"{run.output} exists, with no run to resume. Choose another output, or delete it."
             )
         load_network(run.output)  # refuses whatever else has taken its name since
-    sources = read_sources(
-        listing, run.reading, scratch / "slices", say, prefers_kspace=run.stage == "samples"
+    survey = Survey(listing, run.reading, scratch, say, prefers_kspace=run.stage == "samples")
+    stage = run.stage or _usual_stage(network, survey, run, saved, say)
+    if stage == "samples" and not run.fine_tuning:
+        raise InputError("Undersampled scans can only adapt a trained denoiser. Add --start-from unet.")
+    if run.sampling and stage != "scans":
+        flag = next(iter(run.sampling)).replace("_", "-")
+        raise InputError(f"--{flag} applies only to --on scans, and this run is on {stage}. Leave it out.")
+    material = survey.material(stage)
+    split = _split(material, listing, run, say)
+    module = build_module(
+        network,
+        stage,
+        steps=run.steps,
+        slices=len(split.used),
+        learning_rate=run.learning_rate,
+        fine_tuning=run.fine_tuning,
+        **run.sampling,
     )
-    prepare = _on_samples if _learns_from_samples(sources, run, saved, say) else _on_images
-    module, batches, validation, split = prepare(network, sources, run, say)
+    size = run.batch_size or module.batch_size_on(device)
+    batches = material.batches(module, split.used, split.held_out, size, run.seed)
+    validation = material.validation(module, split.held_out)
     checkpointer = Checkpointer(module, split, run.output, validation, run.save_every, say)
     module.tests_last_weights = False  # the output holds the best ones, which `train` tests
     if saved:
@@ -128,9 +146,17 @@ def _prepare(network: Network, run: Run, scratch: Path, say: Say) -> tuple[Check
     return checkpointer, batches
 
 
+def _usual_stage(network: Network, survey: Survey, run: Run, saved: dict[str, Any], say: Say) -> str:
+    """A DnCNN learns from white noise, as in the paper."""
+    is_dncnn, is_calibrated = isinstance(network, BinnedDnCNN), run.reading.maps or run.reading.reference
+    if saved.get("stage") == "scans" or (not (saved or is_dncnn or is_calibrated) and survey.scans.are_most):
+        return "scans"
+    if _learns_from_samples(survey.sources, run, saved, say):
+        return "samples"
+    return "noise" if is_dncnn else "iterates"
+
+
 def _learns_from_samples(sources: Sources, run: Run, saved: dict[str, Any], say: Say) -> bool:
-    if run.stage:
-        return run.stage == "samples"
     if not (sources.files and sources.undersampled):
         return bool(sources.undersampled)
     # Files count first, so that one stray volume does not outvote a few scans.
@@ -147,79 +173,22 @@ def _learns_from_samples(sources: Sources, run: Run, saved: dict[str, Any], say:
     return on_samples
 
 
-def _on_images(
-    network: Network, sources: Sources, run: Run, say: Say
-) -> tuple[DenoiserTraining, Dataset[Any], Validation, Split]:
-    for path in sources.undersampled:
-        what = f"the rest of {path}" if path in sources.files else path
-        say(f"skipped {what}: it is undersampled. To learn from such scans, give --on samples.")
-    if not sources.files:
-        raise InputError(
-            f"No slice is usable. Give fully sampled images of {SMALLEST_SIDE} pixels a side or more."
-        )
-    split = _split(sources.files, sources, run, say, "fully sampled")
-    module = _module(network, run.stage, run, len(split.used))
-    patches = PatchBatches(
-        sources.slices.subset(split.used),
-        module.PATCH_SHAPES,
-        module.REAL_SHARE,
-        run.batch_size or module.BATCH_SIZE,
-        run.seed,
-    )
-    return module, patches, KnownImages(sources.slices.subset(split.held_out)), split
-
-
-def _on_samples(
-    network: Network, sources: Sources, run: Run, say: Say
-) -> tuple[DenoiserTraining, Dataset[Any], Validation, Split]:
-    if not run.fine_tuning:
-        raise InputError("Undersampled scans can only adapt a trained denoiser. Add --start-from unet.")
-    for path in dict.fromkeys(sources.files):
-        what = f"a part of {path}" if path in sources.undersampled else path
-        say(f"skipped {what}: it is fully sampled. To learn from it, give --on iterates or --on noise.")
-    if not (cached := cache_measurements(sources, run.reading, say)):
-        raise InputError(
-            "No undersampled scan is usable. Leave out --on samples, or name the k-space with --variable."
-        )
-    split = _split([scan for scan, _ in cached], sources, run, say, "undersampled")
-    module = _module(network, "samples", run, len(split.used))
-    validating = [cached[index][1] for index in split.held_out[:: -(-len(split.held_out) // MOST_SLICES)]]
-    batches = SplitMeasurements(
-        [cached[index][1] for index in split.used], validating, run.batch_size or module.BATCH_SIZE, run.seed
-    )
-    return module, batches, UnseenSamples(validating), split
-
-
-def _split(files: Sequence[Path], sources: Sources, run: Run, say: Say, kind: str) -> Split:
+def _split(material: Material, listing: Listing, run: Run, say: Say) -> Split:
+    files, patients = material.files, material.patients
     held_out, which = (
-        matching_slices(files, run.hold_out, sources.listing)
-        if run.hold_out
-        else held_out_slices(files, sources.patients)
+        matching_slices(files, run.hold_out, listing) if run.hold_out else held_out_slices(files, patients)
     )
     used = sorted(set(range(len(files))) - set(held_out)) or held_out
-    trained_on, scored_on = (
-        {sources.patients.get(files[index]) for index in side} for side in (used, held_out)
-    )
+    trained_on, scored_on = ({patients.get(files[index]) for index in side} for side in (used, held_out))
     if run.hold_out and (shared := (trained_on & scored_on) - {None}):
         warnings.warn(
             f"--hold-out leaves other files of {len(shared)} of its patients to train on, so the validation "
             "score is optimistic. Hold those out too.",
             stacklevel=2,
         )
-    say(f"training on {len(used)} {kind} slices of {len({files[index] for index in used})} files")
+    say(f"training on {len(used)} {material.kind} slices of {len({files[index] for index in used})} files")
     say(f"scoring on {len(held_out)} slices: {which}")
     return Split(files, used, held_out)
-
-
-def _module(network: Network, stage: str | None, run: Run, slices: int) -> DenoiserTraining:
-    return build_module(
-        network,
-        stage,
-        steps=run.steps,
-        learning_rate=run.learning_rate,
-        fine_tuning=run.fine_tuning,
-        slices=slices,
-    )
 
 
 def _fit(
@@ -229,6 +198,7 @@ def _fit(
     if done >= module.steps:
         warnings.warn(f"This run has already taken {done} steps. Raise --steps to go on.", stacklevel=2)
     ranks, nodes = int(os.environ.get("LOCAL_WORLD_SIZE", 1)), int(os.environ.get("GROUP_WORLD_SIZE", 1))
+    bar = TQDMProgressBar(1 if device.type == "cpu" else 10)  # showing the loss waits for the device
     with warnings.catch_warnings():
         # Lightning's advice on workers and endless loaders does not apply: batches depend only on the step.
         warnings.filterwarnings("ignore", module="lightning")
@@ -245,7 +215,7 @@ def _fit(
             precision=_LIGHTNING_PRECISION[choose_dtype(run.precision, device)],
             max_steps=module.steps,
             gradient_clip_val=1.0,
-            callbacks=[checkpointer, stopper],
+            callbacks=[checkpointer, stopper, *[bar] * sys.stderr.isatty()],
             logger=[
                 CSVLogger(checkpointer.state.parent, name="log"),
                 TensorBoardLogger(
@@ -257,8 +227,8 @@ def _fit(
             enable_model_summary=False,
             enable_progress_bar=sys.stderr.isatty(),
         )
-        endless = EndlessBatches(batches, done, int(os.environ.get("RANK", 0)), ranks * nodes)
-        loader = DataLoader(endless, batch_size=None, num_workers=run.workers, worker_init_fn=shield_worker)
+        loader = loader_of(batches, done, int(os.environ.get("RANK", 0)), ranks * nodes, device, run.workers)
+        loader.worker_init_fn = shield_worker
         try:
             trainer.fit(module, loader, ckpt_path=checkpointer.state if done else None, weights_only=True)
         except SIGTERMException:

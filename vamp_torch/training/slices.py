@@ -23,12 +23,12 @@ class SliceStore:
         self.entries: list[tuple[int, tuple[int, ...], np.dtype]] = []
 
     def add(self, volume: np.ndarray) -> int:
-        """The number of slices that were neither empty nor tiny."""
+        """The number of slices that were neither empty nor tiny. With a fourth axis, each is a series."""
         before = len(self.entries)
         with write_errors(self.cache, NO_ROOM), self.cache.open("ab") as file:
             for image in volume:
                 peak = np.abs(image).max()
-                if peak > 0 and min(image.shape) >= SMALLEST_SIDE:
+                if peak > 0 and min(image.shape[-2:]) >= SMALLEST_SIDE:
                     self.entries.append((file.tell(), image.shape, image.dtype))
                     file.write((image / peak).tobytes())
         return len(self.entries) - before

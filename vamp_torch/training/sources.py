@@ -67,6 +67,13 @@ def list_files(inputs: Sequence[Path], exclude: Sequence[str], warn: Say = warni
     return Listing(inputs, [file for file in everything.files if file not in excluded], names)
 
 
+def candidates(listing: Listing, reading: InputOptions, say: Say) -> list[Path]:
+    """Without masks and the like, earlier outputs, and what is not anatomy."""
+    beside = {half.resolve() for file in reading.side_files().values() for half in source_files(file)}
+    files = [file for file in listing.files if file in listing.inputs or file.resolve() not in beside]
+    return anatomy_among(files, listing.inputs, say, with_outputs=False)
+
+
 def read_sources(
     listing: Listing,
     reading: InputOptions,
@@ -76,10 +83,7 @@ def read_sources(
     prefers_kspace: bool,
     warn: Say = warnings.warn,
 ) -> Sources:
-    beside = {half.resolve() for file in reading.side_files().values() for half in source_files(file)}
-    files = [file for file in listing.files if file in listing.inputs or file.resolve() not in beside]
-    files = anatomy_among(files, listing.inputs, say, with_outputs=False)
-    sources = Sources(listing, SliceStore(cache))
+    files, sources = candidates(listing, reading, say), Sources(listing, SliceStore(cache))
     for path, content in open_files(files, prefers_kspace=prefers_kspace, **reading.scan_options()):
         try:
             volumes = _volumes(path, content, reading, warn)

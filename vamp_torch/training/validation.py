@@ -33,6 +33,7 @@ _SCANS: Sequence[dict[str, Any]] = (
 class Score(NamedTuple):
     decibels: float  # lower is better
     pictures: list[Tensor]  # each (H, W), from 0 to 1
+    ssim: float | None = None
 
 
 class Validation(Protocol):
@@ -44,6 +45,11 @@ class Validation(Protocol):
 def engine_for(network: Network, device: torch.device) -> Engine:
     denoiser = TunedNetwork(copy.deepcopy(network), "auto")
     return Engine(Settings(preset="fast", denoiser=denoiser, device=device))
+
+
+def picture_of(image: Tensor, truth: Tensor) -> Tensor:
+    """The first true plane beside its reconstruction and five times its error."""
+    return torch.cat([truth, image, 5 * (image - truth).abs()], 2)[0] / truth.max()
 
 
 def _square_with_anatomy(image: Tensor, side: int) -> Tensor:
@@ -76,7 +82,5 @@ class KnownImages:
     def __call__(self, network: Network, device: torch.device) -> Score:
         engine = engine_for(network, device)
         pairs = [(solve_scan(engine, scan)[0].image.abs(), truth) for scan, truth in self.problems]
-        pictures = [
-            torch.cat([truth, image, 5 * (image - truth).abs()], 2)[0] / truth.max() for image, truth in pairs
-        ]
+        pictures = [picture_of(*pair) for pair in pairs]
         return Score(float(np.mean([nmse_db(*pair).item() for pair in pairs])), pictures[:PICTURES])

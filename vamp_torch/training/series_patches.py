@@ -1,7 +1,5 @@
 """Series to train on: real ones, and still slices that are given motion, contrast curves and phase."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 from numpy.random import Generator
@@ -25,13 +23,11 @@ _FINER = 1.5  # effects are made on a finer grid, so that interpolation does not
 
 
 class SeriesPatches(PatchBatches):
-    """Item i is one (1, frames, H, W) series and a seed. `series` holds the real ones, by collection."""
+    """Item i is one (1, frames, H, W) series and a seed. A real one is drawn by its number of frames."""
 
-    def __init__(
-        self, slices: SliceStore, series: Sequence[Sequence[Tensor]], shares: Sequence[float], seed: int
-    ) -> None:
+    def __init__(self, slices: SliceStore, series: SliceStore, seed: int) -> None:
         super().__init__(slices, (), 0, 1, seed)
-        self.series, self.shares = series, shares
+        self.series, self._frames = series, np.array([shape[0] for _, shape, _ in series.entries])
 
     def __getitem__(self, index: int) -> tuple[Tensor, int]:
         rng = np.random.default_rng([self.seed, index])
@@ -44,9 +40,9 @@ class SeriesPatches(PatchBatches):
         kind, fine = rng.random(), (round(_FINER * shape[0]), round(_FINER * shape[1]))
         if kind < _UNRELATED_SHARE * (3 if frames <= 5 else 1):
             return torch.stack([self._patch(rng, shape, False) for _ in range(frames)])
-        if kind > 1 - _REAL_SERIES_SHARE:
-            collection = self.series[rng.choice(len(self.series), p=self.shares)]
-            series, chance = _real_patch(rng, collection[rng.integers(len(collection))], frames, shape), 0.25
+        if kind > 1 - _REAL_SERIES_SHARE and len(self.series):
+            real = self.series[rng.choice(len(self.series), p=self._frames / self._frames.sum())]
+            series, chance = _real_patch(rng, real, frames, shape), 0.25
         else:
             series, chance = self._patch(rng, shape, False).expand(frames, -1, -1), 1
         series = _resized(series, fine)
@@ -86,9 +82,9 @@ def _real_patch(rng: Generator, series: Tensor, frames: int, shape: tuple[int, i
         int(np.clip(at - want * rng.uniform(0.2, 0.8), min(0, have - want), max(0, have - want)))
         for at, want, have in zip(middle, size, series.shape[1:], strict=True)
     ]
-    region, size = transforms.crop(series, *corner, *size), (size[0], size[1])
+    region = transforms.crop(series, *corner, *size)
     magnitudes = (region.abs() / region.abs().max()) ** log_uniform(rng, 0.8, 1.4)
-    magnitudes = magnitudes * torch.exp(rng.uniform(0, 0.4) * smooth_field(rng, size, 80 * zoom))
+    magnitudes = magnitudes * torch.exp(rng.uniform(0, 0.4) * smooth_field(rng, tuple(size), 80 * zoom))
     if rng.random() < 0.5:  # magnitudes have a floor of noise, which a true image lacks
         magnitudes = magnitudes**3 / (magnitudes.square() + log_uniform(rng, 0.005, 0.04) ** 2)
     phase = region.angle() * region.is_complex() + rng.uniform(0, 2 * np.pi)
@@ -104,7 +100,7 @@ def _resized(series: Tensor, shape: tuple[int, int]) -> Tensor:
     if shape[0] <= series.shape[1]:
         return to_image(centre_crop(kspace, shape))
     padded = kspace.new_zeros(len(series), *shape)
-    centre_crop(padded, series.shape[1:]).copy_(kspace)
+    centre_crop(padded, (series.shape[1], series.shape[2])).copy_(kspace)
     return to_image(padded)
 
 
