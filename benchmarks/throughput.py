@@ -27,7 +27,7 @@ from throughput_scans import COLUMNS, SIDE, write_folder
 from throughput_training import training_rows
 from torch import Tensor
 
-from vamp_torch import Scan, read
+from vamp_torch import Scan
 from vamp_torch.calibration.oversampling import remove_oversampling
 from vamp_torch.devices import choose_device
 from vamp_torch.engine.batches import batches_of
@@ -114,7 +114,7 @@ class Bench(NamedTuple):
         path, engine = self.folder / "0.h5", Engine(Settings(device=self.device))
 
         def prepare() -> None:
-            scan = Scan.of_reader(read(path).reader())
+            scan = Scan.of_reader(InputOptions().open(path)[0])
             InputOptions().record(path)
             for _ in batches_of(engine, ((None, block) for block in blocks_of(engine, scan))):
                 pass

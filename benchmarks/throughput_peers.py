@@ -130,6 +130,7 @@ class DeepInverse(SigPy):
         kspace, maps = calibrated
         mask = kspace.ne(0).any(1, keepdim=True).float()
         physics = deepinv.physics.MultiCoilMRI(mask, maps, device=self.device, max_iter=self._CG_STEPS)
+        physics.implicit_backward_solver = False
         scale = torch.linalg.vector_norm(to_image(kspace), dim=1).amax((1, 2))[:, None, None]
         sigmas = [self._FIRST_SIGMA * (weight / self._FIRST_SIGMA) ** at for at in _shares(iterations)]
         steps = [(sigma / weight) ** 2 / 0.023 for sigma in sigmas]

@@ -12,7 +12,7 @@ from tests.blocks import block_of
 from tests.engine.test_coils import HEAD, MAPS, SIZE, folded, measure, regular
 from tests.io.builders import write_hdf5
 from tests.solvers.phantoms import nmse_db
-from vamp_torch import Scan, reconstruct
+from vamp_torch import InputError, Scan, reconstruct
 from vamp_torch.engine import batches
 from vamp_torch.engine.feeding import in_turns
 from vamp_torch.engine.solve import Engine
@@ -88,6 +88,15 @@ def test_planes_that_are_only_read_are_those_that_a_copy_would_give(data):
     samples, filled = checked_planes(values.reshape(1, 2, 1, 2), keep)
     assert np.array_equal(samples, finite_samples(values.reshape(1, 2, 1, 2), keep[:, None]))
     assert np.array_equal(filled, (samples != 0).any(1))
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, complex(0, -np.inf)])
+def test_a_sample_that_is_not_finite_is_found_without_a_copy(bad):
+    values = np.ones((2, 3, 4, 5), np.complex64)
+    assert checked_planes(values, np.ones((2, 4, 5), bool))[0] is values
+    values[1, 2, 3, 0] = bad
+    with pytest.raises(InputError, match="NaN or infinite"):
+        checked_planes(values, np.ones((2, 4, 5), bool))
 
 
 def test_editing_a_scan_leaves_the_array_that_it_was_built_from():

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import vamp_torch
+from tests.engine import test_coils
 from tests.engine.test_coils import error, folded, measure, regular
 from tests.engine.test_series import HEAD, MAPS, SIZE, TIMES, beating, drawn, in_turn, solve
 from vamp_torch import Flag, ScanWarning, reconstruct
@@ -108,3 +109,11 @@ def test_a_volume_has_one_phase_across_its_planes(mask):
     steps = (result.image[1:] * result.image[:-1].conj()).angle()[:, HEAD.abs() > 0.2]
     assert steps.abs().median(1).values.max() < 0.1
     assert (result.maps * result.image[:, None] - MAPS * volume[:, None]).norm() < 0.1 * volume.norm()
+
+
+def test_late_echoes_whose_peak_leaves_the_calibration_lines_have_no_ghosts():
+    echoes = torch.arange(1, 7.0)[:, None, None]
+    images = test_coils.HEAD * torch.exp(echoes * (7j * torch.linspace(-1, 1, 64) - 0.12))  # the last peaks at line 14
+    result = reconstruct(measure(test_coils.MAPS * images[:, None], 0.002) * regular(4, 16), axes="echw", preset="fast")
+    assert "frames_alone" not in result.record
+    assert error(result.image[4:], images[4:].abs()) < -24

@@ -71,4 +71,6 @@ def test_the_error_network_gets_the_level_of_scans_that_it_was_not_fitted_to(tmp
     features, squares = (each[0] for each in SolvedScans(slices, None, "small-unet", 0)[0])
     network = ErrorNetwork(len(features), [])
     fit(ErrorTraining(network, [(features, squares)], [(features, 10 * squares)]), max_steps=1)
-    assert network(features[None].float()).exp().sum().item() == pytest.approx(10 * squares.sum().item(), rel=1e-3)
+    assert network(features[None].float()).exp().sum().item() == pytest.approx(
+        10 * squares.sum().item(), rel=1e-3
+    )

@@ -52,4 +52,4 @@ def _crop_field_of_view(kspace: Tensor, axis: int, size: int) -> Tensor:
 
 
 def _is_constant(mask: Tensor, axis: int) -> bool:
-    return bool((mask == mask.narrow(axis, 0, 1)).all())
+    return torch.equal(mask, mask.narrow(axis, 0, 1).expand_as(mask))

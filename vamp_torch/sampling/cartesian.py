@@ -182,7 +182,12 @@ def suits_joint_solve(block: Prepared) -> Tensor:
     by_own, by_shared = (
         frames_help(to_image(each), has_new_samples) for each in (centres, centres * is_shared)
     )
-    return (is_interleaved(block.mask) & has_new_samples) | by_own | by_shared
+    return (
+        (is_interleaved(block.mask) & has_new_samples)
+        | _leave_their_centre(block, echoes)
+        | by_own
+        | by_shared
+    )
 
 
 def distances(block: Block) -> Tensor:
@@ -278,15 +283,23 @@ def _echoes(block: Block, *, real: bool) -> Tensor:
 
 
 def _echoes_of_planes(block: Block, echoes: Tensor, *, real: bool) -> Tensor:
-    """Frames share their block's, unless theirs is clearly elsewhere, as bipolar echoes may be."""
+    """Frames share their block's, unless theirs is clearly elsewhere, as in bipolar and late echoes."""
     shared, (kspace, mask) = block.per_plane(echoes), block.planes
     if block.frames == 1 or real:
         return shared
     power = coil_power(kspace.detach())
-    own = find_peak(power, in_full_blocks(mask))
+    own = find_peak(power, mask)
     at_own, at_shared = (roll(power, -each, 1)[:, 0, 0] for each in (own, shared))
     has_moved = (at_own > _MOVED_PEAK * at_shared) & (at_shared > 0) & ((own - shared).abs().amax(1) > 1)
     return torch.where(has_moved[:, None], own, shared)
+
+
+def _leave_their_centre(block: Block, echoes: Tensor) -> Tensor:
+    """Whether the echo of a frame has moved out of the fully sampled lines, in which the others' lies."""
+    centres = in_full_blocks(block.planes[1])
+    usual, own = block.per_plane(echoes), _echoes_of_planes(block, echoes, real=False)
+    has_left = roll(centres, -usual, 1) & ~roll(centres, -own, 1)
+    return has_left.view(len(block), -1).any(1)
 
 
 def _pooled_share(block: Block) -> Tensor | None:

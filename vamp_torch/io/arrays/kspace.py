@@ -1,5 +1,6 @@
 """A scan from an array with named axes, whichever format holds it."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +20,7 @@ from vamp_torch.io.arrays.planes import (
     runs,
 )
 from vamp_torch.io.arrays.plausibility import misreading_signs, refuse_other_contents
-from vamp_torch.io.arrays.stored import Named, Stored
+from vamp_torch.io.arrays.stored import Named, Stored, in_memory
 from vamp_torch.io.guards import check_kspace_size
 from vamp_torch.io.scan import Acquisition, Layout, Planes, ScanReader
 
@@ -44,6 +45,7 @@ def cartesian_scan(
     sample = kspace.take({**middle, READOUT: kspace.size(READOUT) // 2}, PLANE_AXES)
     pattern = None
     if mask is not None:
+        mask = in_memory(mask.whole()) if math.prod(mask.shape) <= math.prod(grid) else mask  # read only once
         pattern = likeliest(mask_readings(mask, kspace.sizes, kspace.names), middle, sample)
         if SLICE not in pattern.sizes and not mask_values(pattern, middle).any():
             raise InputError("The mask selects no samples. Mark the measured samples with 1.")

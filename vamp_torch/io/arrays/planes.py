@@ -13,7 +13,7 @@ from vamp_torch.io.scratch import Scratch
 
 # A plane is read with its frames: those of a window, and those to calibrate on.
 _MOST_VOLUMES = 80
-_ALL_BUT_SIGNS = np.uint64(0x7FFFFFFF7FFFFFFF)  # of a complex64
+_ALL_BUT_SIGNS, _EXPONENT = np.uint64(0x7FFFFFFF7FFFFFFF), np.uint32(0x7F800000)  # of a complex64, and a part
 Where = dict[str, int | slice]  # an index on each leading axis of the stack, and a range of slices
 
 
@@ -66,8 +66,8 @@ def checked_planes(values: np.ndarray, keep: np.ndarray) -> tuple[np.ndarray, np
     if values.dtype == np.complex64 and values.flags.c_contiguous:
         bits = np.bitwise_or.reduce(values.view(np.uint64), 1)
         filled = bits & _ALL_BUT_SIGNS != 0
-        parts = values.view(np.float32)
-        if not (filled & ~keep).any() and np.isfinite([parts.min(), parts.max()]).all():
+        planes, rows = (bits.view(np.uint32) & _EXPONENT == _EXPONENT).any(2).nonzero()  # may hold NaN or inf
+        if not (filled & ~keep).any() and np.isfinite(values[planes, :, rows]).all():
             return np.require(values, None, "W"), filled
     samples = finite_samples(values, keep[:, None])
     return samples, np.asarray(samples.any(1))

@@ -11,7 +11,6 @@ from vamp_torch.io.arrays.epi import refuse_epi
 from vamp_torch.io.arrays.peaks import (
     NO_PHASE_ENCODING,
     central,
-    energy_of,
     is_off_centre,
     lacks_phase_encoding,
 )
@@ -28,9 +27,9 @@ def refuse_other_contents(plane: np.ndarray, *, has_mask: bool) -> None:
     """Refuse a (coils, H, W) plane only when it is clearly not centred k-space."""
     if not _can_be_judged(plane):
         return
-    if not plane.imag.any() and np.isin(plane.real, (0, 1)).all() and not has_mask:
+    if not has_mask and not plane.imag.any() and np.isin(plane.real, (0, 1)).all():
         raise NotKspaceError("a mask", "The array holds only 0 and 1, as a mask does. Pass it with --mask.")
-    if len(plane) > 1 and _has_unit_norm(plane, 0):
+    if len(plane) > 1 and _has_unit_norm(plane[:, :: len(plane[0]) // _MIN_SIDE], 0):
         raise NotKspaceError(
             "coil maps", "The array holds coil sensitivity maps, not k-space. Pass it with --maps."
         )
@@ -72,13 +71,13 @@ def _has_unit_norm(values: np.ndarray, axis: int) -> bool:
 def misreading_signs(whole: np.ndarray, mask: np.ndarray | None) -> Iterator[str]:
     """Signs that a (coils, H, W) plane is not what it is being taken for. EPI is refused."""
     plane, has_mask = whole if mask is None else np.where(mask, whole, 0), mask is not None
-    if not (np.isfinite(plane).all() and plane.any()):
+    if not _has_finite_samples(plane):
         return
     energy, is_large = _energy(plane), _can_be_judged(plane)
     if (
         has_mask
         and _can_be_judged(whole)
-        and np.abs(whole).max() < 3 * np.abs(plane).max()
+        and _largest_part(whole) < 3 * _largest_part(plane)
         and _is_image(whole)
     ):
         yield "The array looks like a complex image, not k-space. If it is one, give its centred FFT."
@@ -113,7 +112,16 @@ def _refuse_epi_rows(plane: np.ndarray) -> None:
 
 
 def _can_be_judged(plane: np.ndarray) -> bool:
-    return min(plane.shape[1:]) >= _MIN_SIDE and bool(np.isfinite(plane).all() and plane.any())
+    return min(plane.shape[1:]) >= _MIN_SIDE and _has_finite_samples(plane)
+
+
+def _has_finite_samples(plane: np.ndarray) -> bool:
+    return bool(0 < _largest_part(plane) < np.inf)
+
+
+def _largest_part(plane: np.ndarray) -> float:
+    parts = np.ascontiguousarray(plane).view(plane.real.dtype)
+    return np.maximum(parts.max(), -parts.min())
 
 
 def _is_image(plane: np.ndarray) -> bool:
@@ -146,14 +154,16 @@ def _is_hollow(image_energy: np.ndarray) -> bool:
 
 
 def _energy(plane: np.ndarray) -> np.ndarray:
-    magnitudes = np.abs(plane)
-    energy = energy_of(magnitudes / magnitudes.max())
+    parts = _in_range(plane).view(np.float32)
+    squares = np.einsum("chw,chw->hw", parts, parts).astype(float)
+    energy = squares[:, ::2] + squares[:, 1::2]
     return energy / energy.sum()
 
 
 def _in_range(plane: np.ndarray) -> np.ndarray:
     """Scaled so that single precision holds its transform."""
-    return (plane / np.abs(plane).max()).astype(np.complex64, copy=False)
+    parts = np.ascontiguousarray(plane).view(plane.real.dtype)
+    return (parts / _largest_part(plane)).astype(np.float32, copy=False).view(np.complex64)
 
 
 def _centre(values: np.ndarray, parts: int) -> np.ndarray:

@@ -128,7 +128,11 @@ def _read(path: Path, name: str, index: tuple[int | slice, ...]) -> np.ndarray:
         found = member(file, name)
         if found is None or not found.id.get_storage_size():
             raise damaged(f"{quoted([name])} was never written")
-        return np.asarray(found[index])
+        shape = np.broadcast_to(0, found.shape)[index].shape
+        if found.chunks or found.dtype.kind != "c" or not shape or not all(shape):
+            return np.asarray(found[index])
+        found.read_direct(samples := np.empty(shape, found.dtype), index)  # indexing would first write zeros
+        return samples
 
 
 def _slabs(
