@@ -24,14 +24,14 @@ def evaluate(result: Path, truth: Path, table: Path | None, **how: Any) -> int:
     NMSE over slices, as in the DD-VAMP paper. It uses complex images if both files have them. Options such as
     --axes and --variable apply to TRUTH.
     """
-    from vamp_torch.evaluation.scoring import mean_scores, pair_files, score_files, write_csv
+    from vamp_torch.evaluation.scoring import TITLES, mean_scores, pair_files, score_files, write_csv
     from vamp_torch.io.paths import refuse_replacing
-    from vamp_torch.io.replacing import check_replaceable
+    from vamp_torch.io.tables import check_table
 
     pairs, scores = pair_files(result, truth), {}
     refuse_replacing([table] if table else [], [path for pair in pairs.values() for path in pair])
     if table:
-        check_replaceable(table)
+        check_table(table, TITLES)
     for name in progress_bar("files", iterable=pairs):
         try:
             scores[name] = score_files(*pairs[name], **how)

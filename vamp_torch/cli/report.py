@@ -80,6 +80,12 @@ def show_summary(rows: Sequence[Sequence[Any]], folder: Path, jobs: Sequence[Job
     named = (summary.Row(Path(file).relative_to(folder).as_posix(), *rest) for file, *rest in rows)
     outputs = {job.target.relative_to(folder).as_posix() for job in jobs}
     chosen, is_written = summary.summarise(named, folder, outputs)
+    table = folder / summary.FILE_NAME
+    if not is_written:
+        complain(
+            f"warning: {table} was edited or has no checksum, so it is left alone and may be out of date. "
+            "Move it, and run this again to get the report."
+        )
     if not chosen:
         return
     shown = [
@@ -88,11 +94,5 @@ def show_summary(rows: Sequence[Sequence[Any]], folder: Path, jobs: Sequence[Job
     titles = ("file", "slice", "predicted NMSE (dB)", "flags")
     for line in tabulate(shown, titles, "plain", floatfmt=".1f", disable_numparse=[0, 3]).splitlines():
         say(line)
-    table = folder / summary.FILE_NAME
     if is_written:
         say(f"These {len(chosen)} entries are listed in {table}")
-    else:
-        complain(
-            f"warning: {table} was not written by vamp-torch, so it is left alone. "
-            "Move it, and run this again to get the report."
-        )

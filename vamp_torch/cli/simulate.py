@@ -65,10 +65,12 @@ def simulate(
     IMAGES are image files, fully sampled scans, or folders of them. The default is the demo's head.
     A multi-coil scan keeps its measured coils, unless you give --coils or change --phase.
     """
+    from vamp_torch.atomic import atomic_path
     from vamp_torch.evaluation.demo import head_slice
+    from vamp_torch.io.checksum import BLANK, is_intact, sealed
     from vamp_torch.io.paths import refuse_replacing
     from vamp_torch.io.readers import find_files
-    from vamp_torch.io.replacing import check_replaceable
+    from vamp_torch.io.replacing import check_replaceable, holds_no_scan
     from vamp_torch.jobs.inputs import InputOptions
     from vamp_torch.jobs.truths import read_images
     from vamp_torch.jobs.undersampling import read_coil_kspace, scans_with_coils, simulate_measured
@@ -79,15 +81,19 @@ def simulate(
             f"The output is an HDF5 file, so {output} must end in .h5.", param_hint="--output"
         )
     refuse_replacing([output], [path for source in images for path in find_files(source)])
-    check_replaceable(output, simulation.is_simulated)
+    check_replaceable(
+        output, lambda old: is_intact(old) if simulation.is_simulated(old) else holds_no_scan(old)
+    )
     how = InputOptions.take_from(scan).scan_options()
     scan = {name: value for name, value in scan.items() if value is not None}
     if "coils" not in scan and (paths := scans_with_coils(images, how, keeps_phase=phase == "keep")):
         kspace, along_rows = read_coil_kspace(paths, how, size=size, middle_only=middle_slice)
-        simulate_measured(kspace, along_rows=along_rows, **scan).save(output)
-        say(f"wrote {output}, with the {kspace.shape[1]} measured coils")
-        return
-    volumes = read_images(images, **how) if images else [head_slice().numpy()]
-    slices = simulation.gather_slices(volumes, size=size, middle_only=middle_slice)
-    simulation.simulate(slices, phase=phase, **scan).save(output)
-    say(f"wrote {output}")
+        made = simulate_measured(kspace, along_rows=along_rows, **scan)
+        remark = f", with the {kspace.shape[1]} measured coils"
+    else:
+        volumes = read_images(images, **how) if images else [head_slice().numpy()]
+        slices = simulation.gather_slices(volumes, size=size, middle_only=middle_slice)
+        made, remark = simulation.simulate(slices, phase=phase, **scan), ""
+    with atomic_path(output) as staged:
+        staged.write_bytes(sealed(made.as_hdf5(checksum=BLANK)))
+    say(f"wrote {output}{remark}")

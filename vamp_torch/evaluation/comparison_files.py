@@ -1,21 +1,18 @@
 """What `compare` writes: a table of scores and a figure, both or neither."""
 
 import math
-import os
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
-from PIL import Image
 
-from vamp_torch.atomic import check_target, staged
+from vamp_torch.atomic import staged
 from vamp_torch.errors import InputError
 from vamp_torch.evaluation.comparison import Outcome, Picture
-from vamp_torch.evaluation.figures import save_figure, show_image
-from vamp_torch.io.tables import is_table, write_table
+from vamp_torch.evaluation.figures import check_figure, save_figure, show_image
+from vamp_torch.io.tables import check_table, checksum_path, write_table
 
 TABLE, FIGURE = "scores.csv", "figure.png"
 TITLES = (
@@ -29,15 +26,11 @@ _PANEL_INCHES, _TITLE_INCHES = 2.8, 0.45
 
 
 def check_folder(folder: Path) -> None:
-    """Refuse a folder that cannot be written, or where either name is taken by a file that is not ours."""
+    """Refuse a folder that cannot be written, or where either name is taken by an edited or foreign file."""
     if folder.suffix.lower() in (".csv", ".png") and not folder.is_dir():
         raise InputError(f"The output is a folder for {TABLE} and {FIGURE}, not {folder}. Give -o FOLDER.")
-    for path in (folder / TABLE, folder / FIGURE):
-        check_target(path)
-        if os.path.lexists(path) and not (is_table(path, TITLES) or _is_our_figure(path)):
-            raise InputError(
-                f"{path} was not written by `compare`, and is never replaced. Choose another folder."
-            )
+    check_table(folder / TABLE, TITLES)
+    check_figure(folder / FIGURE, _SOFTWARE)
 
 
 def write_comparison(
@@ -47,7 +40,7 @@ def write_comparison(
     figure = _draw(*next(iter(outcomes.items())), pictures)
     rows = (_row(name, each) for name, of_file in outcomes.items() for each in of_file)
     check_folder(folder)  # again, since a study can take hours
-    with staged([folder / TABLE, folder / FIGURE]) as staging:
+    with staged([folder / TABLE, checksum_path(folder / TABLE), folder / FIGURE]) as staging:
         write_table(staging / TABLE, TITLES, rows)
         save_figure(figure, staging / FIGURE, software=_SOFTWARE)
 
@@ -62,15 +55,6 @@ def _row(name: str, outcome: Outcome) -> list[object]:
         *(name, sampling.pattern, sampling.acceleration, round(outcome.true_acceleration, 3)),
         *(outcome.solver, outcome.weight, scores.nmse, scores.psnr, scores.ssim, round(outcome.seconds, 3)),
     ]
-
-
-def _is_our_figure(path: Path) -> bool:
-    with (
-        suppress(OSError, ValueError, Image.DecompressionBombError),
-        Image.open(path, formats=["PNG"]) as picture,
-    ):
-        return picture.info.get("Software") == _SOFTWARE
-    return False
 
 
 def _draw(name: str, outcomes: Sequence[Outcome], pictures: Sequence[Picture]) -> Figure:

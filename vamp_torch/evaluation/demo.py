@@ -16,15 +16,15 @@ from vamp_torch.engine.checks import flag_messages
 from vamp_torch.engine.scans import solve_scan
 from vamp_torch.engine.solve import Engine
 from vamp_torch.errors import InputError, ScanWarning
-from vamp_torch.evaluation.figures import save_figure, show_curves, show_image
+from vamp_torch.evaluation.figures import check_figure, save_figure, show_curves, show_image
 from vamp_torch.evaluation.metrics import Scores, nmse_db, score
 from vamp_torch.flags import planes_by_flag
-from vamp_torch.io.replacing import check_replaceable
 from vamp_torch.operators.fft import to_image
 from vamp_torch.scan import Scan
 from vamp_torch.settings import Settings
 from vamp_torch.simulation.scans import simulate
 
+_SOFTWARE = "vamp-torch demo"
 _ERROR_GAIN = 8
 
 
@@ -39,7 +39,7 @@ def run_demo(picture: Path, settings: Settings, on_step: Callable[[int], None]) 
     """Scores of the zero-filled image and the result. `on_step` is told the number of steps in all."""
     if picture.suffix.lower() != ".png":
         raise InputError(f"The demo draws a PNG picture. Give a name that ends in .png, not {picture}.")
-    check_replaceable(picture)
+    check_figure(picture, _SOFTWARE)
     scan, engine, curve = simulate(head_slice()), Engine(replace(settings, error_map=True)), []
 
     def watch(_: list[int], image: Tensor, _state: object) -> None:
@@ -65,5 +65,5 @@ def run_demo(picture: Path, settings: Settings, on_step: Callable[[int], None]) 
         predicted_panel, solved.arrays["error"][0], f"predicted error x {_ERROR_GAIN}", 1 / _ERROR_GAIN
     )
     show_curves(curve_panel, {settings.solver_name: curve}, "a quarter of the k-space lines")
-    save_figure(figure, picture)
+    save_figure(figure, picture, software=_SOFTWARE)
     return scores

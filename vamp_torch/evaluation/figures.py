@@ -1,13 +1,17 @@
 """Pictures of images and of error curves."""
 
+import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from PIL import Image
 from torch import Tensor
 
 from vamp_torch.atomic import atomic_path
+from vamp_torch.io.checksum import BLANK, is_intact, sealed
+from vamp_torch.io.replacing import check_replaceable
 
 
 def show_image(axes: Axes, image: Tensor, title: str, peak: float, aspect: float = 1) -> None:
@@ -28,5 +32,16 @@ def show_curves(axes: Axes, curves: Mapping[str, Sequence[float]], title: str) -
 
 def save_figure(figure: Figure, path: Path, *, software: str | None = None) -> None:
     """`software` marks the file, so that a command can know its own."""
-    with atomic_path(path) as staged:
-        figure.savefig(staged, format="png", dpi=100, metadata={"Software": software} if software else None)
+    with atomic_path(path) as staged, io.BytesIO() as png:
+        figure.savefig(png, format="png", dpi=100, metadata={"Software": software} if software else None)
+        staged.write_bytes(sealed(png.getvalue() + BLANK.encode()))  # viewers ignore what follows the picture
+
+
+def check_figure(path: Path, software: str) -> None:
+    """Refuse to replace anything but an unedited figure with that mark."""
+
+    def is_own(old: Path) -> bool:
+        with Image.open(old, formats=["PNG"]) as picture:
+            return picture.info.get("Software") == software and is_intact(old)
+
+    check_replaceable(path, is_own)

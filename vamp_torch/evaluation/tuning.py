@@ -17,7 +17,9 @@ from vamp_torch.engine.solve import Engine
 from vamp_torch.errors import InputError, require
 from vamp_torch.evaluation.metrics import nmse_db
 from vamp_torch.evaluation.scoring import read_truth
+from vamp_torch.io.checksum import is_intact
 from vamp_torch.io.readers import open_scan
+from vamp_torch.io.replacing import check_replaceable
 from vamp_torch.scan import Scan
 from vamp_torch.scan.tensors import on_host
 from vamp_torch.settings import Settings
@@ -126,6 +128,7 @@ def tune(
             record = trial.record() | {"first_iteration": first, "data": data}
             key = hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()[:12]
             known = read_settings_file(output).get("trials", {}).get(key) if output.exists() else None
+            check_replaceable(output, is_intact)  # before the trial, which may be long
             nmse = known["nmse_db"] if known else protocol_score(trace(problems, trial)[0], first)
             with updating_settings_file(output) as content:
                 content["trials"][key] = record | {"nmse_db": nmse}

@@ -5,6 +5,7 @@ It is written with a blank, which `seal` fills in. A mark before it shows its pl
 
 import gzip
 import hashlib
+import io
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -24,6 +25,12 @@ def seal(holder: IO[bytes], *others: IO[bytes]) -> None:
     digits = _digits(place, holder, *others)
     holder.seek(place)
     holder.write(digits)
+
+
+def sealed(holder: bytes, *others: bytes) -> bytes:
+    """Like `seal`, for files that are built in memory."""
+    seal(file := io.BytesIO(holder), *map(io.BytesIO, others))
+    return file.getvalue()
 
 
 def is_intact(holder: Path, *others: Path) -> bool:

@@ -27,7 +27,7 @@ from vamp_torch.io.record import (
     OutputFormat,
     Record,
 )
-from vamp_torch.io.replacing import check_replaceable
+from vamp_torch.io.replacing import check_replaceable, holds_no_scan
 
 _FORMATS: dict[str, OutputFormat] = {
     ".h5": hdf5,
@@ -120,7 +120,7 @@ def check_output(path: Path, *, may_move: bool = False) -> None:
                 "Choose another output, or delete it."
             )
         if module is not dicom:
-            check_replaceable(path, is_output)
+            check_replaceable(path, lambda old: is_output(old) or holds_no_scan(old))
         header = cfl.header_path(path)  # Analyze and NIfTI pairs also end in .hdr
         if (
             module is cfl

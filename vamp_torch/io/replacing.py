@@ -1,4 +1,4 @@
-"""The one rule for every output: a file is replaced only if it is of the same kind, or cannot be a scan."""
+"""The one rule for every output: a file is replaced only if it is known to hold no scan and no edit."""
 
 import math
 from collections.abc import Callable
@@ -17,18 +17,19 @@ _SMALLEST_IMAGE = 16 * 16
 _HEAD_BYTES, _SMALL_BYTES = 2**16, 2**12
 
 
-def check_replaceable(target: Path, is_own: Callable[[Path], bool] = lambda _: False) -> None:
-    """Refuse a place where a file cannot or must not be written. `is_own` knows the command's own outputs."""
+def check_replaceable(target: Path, may_go: Callable[[Path], bool]) -> None:
+    """Refuse a place where a file cannot or must not be written. An empty file may always go."""
     check_target(target)
     with suppress(InputError), parsing():
-        if not target.exists() or not target.stat().st_size or is_own(target) or _holds_no_scan(target):
+        if not target.exists() or not target.stat().st_size or may_go(target):
             return
     raise InputError(
-        f"{target} may hold a scan, which is never replaced. Choose another output, or delete it."
+        f"{target} may hold a scan or your own work, which is never replaced. No checksum shows that it is "
+        "an unedited output of this command. Choose another output, or move or delete it."
     )
 
 
-def _holds_no_scan(path: Path) -> bool:
+def holds_no_scan(path: Path) -> bool:
     with path.open("rb") as file:
         text = decode(file.read(_HEAD_BYTES))
     if path.suffix.lower() == ".hdr" and section(path, "Dimensions"):

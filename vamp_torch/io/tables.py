@@ -1,29 +1,41 @@
-"""CSV tables."""
+"""CSV tables. Any mark within one would show as a cell, so its checksum is in a hidden file beside it."""
 
 import csv
+import io
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from vamp_torch.atomic import atomic_path
+from vamp_torch.atomic import staged, write_errors
+from vamp_torch.io.checksum import BLANK, is_intact, sealed
 from vamp_torch.io.replacing import check_replaceable
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def write_table(path: Path, titles: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    check_replaceable(path, lambda old: is_table(old, titles))
-    with (
-        atomic_path(path) as staged,
-        staged.open("w", newline="", encoding="utf-8", errors="replace") as file,
-    ):
-        csv.writer(file).writerows([titles, *([_as_text(cell) for cell in row] for row in rows)])
+    check_table(path, titles)
+    csv.writer(text := io.StringIO()).writerows([titles, *(map(_as_text, row) for row in rows)])
+    table, checksum = text.getvalue().encode(errors="replace"), checksum_path(path)
+    with staged([path, checksum]) as folder, write_errors(path):
+        (folder / path.name).write_bytes(table)
+        (folder / checksum.name).write_bytes(sealed(f"{BLANK}\n".encode(), table))
 
 
-def is_table(path: Path, titles: Sequence[str]) -> bool:
+def checksum_path(table: Path) -> Path:
+    return table.with_name(f".{table.name}.checksum")
+
+
+def check_table(path: Path, titles: Sequence[str]) -> None:
+    check_replaceable(path, lambda old: is_unedited_table(old, titles))
+
+
+def is_unedited_table(path: Path, titles: Sequence[str]) -> bool:
     with suppress(OSError), path.open("rb") as file:
-        return file.readline(1024).strip() == ",".join(titles).encode()
+        return file.readline(1024).strip() == ",".join(titles).encode() and is_intact(
+            checksum_path(path), path
+        )
     return False
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from vamp_torch.io.outputs import stored_record
 from vamp_torch.io.record import Record
-from vamp_torch.io.tables import first_column, is_table, write_table
+from vamp_torch.io.tables import checksum_path, first_column, is_unedited_table, write_table
 
 FILE_NAME = "report.csv"
 _WORST = 10
@@ -32,12 +32,12 @@ def rows_of(name: str, record: Record) -> Iterator[Row]:
 
 
 def summarise(rows: Iterable[Row], folder: Path, outputs: Collection[str]) -> tuple[list[Row], bool]:
-    """The rows worth a look, and whether they are left in `folder`, which another's file can prevent.
+    """The rows worth a look, and whether they are left in `folder`, which an edited table prevents.
 
     What an earlier table lists stays in it, unless it is gone or is among this run's `outputs`.
     """
     table = folder / FILE_NAME
-    is_ours = is_table(table, Row._fields)
+    is_ours = is_unedited_table(table, Row._fields)
     earlier = set(first_column(table) if is_ours else ()).difference(outputs)
     rows = [*rows, *(row for name in earlier for row in rows_of(name, stored_record(folder / name)))]
     rows.sort(key=lambda row: (row.file, -1 if row.slice is None else row.slice))
@@ -49,4 +49,5 @@ def summarise(rows: Iterable[Row], folder: Path, outputs: Collection[str]) -> tu
         write_table(table, Row._fields, chosen)
     else:
         table.unlink(missing_ok=True)
+        checksum_path(table).unlink(missing_ok=True)
     return chosen, True

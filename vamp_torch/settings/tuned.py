@@ -11,7 +11,9 @@ from filelock import FileLock
 
 from vamp_torch.atomic import atomic_path, write_errors
 from vamp_torch.errors import InputError
+from vamp_torch.io.checksum import BLANK, is_intact, sealed
 from vamp_torch.io.guards import quoted
+from vamp_torch.io.replacing import check_replaceable
 from vamp_torch.text import decode
 
 FORMAT_VERSION = 1
@@ -41,7 +43,7 @@ def read_settings_file(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} comes from a newer vamp-torch. Upgrade to read it.")
     if fault := _fault(content):
         raise InputError(f"{path} is not a settings file: {fault}. {_EXAMPLE}")
-    if unknown := content.keys() - {"format_version", *_TABLES}:
+    if unknown := content.keys() - {"format_version", "checksum", *_TABLES}:
         warnings.warn(
             f"{path} has the unknown keys {quoted(sorted(unknown))}. Options go under `solvers`.",
             stacklevel=2,
@@ -69,6 +71,8 @@ def updating_settings_file(path: Path) -> Iterator[dict[str, Any]]:
         content = {name: dict[str, Any]() for name in _TABLES} | (
             read_settings_file(path) if path.exists() else {}
         )
+        check_replaceable(path, is_intact)
         yield content
+        content |= {"format_version": FORMAT_VERSION, "checksum": BLANK}
         with atomic_path(path) as staged:
-            staged.write_text(json.dumps({**content, "format_version": FORMAT_VERSION}, indent=1) + "\n")
+            staged.write_bytes(sealed(f"{json.dumps(content, indent=1)}\n".encode()))

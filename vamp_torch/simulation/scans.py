@@ -40,6 +40,10 @@ class SimulatedScan:
     has_measured_coils: bool = False
 
     def save(self, path: Path) -> None:
+        with atomic_path(path) as staged:
+            staged.write_bytes(self.as_hdf5())
+
+    def as_hdf5(self, **attributes: str) -> bytes:
         """As a fastMRI file, with the truth beside the samples."""
         target = (
             "reconstruction_esc"
@@ -48,6 +52,7 @@ class SimulatedScan:
         )
         # Built in memory, because the HDF5 library does not survive a full disk.
         with h5py.File(buffer := io.BytesIO(), "w") as file:
+            file.attrs.update(attributes)
             version = SERIES_VERSION if self.is_series else FORMAT_VERSION
             file.attrs["format_version"] = MEASURED_VERSION if self.has_measured_coils else version
             if self.is_series:
@@ -57,8 +62,7 @@ class SimulatedScan:
             for name, tensor in {**vars(self), target: self.image.abs()}.items():
                 if isinstance(tensor, Tensor):
                     file[name] = tensor.numpy()
-        with atomic_path(path) as staged:
-            staged.write_bytes(buffer.getbuffer())
+        return buffer.getvalue()
 
 
 def simulate(

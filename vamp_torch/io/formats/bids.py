@@ -1,13 +1,12 @@
 """The JSON sidecar of a NIfTI output, with the names and units of BIDS."""
 
-import io
 import json
 from typing import Any
 
 import numpy as np
 
 from vamp_torch._version import __version__
-from vamp_torch.io.checksum import BLANK, seal
+from vamp_torch.io.checksum import BLANK, sealed
 from vamp_torch.io.record import SOFTWARE
 from vamp_torch.io.scan import Layout
 from vamp_torch.io.times import echo_times, inversion_times
@@ -36,8 +35,7 @@ def sidecar(layout: Layout) -> bytes | None:
         "Checksum": BLANK,
     }
     text = json.dumps({name: value for name, value in fields.items() if value}, indent=2) + "\n"
-    seal(file := io.BytesIO(text.encode()))
-    return file.getvalue()
+    return sealed(text.encode())
 
 
 def _of_volumes(times: np.ndarray, layout: Layout) -> float | list[float | None] | None:
