@@ -1,6 +1,9 @@
 """No command destroys data, and folders may hold more than scans."""
 
+import json
 import os
+import shutil
+from pathlib import Path
 
 import h5py
 import nibabel
@@ -8,9 +11,10 @@ import numpy as np
 import pydicom
 import pytest
 import scipy.io
-from PIL import Image
+from PIL import Image, PngImagePlugin
 
 from tests.io.builders import acquisitions, mrd_header, random_complex, write_cfl, write_hdf5, write_mrd
+from vamp_torch.io.readers import find_files
 from vamp_torch.simulation.scans import simulate
 from vamp_torch.simulation.synthesis import coil_maps
 from vamp_torch.simulation.trajectories import radial
@@ -232,3 +236,87 @@ def test_evaluate_reads_a_dicom_series_a_fixed_number_of_times(cli, head, tmp_pa
     )
     assert cli("evaluate", tmp_path / "images", tmp_path / "scans").status == 0
     assert len(reads) <= 2 * 12
+
+
+def add_a_column(path):
+    path.write_text("".join(f"{line},note\n" for line in path.read_text().splitlines()))
+
+
+def add_a_row(path):
+    path.write_bytes(path.read_bytes() + b"checked by me\r\n")
+
+
+def annotate_keeping_text(path):
+    with Image.open(path) as picture:
+        (text := PngImagePlugin.PngInfo()).add_text("Software", picture.info["Software"])
+        picture.putpixel((3, 3), 200)
+        picture.save(path, pnginfo=text)
+
+
+def choose_another_weight(path):
+    content = json.loads(path.read_text())
+    content["solvers"]["l1-wavelet"]["weight"] = 0.5
+    path.write_text(json.dumps(content))
+
+
+@pytest.mark.filterwarnings("ignore:The error map")
+@pytest.mark.parametrize(
+    ("name", "edit"),
+    [
+        ("simulated.h5", in_hdf5(lambda file: file.create_dataset("lesion", data=[1, 2]))),
+        ("simulated.h5", in_hdf5(lambda file: file["mask"].__setitem__(slice(None), True))),
+        ("scores.csv", add_a_row),
+        ("scores.csv", add_a_column),
+        ("demo.png", annotate),
+        ("tuned.json", choose_another_weight),
+        ("study/scores.csv", add_a_row),
+        ("study/figure.png", annotate_keeping_text),
+    ],
+)
+def test_no_other_command_replaces_an_edited_output(cli, head, tmp_path, monkeypatch, name, edit):
+    monkeypatch.chdir(tmp_path)
+    simulate(head, acceleration=1).save(tmp_path / "scan.h5")
+    compare = ["compare", "scan.h5", "--solver", "zero-filled", "--acceleration", 2]
+    command = [*COMMANDS.get(name, compare), "-o", name.partition("/")[0]]
+    assert cli(*command).status == 0
+    edit(output := tmp_path / name)
+    before, result = output.read_bytes(), cli(*command)
+    assert output.read_bytes() == before
+    assert (result.status, "never replaced" in result.err) == (1, True)
+    output.unlink()
+    assert cli(*command).status == 0
+
+
+def test_simulate_replaces_what_was_only_opened_but_nothing_without_a_checksum(cli, tmp_path):
+    command = ("simulate", "--size", 32, "-o", output := tmp_path / "scan.h5")
+    cli(*command)
+    in_hdf5(lambda file: file["image"][()])(output)
+    assert cli(*command).status == 0
+    shutil.copyfile(Path(__file__).parents[1] / "stored/1/simulated.h5", output)
+    assert "checksum" in cli(*command).err
+
+
+@pytest.mark.parametrize("stays_flagged", [True, False])
+def test_an_edited_report_stays_and_the_run_succeeds(cli, head, tmp_path, stays_flagged):
+    scan = simulate(head)
+    scan.kspace[0, 5, scan.mask.nonzero()[0]] += scan.kspace.abs().max()
+    scan.save(tmp_path / "in" / "a.h5")
+    command = ("recon", tmp_path / "in", "-o", tmp_path / "out", "--iterations", 2)
+    cli(*command)
+    table = tmp_path / "out" / "report.csv"
+    assert table.read_bytes() == b"file,slice,flags,predicted_nmse_db\r\na.h5,0,spikes,\r\n"
+    add_a_row(table)
+    if not stays_flagged:
+        simulate(head).save(tmp_path / "in" / "a.h5")
+    before, result = table.read_bytes(), cli(*command)
+    assert (result.status, table.read_bytes(), "left alone" in result.err) == (0, before, True)
+
+
+def test_earlier_outputs_are_searched_only_if_they_are_named(cli, head, tmp_path):
+    simulate(head).save(scan := tmp_path / "scan.h5")
+    for folder in ("new", "full", "full/earlier-outputs", "full/deep/earlier-outputs-2"):
+        cli("recon", scan, "-o", tmp_path / folder / "a.h5", "--solver", "zero-filled")
+    for truths in (tmp_path / "full", tmp_path / "full/earlier-outputs"):
+        result = cli("evaluate", tmp_path / "new", truths)
+        assert (result.status, len(result.out.splitlines())) == (0, 2)
+        assert find_files(truths) == [truths / "a.h5"]

@@ -27,7 +27,7 @@ from vamp_torch.io.record import (
     OutputFormat,
     Record,
 )
-from vamp_torch.io.replacing import check_replaceable, holds_no_scan
+from vamp_torch.io.replacing import EARLIER_OUTPUTS, check_replaceable, holds_no_scan
 
 _FORMATS: dict[str, OutputFormat] = {
     ".h5": hdf5,
@@ -44,7 +44,6 @@ SUFFIXES = tuple(_FORMATS)
 _COMPLEX = (hdf5, cfl, npy)
 # The formats that have no room for these, and put them in an output beside the image.
 _BESIDE = {"error": (nifti, dicom, cfl, npy), PHASE: (nifti, dicom)}
-EARLIER_OUTPUTS = "earlier-outputs"  # the folder for what must make way, and may not be replaced
 NO_CHECKSUM = (
     "has no checksum to show that it is unedited, as it comes from an earlier release or from a pipe"
 )

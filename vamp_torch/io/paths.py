@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 from collections.abc import Callable, Iterable
 from fnmatch import fnmatch
 from pathlib import Path
@@ -13,12 +14,14 @@ from vamp_torch.errors import InputError
 from vamp_torch.io.formats.cfl import cfl_half
 from vamp_torch.io.formats.mrd_stream.messages import PIPE
 from vamp_torch.io.listing import split_variable
+from vamp_torch.io.replacing import EARLIER_OUTPUTS
 
 _SAMPLED_BLOCKS, _BLOCK_BYTES = 64, 2**16
+_UNSEARCHED_FOLDER = re.compile(rf"\..*|{EARLIER_OUTPUTS}(-\d+)?", re.DOTALL)
 
 
 def files_below(folder: Path, wanted: Callable[[Path], bool], *, leave_out: Path | None = None) -> list[Path]:
-    """Sorted, and skipping what is hidden. Links to folders are followed, each target once."""
+    """Sorted, without what is hidden or moved aside. Links to folders are followed, each target once."""
     seen = {leave_out.resolve()} if leave_out else set()
     found = []
     for parent, folders, names in os.walk(folder, followlinks=True, onerror=_refuse_unreadable):
@@ -27,7 +30,7 @@ def files_below(folder: Path, wanted: Callable[[Path], bool], *, leave_out: Path
             folders.clear()
             continue
         seen.add(here.resolve())
-        folders[:] = sorted(name for name in folders if not name.startswith("."))
+        folders[:] = sorted(name for name in folders if not _UNSEARCHED_FOLDER.fullmatch(name))
         found += [here / name for name in names if name[0] != "." and wanted(here / name)]
     return sorted(found)
 

@@ -13,6 +13,7 @@ from vamp_torch.io.guards import parsing
 from vamp_torch.io.listing import ARRAY_FORMATS, list_arrays
 from vamp_torch.text import decode
 
+EARLIER_OUTPUTS = "earlier-outputs"  # the folder for what must make way, and may not be replaced
 _SMALLEST_IMAGE = 16 * 16
 _HEAD_BYTES, _SMALL_BYTES = 2**16, 2**12
 
