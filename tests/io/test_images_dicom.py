@@ -108,3 +108,31 @@ def test_a_missing_decoder_is_named(tmp_path):
 def test_files_from_scanners(data_folder, name, shape, peak):
     (volume,) = read(data_folder / "formats" / name)
     assert (volume.shape, round(volume.max())) == (shape, peak)
+
+
+@pytest.mark.parametrize("series", ["1.1", "1.2"])  # Philips keeps both kinds in one series
+@pytest.mark.parametrize(
+    "mark",
+    [
+        {"ImageType": ["ORIGINAL", "PRIMARY", "P", "ND"]},
+        {"ImageType": ["ORIGINAL", "PRIMARY", "PHASE"]},
+        {"ComplexImageComponent": "PHASE"},
+    ],
+)
+def test_a_phase_map_is_skipped_with_one_line(tmp_path, mark, series):
+    for index, pixels in enumerate(PIXELS):
+        kind = ["ORIGINAL", "PRIMARY", "PHASE CONTRAST M", "M"] if index else "PRIMARY"
+        save(tmp_path / f"m{index}", pixels, SeriesInstanceUID="1.1", InstanceNumber=index, ImageType=kind)
+        save(tmp_path / f"p{index}", pixels + 99, SeriesInstanceUID=series, InstanceNumber=index, **mark)
+    with pytest.warns(UserWarning, match="skipped .*p0.*phase map") as lines:
+        np.testing.assert_array_equal(read(tmp_path), [PIXELS])
+    assert len(lines) == 1
+
+
+def test_an_enhanced_file_loses_only_its_phase_frames(tmp_path):
+    frames = [
+        item(MRImageFrameTypeSequence=[item(ComplexImageComponent=component)])
+        for component in ("MAGNITUDE", "PHASE", "MAGNITUDE")
+    ]
+    save(tmp_path / "a", PIXELS, PerFrameFunctionalGroupsSequence=frames, ComplexImageComponent="MIXED")
+    np.testing.assert_array_equal(read(tmp_path), [PIXELS[::2]])

@@ -186,7 +186,7 @@ def open_files(
             if content is not None:
                 yield path, content
             elif header := dicom.read_header(path):
-                series[header.series].append(header)
+                series[header.series, all(header.is_phase)].append(header)  # some series hold both kinds
             else:
                 raise NotKspaceError(
                     "no image", f"{path}: This is a DICOM file without an image. Give another file."

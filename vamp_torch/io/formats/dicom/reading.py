@@ -11,7 +11,7 @@ import numpy as np
 
 from vamp_torch.errors import InputError
 from vamp_torch.io.arrays.pictures import as_volume, check_image_size, grey
-from vamp_torch.io.guards import blaming
+from vamp_torch.io.guards import NotKspaceError, blaming
 from vamp_torch.io.record import SOFTWARE
 
 
@@ -23,6 +23,7 @@ class DicomFile:
     series: tuple[str, int, int]  # a series of mixed sizes gives a volume of each
     keys: tuple[tuple[float, int], ...]  # for each frame: its depth along the normal, and the instance number
     inverted: bool
+    is_phase: tuple[bool, ...]  # for each frame
 
 
 @contextmanager
@@ -60,6 +61,13 @@ def _depth(dataset: Any, frame: int) -> float:
     return round(float(np.cross(*np.array(orientation, float).reshape(2, 3)) @ np.array(position, float)), 3)
 
 
+def _is_phase(dataset: Any, frame: int) -> bool:
+    """Our own phase outputs are left to their record, which lets a user ask for them."""
+    component = _frame_value(dataset, frame, "MRImageFrameTypeSequence", "ComplexImageComponent")
+    image_type = np.ravel(dataset.get("ImageType") or []).tolist()  # a single value is not a list
+    return not _is_ours(dataset) and any(mark in ("P", "PHASE") for mark in (component, *image_type))
+
+
 def read_header(path: Path) -> DicomFile | None:
     """None for what lies beside images in an export: reports, indexes and the like."""
     with opened(path, header_only=True) as dataset:
@@ -78,6 +86,7 @@ def read_header(path: Path) -> DicomFile | None:
             (series, dataset.Rows, dataset.Columns),
             tuple((_depth(dataset, frame), number) for frame in range(frames)),
             dataset.get("PhotometricInterpretation") == "MONOCHROME1",
+            tuple(_is_phase(dataset, frame) for frame in range(frames)),
         )
 
 
@@ -115,9 +124,17 @@ def frames_of(dataset: Any) -> np.ndarray:
 
 
 def read_series(files: Sequence[DicomFile]) -> np.ndarray:
+    """Without the phase frames, which an enhanced file may hold among its magnitudes."""
     keys = [key for file in files for key in file.keys]
+    kept = np.flatnonzero([not is_phase for file in files for is_phase in file.is_phase]).tolist()
+    if not kept:
+        raise NotKspaceError(
+            "a phase map",
+            f"{files[0].path}: The header marks this series as a phase map, not anatomy. "
+            "Use the magnitude images.",
+        )
     with blaming(files[0].path):
         check_image_size((len(keys), *files[0].series[1:]))
     volume = np.concatenate([read_frames(file.path) for file in files])
-    volume = volume[sorted(range(len(keys)), key=keys.__getitem__)]
+    volume = volume[sorted(kept, key=keys.__getitem__)]
     return volume.max() - volume if files[0].inverted else volume
