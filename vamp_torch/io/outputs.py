@@ -27,7 +27,7 @@ from vamp_torch.io.record import (
     OutputFormat,
     Record,
 )
-from vamp_torch.io.replacing import check_replaceable
+from vamp_torch.io.replacing import EARLIER_OUTPUTS, check_replaceable, holds_no_scan
 
 _FORMATS: dict[str, OutputFormat] = {
     ".h5": hdf5,
@@ -44,7 +44,6 @@ SUFFIXES = tuple(_FORMATS)
 _COMPLEX = (hdf5, cfl, npy)
 # The formats that have no room for these, and put them in an output beside the image.
 _BESIDE = {"error": (nifti, dicom, cfl, npy), PHASE: (nifti, dicom)}
-EARLIER_OUTPUTS = "earlier-outputs"  # the folder for what must make way, and may not be replaced
 NO_CHECKSUM = (
     "has no checksum to show that it is unedited, as it comes from an earlier release or from a pipe"
 )
@@ -120,7 +119,7 @@ def check_output(path: Path, *, may_move: bool = False) -> None:
                 "Choose another output, or delete it."
             )
         if module is not dicom:
-            check_replaceable(path, is_output)
+            check_replaceable(path, lambda old: is_output(old) or holds_no_scan(old))
         header = cfl.header_path(path)  # Analyze and NIfTI pairs also end in .hdr
         if (
             module is cfl
