@@ -13,7 +13,7 @@ done
 cd "$work"
 train() { vamp-torch train scans --start-from unet --hold-out '*patient09*' "$@"; }
 train -o scans.safetensors "${sampling[@]}" --steps 300 --save-every 50
-train -o iterates.safetensors --on iterates --steps 420 --save-every 70
+train -o iterates.safetensors --on iterates --steps 300 --save-every 50
 
 vamp-torch simulate scans/patient09*.h5 -o held-out.h5 "${sampling[@]}" --seed 1
 for denoiser in unet {scans,iterates}.safetensors; do

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from tests.solvers.phantoms import seeded
-from vamp_torch.calibration.levels import estimate_noise_variance, estimate_scale
+from vamp_torch.calibration.levels import OuterSamples, estimate_noise_variance, estimate_scale
 from vamp_torch.operators.fft import radius
 from vamp_torch.simulation.synthesis import white_noise
 
@@ -57,3 +57,10 @@ def test_a_signal_that_falls_steadily_is_no_filter():
     assert float(estimate_noise_variance(kspace, torch.ones(1, 96, 96, dtype=torch.bool))) == pytest.approx(
         2, rel=0.15
     )
+
+
+def test_signal_in_one_corner_of_kspace_is_not_taken_for_a_noisy_coil():
+    noise = white_noise(np.random.default_rng(0), torch.zeros(1, 4, 128, 128) + 0j)
+    noise[0, 0, :40, :40] *= 4  # as the displaced echo of tissue beside that coil
+    covariance = OuterSamples.of(noise, torch.ones(1, 1, 128, 128, dtype=torch.bool)).covariance()
+    assert torch.linalg.cond(covariance) < 1.4

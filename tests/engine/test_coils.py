@@ -205,9 +205,14 @@ def test_one_more_slice_adds_few_operations_and_no_wait():
     assert counters[2].count == counters[1].count
 
 
+def test_a_broken_coils_noise_stays_out_of_the_solution():
+    deviations = 0.003 * torch.tensor([1, 1, 30, 1, 1, 1, 1, 1])[:, None, None]
+    assert error(solve(measure(MAPS * HEAD, deviations), regular(3, 14), noise_reduction=1), HEAD.abs()) < -27
+
+
 @pytest.mark.parametrize(
     ("coils", "chosen", "iterations"),
-    [(1, {}, 20), (8, {}, 10), (8, {"iterations": 15}, 15), (8, {"options": {"switch": 4}}, 10)],
+    [(1, {}, 20), (8, {}, 8), (8, {"iterations": 15}, 15), (8, {"options": {"switch": 4}}, 8)],
 )
 def test_several_coils_take_a_shorter_run_unless_its_length_is_chosen(coils, chosen, iterations):
     planes, steps = block_of(measure(MAPS[:coils] * HEAD)[None], regular(2, 16)), []
@@ -231,4 +236,4 @@ def test_the_short_run_is_only_for_scans_that_the_coils_resolve(maps, mask, is_e
     planes, steps = block_of(measure(maps * HEAD)[None], mask), []
     for preset in ("fast", "quality"):
         Engine(Settings(preset=preset)).reconstruct(planes, lambda *_, preset=preset: steps.append(preset))
-    assert (steps.count("fast"), steps.count("quality")) == ((5, 10) if is_easy else (8, 12))
+    assert (steps.count("fast"), steps.count("quality")) == ((5, 8) if is_easy else (8, 11))

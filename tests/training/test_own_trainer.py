@@ -93,7 +93,10 @@ def test_each_module_gets_the_slices_that_suit_it(images, head, tmp_path):
     assert network.tail.weight.any()
     with pytest.raises(InputError, match="No undersampled scan is usable"):
         fit(SampleTraining(network), DenoiserDataModule(tmp_path, exclude="scans"), max_steps=1)
-    with pytest.raises(InputError, match="SampleTraining"):
+    with (
+        pytest.raises(InputError, match="No slice is usable"),
+        pytest.warns(ScanWarning, match="SampleTraining"),
+    ):
         fit(NoiseTraining(network), DenoiserDataModule(scan), max_steps=1)
 
 

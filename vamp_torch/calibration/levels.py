@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from vamp_torch.batch import per_item, safe_ratio, times
-from vamp_torch.calibration.linalg import median_where
+from vamp_torch.calibration.linalg import hermitian_eigenpairs, median_where
 from vamp_torch.operators.fft import radius
 
 # The true image peaks up to half as high again as the zero-filled one, and denoisers expect at most 1.
@@ -18,7 +18,8 @@ _RINGS = 1024  # from the centre of k-space to its edge
 _AMPLE_PLACES = 4096
 _RING_WIDTH, _PROFILE_RINGS, _FEWEST_IN_RING, _COILS_FOR_PROFILE = 0.1, 15, 30, 2
 _FILTER_DROP, _CLIFF, _NEAREST_EDGE = 8, 100, 0.75
-_SHRINKAGE = 0.1
+_SHRINKAGE, _MOST_MEAN = 0.3, 3  # the second is over the median
+_BANDS, _FEWEST_IN_SECTOR, _DEVIATIONS = 4, 10, 3  # each band of rows or shots has two sectors
 _MOST_SIGNAL = 30  # in the outermost samples of a series, over their noise
 _OUTLIER = 10  # times the median power
 
@@ -34,6 +35,7 @@ class OuterSamples(NamedTuple):
 
     values: Tensor  # (batch, coils, places)
     valid: Tensor  # (batch, coils or 1, places), since an item may have fewer
+    is_right: Tensor  # likewise: in the second half of its row or shot
 
     @classmethod
     def of(cls, kspace: Tensor, measured: Tensor, distances: Tensor | None = None) -> "OuterSamples":
@@ -52,10 +54,11 @@ class OuterSamples(NamedTuple):
         size, total = min(counts.shape[2], _AMPLE_PLACES), counts[..., -1:]
         ranks = 1 + torch.arange(size, device=kspace.device) * total.clamp(min=size) // size
         places = torch.searchsorted(counts, ranks).clamp(max=counts.shape[2] - 1)
-        return cls(kspace.flatten(2).gather(2, places.expand(*kspace.shape[:2], -1)), ranks <= total)
+        values, width = kspace.flatten(2).gather(2, places.expand(*kspace.shape[:2], -1)), kspace.shape[3]
+        return cls(values, ranks <= total, places % width >= width // 2)
 
     def mixed(self, matrix: Tensor) -> "OuterSamples":
-        return OuterSamples(matrix.to(self.values) @ self.values, self.valid)
+        return self._replace(values=matrix.to(self.values) @ self.values)
 
     def variance(self) -> Tensor:
         """median |y|^2 / ln 2. Signal remains out there too, so this is an upper bound."""
@@ -67,9 +70,21 @@ class OuterSamples(NamedTuple):
         valid = valid & (power <= _OUTLIER * median_where(valid, power)[:, None])
         samples = self.values * valid[:, None]
         covariance = samples @ samples.mH / per_item(valid.sum(1).clamp(min=1), samples)
-        mean = covariance.diagonal(dim1=1, dim2=2).real.mean(1)
-        identity = torch.eye(samples.shape[1], dtype=torch.float32, device=samples.device)
-        return (1 - _SHRINKAGE) * covariance + _SHRINKAGE * per_item(mean, covariance) * identity
+        powers, directions = hermitian_eigenpairs(covariance)
+        powers = powers.minimum(self._quietest_sector(directions.mH @ samples, valid))
+        # The mean would follow one broken coil, and leave that coil's noise in.
+        usual = powers.mean(1).minimum(_MOST_MEAN * median_where(powers.isfinite(), powers))
+        powers = powers.lerp(usual[:, None], _SHRINKAGE)
+        return (directions * powers[:, None]) @ directions.mH
+
+    def _quietest_sector(self, samples: Tensor, valid: Tensor) -> Tensor:
+        """(batch, coils): a bound on the noise, which is even all round k-space, as signal is not."""
+        bands = (valid.cumsum(1) - 1).clamp(min=0) * _BANDS // valid.sum(1, keepdim=True).clamp(min=1)
+        sectors = torch.arange(2 * _BANDS, device=valid.device)
+        members = (((2 * bands + self.is_right[:, 0])[..., None] == sectors) & valid[..., None]).float()
+        counts = members.sum(1, keepdim=True)
+        bounds = samples.abs().square() @ members / counts * (1 + _DEVIATIONS * counts.rsqrt())
+        return torch.where(counts >= _FEWEST_IN_SECTOR, bounds, torch.inf).amin(2)
 
 
 def _unfiltered_reach(kspace: Tensor, measured: Tensor, distances: Tensor) -> Tensor:

@@ -40,8 +40,17 @@ PRESETS = {
         cg_steps=4,
         lanczos_steps=6,
         lost_signal=0.25,
-        with_coils={"dd-vamp++": {"iterations": 12, "probe_interval": 12, "average": 3}},
-        when_easy={"dd-vamp++": {"iterations": 10, "probe_interval": 10, "average": 3, "first_view": 2}},
+        with_coils={"dd-vamp++": {"iterations": 11, "probe_interval": 11, "average": 3}},
+        when_easy={
+            "dd-vamp++": {
+                "iterations": 8,
+                "switch": 5,
+                "first_sigma": 50 / 255,
+                "probe_interval": 8,
+                "average": 3,
+                "first_view": 3,
+            }
+        },
         for_series={
             "dd-vamp++": {
                 "iterations": 12,
