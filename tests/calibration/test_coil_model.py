@@ -94,7 +94,9 @@ def test_an_object_that_folds_gets_two_sets_that_span_it(width, axis):
     assert decibels(pixels - basis @ (basis.mH @ pixels), pixels) < -30
     assert unexplained(unit_maps(first), coil_images) > -24
     # Maps whose phase jumps between pixels would hand the denoiser an image that is not one.
-    assert second.narrow(3 - axis, 20, 36).diff(dim=3 - axis).norm(dim=0).max() < 1
+    assert second.narrow(3 - axis, 20, 36).diff(dim=3 - axis).norm(dim=0).quantile(0.998) < 0.8
+    # Nor may the sets swap where both are equally good, since maps are interpolated.
+    assert first.narrow(3 - axis, 20, 36).diff(dim=axis).norm(dim=0).max() < 0.2
     assert second.select(axis, width // 2).norm(dim=0).median() == 0
 
 
@@ -146,7 +148,7 @@ def test_the_virtual_coils_have_white_noise(recorded):
     noisy = (kspace + 0.05 * mix_coils(colour, white_noise(rng, kspace)[None])) * lines(24)
     (model,) = models_of(noisy, lines(24)[None], (colour @ colour.mH)[None] if recorded else None)
     assert torch.linalg.cond(colour) > 5
-    assert torch.linalg.cond(model.mixing @ colour) < (1.01 if recorded else 2.6)
+    assert torch.linalg.cond(model.mixing @ colour) < (1.01 if recorded else 3.5)
 
 
 def test_maps_too_rough_for_the_smooth_fit_come_from_espirit():

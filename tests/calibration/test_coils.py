@@ -39,7 +39,9 @@ def test_the_covariance_comes_from_the_outermost_samples_whatever_a_spike_says()
     kspace[..., 60:140, 60:140] *= 100
     kspace[0, 0, 0, 0] = 1e4
     estimate = OuterSamples.of(kspace, torch.ones(1, 1, 200, 200, dtype=torch.bool)).covariance()[0]
-    assert (estimate - mixing @ mixing.mH).norm() < 0.12 * (mixing @ mixing.mH).norm()
+    truth = mixing @ mixing.mH
+    drawn_to_white = 0.7 * truth + 0.3 * truth.trace() / 4 * torch.eye(4)
+    assert (estimate - drawn_to_white).norm() < 0.08 * truth.norm()
 
 
 @given(st.integers(1, 6))

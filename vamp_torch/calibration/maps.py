@@ -19,7 +19,13 @@ from vamp_torch.calibration.coils import coil_power, unit_maps
 from vamp_torch.calibration.espirit import LARGEST_KERNEL, eigenvector_maps
 from vamp_torch.calibration.frames import Views
 from vamp_torch.calibration.jsense import GridCentre, Schedule, fit_images, fit_smooth_maps
-from vamp_torch.calibration.phase import align_phases, smooth_phase, smoothest_phases, without_vortices
+from vamp_torch.calibration.phase import (
+    align_phases,
+    smooth_phase,
+    smoothest_phases,
+    without_swaps,
+    without_vortices,
+)
 from vamp_torch.calibration.smooth import blur, inside_border, ridge_fit, smooth_basis
 from vamp_torch.operators import MultiCoil
 from vamp_torch.operators.fft import radius, to_image
@@ -82,8 +88,10 @@ def estimate_maps(
     blurred = blur(to_image(kspace), _BLUR_WIDTH)
     first, second, eigenvalues = eigenvector_maps(kspace, sampled, noise_variance * gain.square(), kernel)
     weight = ((eigenvalues - _FOLD_FROM) / (_FOLD_BY - _FOLD_FROM)).clamp(0, 1)
-    first, second = align_phases(first, blurred[:, 0]), smoothest_phases(second, blurred[:, 0], weight)
-    one, two = _packed(first, second, 0 * weight), _packed(first, second, weight)
+    first = align_phases(first, blurred[:, 0])
+    main, other = without_swaps(first, second, weight)
+    one = _packed(first, second, 0 * weight)
+    two = _packed(main, smoothest_phases(other, blurred[:, 0], weight), weight)
 
     both = centred.of(2 * list(range(len(one))))
     of_one, of_two = _misfit(torch.cat([one, two]), both).chunk(2)

@@ -4,10 +4,12 @@ import torch
 from torch import Tensor
 
 from vamp_torch.batch import times
+from vamp_torch.calibration.coils import unit_maps
 from vamp_torch.calibration.linalg import invert_positive
 from vamp_torch.calibration.smooth import blur, ridge_fit, smooth_basis
 
 _IMAGE_WIDTH = 1 / 64
+_SWAP_STEPS, _SWAP_WIDTH, _LEAST_TRUST = 4, 1 / 20, 0.1
 _SLOPE_RIDGE, _OFFSET_RIDGE = 1e-5, 1e-3
 _OFFSET_STEPS = 3
 _DIFFUSION_STEPS, _DIFFUSION_WIDTH, _LEAST_WEIGHT = 11, 1 / 30, 0.01
@@ -35,6 +37,20 @@ def without_vortices(maps: Tensor, brightness: Tensor) -> Tensor:
             (maps.conj() * blur(maps * (turns * weights), _POWER_WIDTH)).sum(1, keepdim=True) / totals
         )
     return maps * torch.exp(1j * turns.angle())
+
+
+def without_swaps(first: Tensor, second: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """Two orthonormal sets with the same span, of which the first goes on smoothly into a fold.
+
+    Where both eigenvalues are one, the sets mix at random. Interpolated, they would lose their span there.
+    """
+    weight = weight[:, None]
+    pair, trust = torch.stack([first, second * weight]), 1 - weight + _LEAST_TRUST
+    for _ in range(_SWAP_STEPS):
+        parts = (pair.conj() * blur(first * trust, _SWAP_WIDTH)).sum(2, keepdim=True)
+        first = unit_maps((pair * parts).sum(0))
+    a, b = ((each.conj() * first).sum(1, keepdim=True) for each in (pair[0], second))
+    return first, unit_maps(a.conj() * second - b.conj() * pair[0])
 
 
 def smoothest_phases(maps: Tensor, coil_images: Tensor, weight: Tensor) -> Tensor:
