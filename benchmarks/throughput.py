@@ -109,13 +109,12 @@ class Bench(NamedTuple):
 
         return cached(["throughput", name], search)
 
-    def feeding(self) -> tuple[float, float]:
-        """Seconds of one thread for a slice: to check, read and batch it as `recon` does, and to read it."""
+    def feeding(self) -> dict[str, float]:
+        """The host's seconds for a slice, of which the file's own steps are shared among its slices."""
         path, engine = self.folder / "0.h5", Engine(Settings(device=self.device))
+        scan = Scan.of_reader(InputOptions().open(path)[0])
 
         def prepare() -> None:
-            scan = Scan.of_reader(InputOptions().open(path)[0])
-            InputOptions().record(path)
             for _ in batches_of(engine, ((None, block) for block in blocks_of(engine, scan))):
                 pass
 
@@ -124,7 +123,13 @@ class Bench(NamedTuple):
                 for number in range(len(self.truth)):
                     file["kspace"][number]
 
-        return seconds(prepare) / len(self.truth), seconds(bare) / len(self.truth)
+        steps = {
+            "A bare h5py read": bare,
+            "Read, check and batch the slice": prepare,
+            "Open the file, and check its axes": lambda: InputOptions().open(path),
+            "Take the file's checksum": lambda: InputOptions().record(path),
+        }
+        return {name: seconds(step) / len(self.truth) for name, step in steps.items()}
 
     def _kspace(self, slices: slice) -> Tensor:
         with h5py.File(self.folder / "0.h5") as file:
@@ -230,9 +235,10 @@ def main() -> None:
         if "feeding" in chosen.parts:
             if len(truth if folder.exists() else ()) < 32:
                 truth = write_folder(folder := Path(scratch, "volume"), 1, 32)
-            ours, bare = Bench(folder, truth, device, 0).feeding()
-            header("To prepare a slice, ms", "To read it with h5py, ms", "Ratio")
-            row(f"{1e3 * ours:.1f}", f"{1e3 * bare:.1f}", f"{ours / bare:.2f}")
+            times = Bench(folder, truth, device, 0).feeding()
+            header("Step", "Milliseconds for each slice", "Over the bare read")
+            for name, taken in times.items():
+                row(name, f"{1e3 * taken:.1f}", f"{taken / next(iter(times.values())):.2f}")
     if "training" in chosen.parts:
         training_rows(device)
 

@@ -10,9 +10,9 @@ PREVIEW_SIDE = 48
 _BAND = (4, 12)  # cycles per field of view: above the outline, and below most of the aliasing
 # Held-out cine, perfusion and echoes score over 0.8, and slices that have nothing in common under 0.5.
 _LEAST_LIKENESS = 0.6
-# With the same samples in each, one coil gained nothing on held-out series, and several only on steady ones.
+# With the same samples in each, frames help only if there are several coils and little motion.
 _LEAST_STEADINESS = 0.75
-_FEWEST_FRAMES = 3  # two held-out frames lost more than they gained
+_FEWEST_FRAMES = 3  # two share too little to repay a joint prior
 
 
 def frames_help(previews: Tensor, has_new_samples: Tensor) -> Tensor:

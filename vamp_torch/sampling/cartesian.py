@@ -25,7 +25,7 @@ from vamp_torch.sampling.encoding import Encoding, OperatorOptions, Placement
 from vamp_torch.sampling.masks import as_lines, is_fully_sampled, sampled_share
 
 COIL_COST = 1
-# Above this `unresolved_share`, a short solve cost simulated scans of held-out subjects 0.5 dB on average.
+# Above this `unresolved_share`, a short solve costs about 0.5 dB.
 _EASY_BELOW = 0.17
 _NEGLIGIBLE_WEIGHT = 1e-9  # of the solution, beside that of a sample
 _MOVED_PEAK = 3  # in power, over the sample at the other frames' echo

@@ -43,7 +43,7 @@ def for_step(
     step = first_view + state.iteration
     if not takes_hints(denoiser):
         return in_view(denoiser, step) if cycle_views else denoiser
-    arranged = problem.arrange_for(denoiser, problem.in_denoisers_units(dual))
+    arranged = problem.arrange_for(denoiser, problem.as_denoiser_sees(dual))
     hints = Hints(
         dual=arranged,
         weight=repeated(gamma1 / state.gamma_w, len(arranged)),

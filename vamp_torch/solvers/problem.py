@@ -227,8 +227,8 @@ class Problem:
         other._is_mirrored = True
         return other
 
-    def in_denoisers_units(self, images: Tensor) -> Tensor:
-        """`images` over the scale. The faint frames of a series are brightened too."""
+    def as_denoiser_sees(self, images: Tensor) -> Tensor:
+        """`images` over the scale, mirrored if the problem is. Faint frames of a series are brightened."""
         images = times(self.scale.reciprocal(), images)
         images = images if self._frame_gains is None else images / self._frame_gains
         return images.flip(-1).roll((1, 1), (-2, -1)) if self._is_mirrored else images
@@ -263,7 +263,7 @@ class Problem:
         return gains.view(*gains.shape, *(1,) * (self.zero_filled.ndim - 2))
 
     def _normalise(self, denoiser: Denoiser, r: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
-        noisy = self.arrange_for(denoiser, self.in_denoisers_units(r))
+        noisy = self.arrange_for(denoiser, self.as_denoiser_sees(r))
         return noisy, repeated((2 * gamma).rsqrt() / self.scale, len(noisy))
 
     def _restore(self, denoised: Tensor, like: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import copy
 import warnings
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -54,11 +54,11 @@ class Examples:
     def of(self, rng: Generator, full: FullSlice) -> Example:
         scan, preset = full.undersampled(self.sampling, int(rng.integers(2**31))), str(rng.choice(_PRESETS))
         calibration = self._calibrations.of(full, scan)
-        if full.kspace.shape[1] > 1 and calibration._slices[0].model.maps is None:  # type: ignore[union-attr]
-            raise InputError(
-                "The pattern leaves no centre to estimate coil maps from. Raise --centre-fraction."
-            )
-        encoding = calibration.encode(scan, preset=preset)
+        try:
+            encoding = calibration.encode(scan, preset=preset)
+        except InputError as error:  # whose remedies are not for training
+            remedy = "Raise --centre-fraction."
+            raise InputError(f"The pattern leaves no centre to estimate coil maps from. {remedy}") from error
         return Example(encoding, full.truth() / encoding.unit[0], preset, kinds_of(encoding)[0])
 
     def collate(self, samples: Sequence[Any]) -> list[Example]:
@@ -205,7 +205,9 @@ class HeldOutScans:
         )
 
 
-def scored(network: nn.Module, device: torch.device, slices: Any, sampling: Sampling) -> Score:
+def scored(
+    network: nn.Module, device: torch.device, slices: Iterable[FullSlice], sampling: Sampling
+) -> Score:
     """The means over `slices`, as `reconstruct` gives them with the default preset."""
     denoiser = TunedNetwork(copy.deepcopy(network), "auto")  # type: ignore[arg-type]
     decibels, similarities, pictures = [], [], []
