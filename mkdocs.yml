@@ -39,6 +39,7 @@ nav:
   - Results:
       - docs/paper.md
       - docs/benchmarks.md
+      - docs/throughput.md
       - benchmarks/README.md
   - Development:
       - docs/architecture.md

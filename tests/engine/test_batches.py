@@ -68,6 +68,18 @@ def test_the_thread_that_solves_joins_no_samples(cli, tmp_path, monkeypatch):
     assert threads["join"] != threads["solve"] == threading.current_thread()
 
 
+def test_blocks_for_a_gpu_are_joined_straight_into_pinned_memory(monkeypatch):
+    buffers = []
+    monkeypatch.setattr(
+        "vamp_torch.sampling.block.pinned",
+        lambda shape, dtype: buffers.append(torch.empty(shape, dtype=dtype)) or buffers[-1],
+    )
+    kspace = measure(HEAD[None]).requires_grad_()
+    blocks = [block_of(gain * kspace, regular(2, 8)) for gain in (1, 2)]
+    joined = batches.join(blocks, torch.device("cuda"))
+    assert joined.kspace is buffers[0] and torch.equal(joined.kspace, batches.join(blocks).kspace)
+
+
 @given(st.lists(st.integers(0, 7), max_size=6), st.integers(1, 4))
 def test_sources_that_are_read_side_by_side_keep_all_items_in_their_order(lengths, width):
     sources = [[(source, item) for item in range(length)] for source, length in enumerate(lengths)]

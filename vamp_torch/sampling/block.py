@@ -170,8 +170,10 @@ def join(blocks: Sequence[Block], device: torch.device | None = None) -> Block:
     joined: dict[str, Any] = {}
     for name, first in blocks[0].tensors().items():
         parts, shape = [block.tensors()[name] for block in blocks], (sum(map(len, blocks)), *first.shape[1:])
-        is_pinned = pins and first.is_cpu
-        joined[name] = torch.cat(parts, out=pinned(shape, first.dtype) if is_pinned else None)
+        if pins and first.is_cpu:
+            joined[name] = torch.cat([part.detach() for part in parts], out=pinned(shape, first.dtype))
+        else:
+            joined[name] = torch.cat(parts)
     places = tuple(each for block in blocks for each in block.places)
     calibrations = tuple(each for block in blocks for each in block.calibrations)
     return replace(blocks[0], places=places, calibrations=calibrations, **joined)
