@@ -13,7 +13,7 @@ from tests.solvers.test_devices import HostTransfers
 from vamp_torch import InputError, reconstruct
 from vamp_torch.engine.solve import Engine
 from vamp_torch.evaluation.demo import head_slice
-from vamp_torch.operators.fft import centre_crop, to_kspace
+from vamp_torch.operators.fft import centre_crop, to_image, to_kspace
 from vamp_torch.settings import Settings
 from vamp_torch.simulation.scans import square_at_resolution
 from vamp_torch.simulation.synthesis import coil_maps, white_noise
@@ -203,6 +203,14 @@ def test_one_more_slice_adds_few_operations_and_no_wait():
         counters.append(counter)
     assert counters[2].launches - counters[1].launches < 3 * 10
     assert counters[2].count == counters[1].count
+
+
+def test_smooth_maps_that_give_a_small_vial_ghosts_are_not_chosen():
+    rng, fine = np.random.default_rng(24), torch.linspace(-1, 1, 2 * SIZE)
+    place, maps = complex(*rng.uniform(-0.6, 0.6, 2)), coil_maps(rng, 8, (SIZE, SIZE))
+    vial = ((fine + 1j * fine[:, None] - place).abs() < rng.uniform(0.1, 0.3)) + 0j
+    kspace = measure(maps * to_image(centre_crop(to_kspace(vial), (SIZE, SIZE))) / 2, 0.0007)
+    assert error(solve(kspace, regular(4, 10), preset="quality"), to_image(kspace).norm(dim=0)) < -28
 
 
 def test_a_broken_coils_noise_stays_out_of_the_solution():

@@ -120,7 +120,7 @@ def fit_coil_models(
         virtual = mix_coils(leading_coils(compression, counts, most)[items], white[items])
         views = condensed(virtual, measured[items])
         found, are_unreliable = estimate_maps(views, offsets[items], noise[items], kernel)
-        packed, offsets[items], misfit = found
+        packed, offsets[items], misfit, _ = found
         if views.kspace.shape[1] > 1 and views.is_interleaved.any():
             turns = turns_too_fast(
                 virtual, centre_crop(measured[items], (virtual.shape[-2], virtual.shape[-1]))

@@ -54,6 +54,7 @@ _SECOND_SET_COST = 1.02  # it doubles the denoiser's work, so it must gain 0.1 d
 # Where other frames stand in for missing samples, motion leaves ghosts, which a second set takes for a fold.
 # It must then explain more than this share of the signal.
 _GHOSTS = 2e-3
+_SPREAD_POWER = 6  # a tenth more spread outweighs nearly twice the misfit
 _CLEARLY = 0.9  # of one set's misfit. Smooth maps gain nothing where two sets gain less
 _FIRST_ROUNDS, _PROMISING = 2, 3  # smooth maps that then have this many times the best misfit are given up
 # With nine central lines or fewer, smooth aliases can pass for a part of smooth maps. If those fit this much
@@ -65,6 +66,7 @@ class Maps(NamedTuple):
     packed: Tensor  # (batch, 2, planes, h, w). A second set that is not needed has no weight
     offsets: Tensor  # (batch, 2): the pixel of the view that lies in their middle
     misfit: Tensor  # (batch,): the share of the central samples' energy that they fail to predict
+    spread: Tensor  # (batch,): of their trial image, the sum of its magnitudes over its norm
 
     def of(self, items: list[int]) -> "Maps":
         return Maps(*(part[items] for part in self))
@@ -94,9 +96,10 @@ def estimate_maps(
     two = _packed(main, smoothest_phases(other, blurred[:, 0], weight), weight)
 
     both = centred.of(2 * list(range(len(one))))
-    of_one, of_two = _misfit(torch.cat([one, two]), both).chunk(2)
+    (of_one, of_two), spreads = (each.chunk(2) for each in _trial(torch.cat([one, two]), both))
     handicap = _GHOSTS * (views.is_filled.float() + views.is_interleaved)
-    best = Maps(one, offsets, of_one).or_better(Maps(two, offsets, _SECOND_SET_COST * of_two + handicap))
+    of_two = _SECOND_SET_COST * of_two + handicap
+    best = Maps(one, offsets, of_one, spreads[0]).or_better(Maps(two, offsets, of_two, spreads[1]))
     is_worth_a_try = effort is _FOR_SERIES or min(kernel) < LARGEST_KERNEL
     if items := chosen_items((best.misfit < _CLEARLY * of_one) | is_worth_a_try):
         # ESPIRiT's maps and the brightness go back to the scan's own view.
@@ -145,17 +148,19 @@ def _or_smooth_maps(rival: Maps, views: Views, start: Tensor, effort: _Effort) -
     def judged(fits: Iterable[tuple[Tensor, Tensor]]) -> Maps:
         maps = unit_maps(list(fits)[-1][0])
         packed = _packed(maps, maps, torch.zeros_like(maps[:, 0].real))
-        return Maps(packed, torch.zeros_like(rival.offsets), _misfit(packed[:, :1], views))
+        return Maps(packed, torch.zeros_like(rival.offsets), *_trial(packed[:, :1], views))
 
     is_promising = judged(islice(rounds, _FIRST_ROUNDS)).misfit < _PROMISING * rival.misfit
     if not is_promising.any():
         return rival
     smooth = judged(rounds)
-    return rival.or_better(smooth._replace(misfit=torch.where(is_promising, smooth.misfit, torch.inf)))
+    # Smooth maps can take up an alias. Their image then predicts a lattice as well, but is spread wider.
+    misfit = smooth.misfit * (smooth.spread / rival.spread).clamp(min=1) ** _SPREAD_POWER
+    return rival.or_better(smooth._replace(misfit=torch.where(is_promising, misfit, torch.inf)))
 
 
-def _misfit(packed: Tensor, views: Views) -> Tensor:
-    """How badly CG-SENSE with these maps predicts a tenth of the samples from the others."""
+def _trial(packed: Tensor, views: Views) -> tuple[Tensor, Tensor]:
+    """How badly CG-SENSE with these maps predicts a tenth of the samples from the others, and its spread."""
     kspace, measured = small_grid(views.kspace[:, 0], views.measured, SIDE_NEEDED)
     # Further out than the maps are fitted, filled-in samples are only rough.
     near = small_grid(views.kspace[:, 0], views.measured, *_FOR_SERIES.grid)[1]
@@ -168,7 +173,9 @@ def _misfit(packed: Tensor, views: Views) -> Tensor:
     backprojection, weight = operator.adjoint(kspace), kspace.real.new_full((len(kspace),), _TRIAL_WEIGHT)
     image = operator.linear_stage(torch.zeros_like(backprojection), weight, backprojection)
     errors = MultiCoil(left_out, maps)(image) - kspace * left_out[:, None]
-    return safe_ratio(_LEFT_OUT_EVERY * energy(errors), energy(kspace))
+    power = coil_power(image)
+    spread = power.sqrt().sum((1, 2)) / power.sum((1, 2)).sqrt()
+    return safe_ratio(_LEFT_OUT_EVERY * energy(errors), energy(kspace)), spread
 
 
 def _with_image_phase(packed: Tensor, views: Views, effort: _Effort) -> Tensor:
