@@ -56,6 +56,11 @@ class Bench(NamedTuple):
     device: torch.device
     least_seconds: float  # for which a peer runs
 
+    @property
+    def middle(self) -> slice:
+        """The slice that is scored."""
+        return slice(len(self.truth) // 2, len(self.truth) // 2 + 1)
+
     def ours(self, preset: str, batch_size: int | None) -> Rate:
         flags = ["--preset", preset, "--device", str(self.device)]
         flags += ["--batch-size", str(batch_size)] if batch_size else []
@@ -70,8 +75,8 @@ class Bench(NamedTuple):
             with _watching(self.device) as loads:
                 taken = seconds(lambda: recon(scans, outputs, *flags), 1, warm_up=False)
             with h5py.File(first) as file:
-                images = torch.from_numpy(file["reconstruction"][()])
-        return self._rate(len(files) * len(self.truth) / taken, images, self.truth, loads)
+                images = torch.from_numpy(file["reconstruction"][self.middle])
+        return self._rate(len(files) * len(self.truth) / taken, images, loads)
 
     @torch.no_grad()
     def theirs(self, name: str, batch_size: int) -> Rate:
@@ -90,12 +95,12 @@ class Bench(NamedTuple):
         with _watching(self.device) as loads:
             while sum(times) < self.least_seconds:
                 times.append(seconds(from_file_to_image, 1, warm_up=False))
-        scored = images if peer.ITERATIONS else None
-        return self._rate(len(images) / statistics.mean(times), scored, self.truth[chosen], loads)
+        scored = images[self.middle.start - start][None] if peer.ITERATIONS else None
+        return self._rate(len(images) / statistics.mean(times), scored, loads)
 
     def tuned(self, name: str, peer: Peer) -> tuple[float, int]:
         def search() -> tuple[float, int]:
-            middle = slice(len(self.truth) // 2, len(self.truth) // 2 + 1)
+            middle = self.middle
             calibrated = peer.calibrate(self._kspace(middle))
 
             def error(weight: float, iterations: int) -> float:
@@ -136,12 +141,12 @@ class Bench(NamedTuple):
             kspace = torch.from_numpy(file["kspace"][slices]).to(self.device)
         return remove_oversampling(kspace, kspace[:, 0] != 0, (SIDE, COLUMNS))[0]
 
-    def _rate(self, rate: float, images: Tensor | None, truth: Tensor, loads: list[float]) -> Rate:
+    def _rate(self, rate: float, image: Tensor | None, loads: list[float]) -> Rate:
         megabytes = peak_megabytes(self.device)
         if cupy := sys.modules.get("cupy"):
             megabytes += cupy.get_default_memory_pool().total_bytes() / 1e6
             cupy.get_default_memory_pool().free_all_blocks()
-        nmse = None if images is None else nmse_db(images, truth).median().item()
+        nmse = None if image is None else nmse_db(image, self.truth[self.middle]).item()
         return Rate(rate, megabytes, nmse, statistics.mean(loads) if loads else None)
 
 

@@ -6,6 +6,7 @@ samples put back, as we do. Those that take one slice at a time get a thread for
 
 import importlib.util
 import shutil
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ClassVar
@@ -127,10 +128,10 @@ class DeepInverse(SigPy):
         """The levels fall to `weight`, and the steps follow them as in DPIR."""
         import deepinv
 
+        warnings.filterwarnings("ignore", "Using implicit_backward_solver")  # there are no gradients
         kspace, maps = calibrated
         mask = kspace.ne(0).any(1, keepdim=True).float()
         physics = deepinv.physics.MultiCoilMRI(mask, maps, device=self.device, max_iter=self._CG_STEPS)
-        physics.implicit_backward_solver = False
         scale = torch.linalg.vector_norm(to_image(kspace), dim=1).amax((1, 2))[:, None, None]
         sigmas = [self._FIRST_SIGMA * (weight / self._FIRST_SIGMA) ** at for at in _shares(iterations)]
         steps = [(sigma / weight) ** 2 / 0.023 for sigma in sigmas]

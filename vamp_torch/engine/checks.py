@@ -36,14 +36,14 @@ def calibration_flags(block: Prepared, *, is_solved: bool) -> Tensor:
     return flags
 
 
-def solution_flags(encoding: Encoding, problem: Problem, solution: Tensor, diverged: Tensor) -> Tensor:
+def solution_flags(encoding: Encoding, problem: Problem, residual: Tensor, diverged: Tensor) -> Tensor:
     """The other bits. `problem` has an item for each plane."""
     allowed: Tensor | float = encoding.model_error
     if encoding.noise_variance is not None:
         # A short solve blurs less under a level that is far too high, but its image is still spoilt.
         is_far_too_high = encoding.noise_variance > _FAR_TOO_HIGH * problem.noise_variance
         allowed = torch.where(is_far_too_high, allowed / 2, allowed)
-    residual, measured = problem.y - problem.operator(solution), problem.operator.measured(problem.y)
+    measured = problem.operator.measured(problem.y)
     outer = outermost(measured, _OUTER_SHARE, problem.operator.sample_distances(problem.y))
     # What noise as strong as the outer misfit would leave.
     noise = torch.maximum(energy(residual * outer) / _OUTER_SHARE, problem.samples / problem.gamma_w)

@@ -230,14 +230,14 @@ class Engine:
         # The checks go plane by plane, and by the data alone: a wrong level must not excuse its image.
         is_plain = encoding.noise_variance is None and encoding.frames == 1
         checked = problem if is_plain else encoding.plane_problem()
-        image, shown = encoding.images_of(solution, strength)
+        image, shown, residual = encoding.images_and_residual(checked, solution, strength)
         shown = encoding.placement(shown)
         arrays = {"image": shown, "reconstruction": shown.abs()}
         if self.predict_error:
             second = encoding.as_planes(solver.run(problem.mirrored()).image)
             error = self.predict_error(encoding, checked, solution, image, second)
             arrays["error"] = encoding.placement(error + 0j).abs()
-        return arrays, solution_flags(encoding, checked, solution, diverged)
+        return arrays, solution_flags(encoding, checked, residual, diverged)
 
 
 def _groups(block: Prepared, kinds: Iterable[Any]) -> Iterator[tuple[Any, list[int], Prepared]]:

@@ -23,6 +23,7 @@ from vamp_torch.sampling import coils
 from vamp_torch.sampling.block import Block, Prepared, SliceCalibration
 from vamp_torch.sampling.encoding import Encoding, OperatorOptions, Placement
 from vamp_torch.sampling.masks import as_lines, is_fully_sampled, sampled_share
+from vamp_torch.solvers import Problem
 
 COIL_COST = 1
 # Above this `unresolved_share`, a short solve costs about 0.5 dB.
@@ -92,8 +93,18 @@ class CoilEncoding(Encoding):
         maps, mask = self._coil_operator.maps, self._coil_operator.mask.expand(self.samples[:, 0].shape)
         return (unresolved_share(mask, maps if maps.ndim == 4 else maps[:, 0]) < _EASY_BELOW).tolist()
 
-    def _with_samples(self, planes: Tensor) -> Tensor:
-        samples = mix_coils(self.restoring, to_kspace(coil_views(self._coil_operator.maps, planes)))
+    def images_and_residual(
+        self, problem: Problem, planes: Tensor, noise_reduction: float
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        predicted = to_kspace(coil_views(self._coil_operator.maps, planes))  # one transform for both
+        image = self._with_samples(planes, predicted)
+        residual = torch.where(self._coil_operator.mask[:, None], problem.y - predicted, 0)
+        return image, self._with_less_noise(image, planes, noise_reduction), residual
+
+    def _with_samples(self, planes: Tensor, predicted: Tensor | None = None) -> Tensor:
+        if predicted is None:
+            predicted = to_kspace(coil_views(self._coil_operator.maps, planes))
+        samples = mix_coils(self.restoring, predicted)
         samples = torch.where(self._coil_operator.mask[:, None], self.measured, samples)
         # A shift of k-space changes no magnitude, and that of the images can wait until they are combined.
         samples = torch.fft.ifft2(samples, norm="ortho")

@@ -166,11 +166,20 @@ class Encoding(nn.Module):
     def images_of(self, planes: Tensor, noise_reduction: float) -> tuple[Tensor, Tensor]:
         """Before their placement: with the measured samples, and with that much noise reduction."""
         image = self._with_samples(planes)
-        return image, image.lerp(self._own_image(planes), noise_reduction) if noise_reduction else image
+        return image, self._with_less_noise(image, planes, noise_reduction)
+
+    def images_and_residual(
+        self, problem: Problem, planes: Tensor, noise_reduction: float
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """`images_of`, and `y - A x` of a problem whose items are the planes."""
+        return *self.images_of(planes, noise_reduction), problem.y - problem.operator(planes)
 
     def is_easy(self) -> list[bool]:
         """For each slice, whether its coils remove most of the aliasing, so that a short solve will do."""
         return [False] * len(self.samples)
+
+    def _with_less_noise(self, image: Tensor, planes: Tensor, strength: float) -> Tensor:
+        return image.lerp(self._own_image(planes), strength) if strength else image
 
     def _with_samples(self, planes: Tensor) -> Tensor:
         raise NotImplementedError

@@ -218,9 +218,9 @@ class Solver(nn.Module, Generic[StateT]):
         sane = energy(image) <= problem.pixels * (_RUNAWAY * problem.scale).square()  # false for NaN
         if state.iteration == self.iterations:
             # A bounded oscillation shows only at the end, as an image that explains little of the data.
-            sane = sane & (
-                problem.misfit(image) <= 0.5 * energy(problem.y) + problem.samples / problem.gamma_w
-            )
+            # This is |y|^2 - |y - A x|^2, by the normal operator, which is quicker than A.
+            explained = inner(image, 2 * problem.backprojection - problem.operator.normal(image))
+            sane = sane & (explained + problem.samples / problem.gamma_w >= 0.5 * energy(problem.y))
         return ~sane
 
 
