@@ -116,8 +116,6 @@ def test_late_echoes_whose_peak_leaves_the_calibration_lines_have_no_ghosts():
     images = test_coils.HEAD * torch.exp(
         echoes * (7j * torch.linspace(-1, 1, 64) - 0.12)
     )  # the last peaks at line 14
-    result = reconstruct(
-        measure(test_coils.MAPS * images[:, None], 0.002) * regular(4, 16), axes="echw", preset="fast"
-    )
+    result = reconstruct(measure(test_coils.MAPS * images[:, None], 0.002) * regular(4, 16), axes="echw")
     assert "frames_alone" not in result.record
-    assert error(result.image[4:], images[4:].abs()) < -24
+    assert error(result.image[4:], images[4:].abs()) < -27

@@ -189,7 +189,7 @@ def _outer_samples(kspace: Tensor, measured: Tensor, echo: Tensor) -> OuterSampl
     fullest = torch.arange(len(kspace), device=kspace.device), measured.sum((2, 3)).argmax(1)
     kspace, measured = (each[:, 0] if each.shape[1] == 1 else each[fullest] for each in (kspace, measured))
     distances = radius((kspace.shape[2], kspace.shape[3]), kspace.device).expand(measured.shape)
-    return OuterSamples.of(kspace, measured[:, None], roll(distances, echo)[:, None])
+    return OuterSamples.of(kspace, measured[:, None], roll(distances, echo)[:, None], echo)
 
 
 def _third_largest(power: Tensor) -> Tensor:

@@ -38,8 +38,13 @@ class OuterSamples(NamedTuple):
     is_right: Tensor  # likewise: in the second half of its row or shot
 
     @classmethod
-    def of(cls, kspace: Tensor, measured: Tensor, distances: Tensor | None = None) -> "OuterSamples":
-        """From (batch, H, W) or (batch, coils, H, W) samples, with a mask and distances that broadcast."""
+    def of(
+        cls, kspace: Tensor, measured: Tensor, distances: Tensor | None = None, echo: Tensor | None = None
+    ) -> "OuterSamples":
+        """From (batch, H, W) or (batch, coils, H, W) samples, with a mask and distances that broadcast.
+
+        With a (batch, 2) `echo`, they come in the order that they would have if it lay in the middle.
+        """
         if distances is None:
             distances = radius((kspace.shape[-2], kspace.shape[-1]), kspace.device)
         if measured.ndim == 4 and measured.stride(1) == 0:  # all coils alike
@@ -54,8 +59,14 @@ class OuterSamples(NamedTuple):
         size, total = min(counts.shape[2], _AMPLE_PLACES), counts[..., -1:]
         ranks = 1 + torch.arange(size, device=kspace.device) * total.clamp(min=size) // size
         places = torch.searchsorted(counts, ranks).clamp(max=counts.shape[2] - 1)
-        values, width = kspace.flatten(2).gather(2, places.expand(*kspace.shape[:2], -1)), kspace.shape[3]
-        return cls(values, ranks <= total, places % width >= width // 2)
+        (height, width), valid, centred = kspace.shape[2:], ranks <= total, places
+        if echo is not None:
+            down, across = echo[:, None, None].unbind(3)
+            centred = (places // width - down) % height * width + (places - across) % width
+            centred, order = torch.where(valid, centred, height * width).sort(2)
+            places = places.gather(2, order)
+        values = kspace.flatten(2).gather(2, places.expand(*kspace.shape[:2], -1))
+        return cls(values, valid, centred % width >= width // 2)
 
     def mixed(self, matrix: Tensor) -> "OuterSamples":
         return self._replace(values=matrix.to(self.values) @ self.values)
