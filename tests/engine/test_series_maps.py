@@ -108,14 +108,14 @@ def test_a_volume_has_one_phase_across_its_planes(mask):
     result = reconstruct(kspace, axes="cdhw", preset="fast", denoiser="small-unet")
     steps = (result.image[1:] * result.image[:-1].conj()).angle()[:, HEAD.abs() > 0.2]
     assert steps.abs().median(1).values.max() < 0.1
-    assert (result.maps * result.image[:, None] - MAPS * volume[:, None]).norm() < 0.1 * volume.norm()
+    first_set = result.maps if result.maps.ndim == 4 else result.maps[:, 0]  # the one that gives the phase
+    assert (first_set * result.image[:, None] - MAPS * volume[:, None]).norm() < 0.1 * volume.norm()
 
 
 def test_late_echoes_whose_peak_leaves_the_calibration_lines_have_no_ghosts():
     echoes = torch.arange(1, 7.0)[:, None, None]
-    images = test_coils.HEAD * torch.exp(
-        echoes * (7j * torch.linspace(-1, 1, 64) - 0.12)
-    )  # the last peaks at line 14
+    # The last one peaks at line 14.
+    images = test_coils.HEAD * torch.exp(echoes * (7j * torch.linspace(-1, 1, 64) - 0.12))
     result = reconstruct(measure(test_coils.MAPS * images[:, None], 0.002) * regular(4, 16), axes="echw")
     assert "frames_alone" not in result.record
     assert error(result.image[4:], images[4:].abs()) < -27

@@ -59,7 +59,7 @@ class OuterSamples(NamedTuple):
         size, total = min(counts.shape[2], _AMPLE_PLACES), counts[..., -1:]
         ranks = 1 + torch.arange(size, device=kspace.device) * total.clamp(min=size) // size
         places = torch.searchsorted(counts, ranks).clamp(max=counts.shape[2] - 1)
-        (height, width), valid, centred = kspace.shape[2:], ranks <= total, places
+        (height, width), valid, centred = kspace.shape[-2:], ranks <= total, places
         if echo is not None:
             down, across = echo[:, None, None].unbind(3)
             centred = (places // width - down) % height * width + (places - across) % width
