@@ -9,7 +9,7 @@ from vamp_torch.sampling.block import Block
 from vamp_torch.sampling.steps import sampling_of
 
 _CPU_PIXELS = 2 * 128**2  # a CPU is fastest while each batch stays in its cache
-_MOST_PIXELS = 256 * 128**2  # beyond this a GPU gains nothing
+_MOST_PIXELS = 256 * 128**2  # a cap on the batches of a GPU, not yet tuned on one
 _USABLE = 0.6  # of the free memory
 # Bytes: for each raw sample, each pixel of a virtual coil, and each pixel for the network and the solver.
 _PER_SAMPLE, _PER_COIL_PIXEL, _PER_PIXEL = 64, 80, 1000

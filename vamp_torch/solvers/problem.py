@@ -112,7 +112,6 @@ class Problem:
         self._is_series = self.operator.has_frames and self.backprojection.ndim > 3
         self.scale_is_estimated = scale is None
         self.scale = self._estimate_scale() if scale is None else self._per_item(scale)
-        self._unit_variance = self.scale.square()
         self._frame_gains = self._estimate_frame_gains() if isinstance(self.operator, Series) else None
         # Weighted samples are taken to be as noisy as the outer ones, and the crowded ones count for less.
         usual = 1 if weights is None else _mean(weights, outermost(measured, OUTER_SHARE, distances))
@@ -180,7 +179,8 @@ class Problem:
 
     def clamp_gamma(self, gamma: Tensor) -> Tensor:
         """`gamma`, kept within the range that single precision can compute with."""
-        return (gamma * self._unit_variance).clamp(1 / _GAMMA_LIMIT, _GAMMA_LIMIT) / self._unit_variance
+        unit_variance = self.scale.square()
+        return (gamma * unit_variance).clamp(1 / _GAMMA_LIMIT, _GAMMA_LIMIT) / unit_variance
 
     def g(self, r: Tensor, gamma: Tensor, gamma_w: Tensor, last_correction: Tensor) -> Tensor:
         """The linear stage, `argmin gamma_w |y - A x|^2 + gamma |x - r|^2`.

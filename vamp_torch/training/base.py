@@ -1,8 +1,10 @@
 """What the Lightning modules share: the optimiser, its schedule and the loss."""
 
 import math
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, ClassVar, Self
 
 import lightning
@@ -153,6 +155,16 @@ class UnguardedSolver(DDVAMPPlusPlus):
 
     def has_diverged(self, problem: Problem, state: VAMPState) -> Tensor:
         return torch.zeros_like(problem.scale, dtype=torch.bool)
+
+    def solve_for_training(self, problem: Problem, window: int) -> Tensor:
+        """The final image, whose gradient reaches back through only the last `window` iterations."""
+        states = self.iterate_on(problem)
+        with torch.no_grad():
+            deque(islice(states, max(0, self.iterations - window)), maxlen=0)
+        # Autocast would otherwise keep the weights that it cast while no gradient was wanted.
+        torch.clear_autocast_cache()
+        *_, state = states
+        return state.image
 
 
 def log_errors(estimate: Tensor, truth: Tensor) -> Tensor:

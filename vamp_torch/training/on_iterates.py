@@ -11,6 +11,7 @@ from torch import Tensor
 
 from vamp_torch.batch import energy
 from vamp_torch.denoisers.dncnn import BinnedDnCNN
+from vamp_torch.devices import without_autocast
 from vamp_torch.operators import MultiCoil, Operator, SingleCoil
 from vamp_torch.settings.presets import PRESETS
 from vamp_torch.simulation.synthesis import log_uniform
@@ -113,7 +114,7 @@ class IterateTraining(DenoiserTraining):
         # Two patches are too few for batch norm's statistics.
         self.network.train(not isinstance(self.network, BinnedDnCNN))
         self.solves = [solve for solve in self.solves if solve.state.iteration < solve.solver.iterations]
-        with torch.autocast(self.device.type, enabled=False):
+        with without_autocast(self.device):
             self.solves.append(Solve(simulation.known, self._random_solver(rng, simulation.known.operator)))
         denoised = self.network(*simulation.white_noise.added_to(clean, *WHITE_NOISE_RANGE))
         losses = torch.stack([solve.advance(self.WINDOW) for solve in self.solves])

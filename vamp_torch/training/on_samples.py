@@ -1,9 +1,7 @@
 """Fine-tuning on undersampled scans alone: solve without some samples, and learn to predict them."""
 
-from collections import deque
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -74,10 +72,5 @@ class SampleTraining(DenoiserTraining):
         measurement = Measurement(**fields)
         solver = UnguardedSolver(self.network, **PRESETS["fast"].solvers["dd-vamp++"])
         problem = measurement.problem(measurement.mask & ~held_out)
-        states = solver.iterate_on(problem)
-        with torch.no_grad():
-            deque(islice(states, solver.iterations - _WINDOW), maxlen=0)
-        # Autocast would otherwise keep the weights that it cast while no gradient was wanted.
-        torch.clear_autocast_cache()
-        *_, state = states
-        return (measurement.misfit(state.image, held_out) + 1e-12).log().mean()
+        image = solver.solve_for_training(problem, _WINDOW)
+        return (measurement.misfit(image, held_out) + 1e-12).log().mean()

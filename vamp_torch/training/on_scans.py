@@ -2,7 +2,6 @@
 
 import copy
 import warnings
-from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -21,6 +20,7 @@ from vamp_torch.denoisers.dncnn import BinnedDnCNN
 from vamp_torch.denoisers.hints import takes_frames
 from vamp_torch.denoisers.loading import TunedNetwork
 from vamp_torch.denoisers.series_prior import SeriesPrior
+from vamp_torch.devices import without_autocast
 from vamp_torch.errors import InputError, ScanWarning, naming_keywords
 from vamp_torch.metrics import nmse, ssim
 from vamp_torch.sampling.encoding import Encoding
@@ -72,13 +72,8 @@ class ExampleBatches(Dataset[list[Example]]):
     def __init__(
         self, slices: SlicesInFiles, used: Sequence[int], examples: Examples, batch_size: int, seed: int
     ) -> None:
-        self.slices, self.used, self.examples, self.batch_size, self.seed = (
-            slices,
-            used,
-            examples,
-            batch_size,
-            seed,
-        )
+        self.slices, self.used, self.examples = slices, used, examples
+        self.batch_size, self.seed = batch_size, seed
 
     def __getitem__(self, index: int) -> list[Example]:
         rng = np.random.default_rng([self.seed, index])
@@ -93,9 +88,9 @@ class ScanTraining(DenoiserTraining):
 
     Each step undersamples a slice with a new mask, solves it through `Calibration.encode` as the `quality` or
     the `fast` preset would, and compares `to_image` with the full scan's image. The loss is the log of the
-    NMSE, of the magnitudes with several coils and of the complex image with one. The noise floor of
-    the skipped samples is allowed for. A slice is calibrated once,
-    from its first mask, and the result is kept in `TMPDIR`.
+    NMSE, of the magnitudes with several coils and of the complex image with one. The noise floor of the
+    skipped samples is allowed for. A slice is calibrated once, from its first mask, and the result is kept in
+    `TMPDIR`.
 
     The batches come from a `DenoiserDataModule`, or from a `DataLoader` of fastmri's `SliceDataset` with
     `collate_fn=module.collate`. For validation, give such a loader `collate_fn=list`. It logs `val_nmse` in
@@ -125,9 +120,8 @@ class ScanTraining(DenoiserTraining):
     ) -> None:
         super().__init__(network, **options)
         self.examples = Examples(Sampling(pattern, acceleration, centre_fraction))
-        FullSlice(torch.ones(1, 1, 256, 256) + 0j, (32, 32)).undersampled(
-            self.examples.sampling, 0
-        )  # a check
+        # A bad pattern or rate is refused here, and not later in a worker.
+        FullSlice(torch.ones(1, 1, 256, 256) + 0j, (32, 32)).undersampled(self.examples.sampling, 0)
         self.collate = self.examples.collate
 
     def identity(self) -> list[object]:
@@ -163,22 +157,15 @@ class ScanTraining(DenoiserTraining):
         if example.kind == "for_series" and not takes_frames(denoiser):
             denoiser = SeriesPrior(denoiser)
         solver = UnguardedSolver(denoiser, **Settings(preset=example.preset).solver_options(example.kind))
-        with torch.autocast(self.device.type, enabled=False):
+        with without_autocast(self.device):
             is_joint = encoding.frames == 1 or encoding.frames_help
-            states = solver.iterate_on(encoding.problem() if is_joint else encoding.plane_problem())
-        with torch.no_grad():
-            deque(islice(states, max(0, solver.iterations - _WINDOW)), maxlen=0)
-        # Autocast would otherwise keep the weights that it cast while no gradient was wanted.
-        torch.clear_autocast_cache()
-        *_, state = states
-        image = (
-            encoding.to_image(state.image.view(encoding.solution_shape)).view_as(example.truth)
-            / encoding.unit[0]
-        )
-        errors = (
-            image if example.truth.is_complex() else with_noise_floor(image, example.truth)
-        ) - example.truth
-        return (energy(errors).sum() / energy(example.truth).sum() + _LEAST_ERROR).log()
+            problem = encoding.problem() if is_joint else encoding.plane_problem()
+        solution = solver.solve_for_training(problem, _WINDOW).view(encoding.solution_shape)
+        truth = example.truth
+        image = encoding.to_image(solution).view_as(truth) / encoding.unit[0]
+        if not truth.is_complex():
+            image = with_noise_floor(image, truth)
+        return (energy(image - truth).sum() / energy(truth).sum() + _LEAST_ERROR).log()
 
 
 def with_noise_floor(images: Tensor, truth: Tensor) -> Tensor:
