@@ -27,7 +27,7 @@ bench-install: .venv/installed
 	$(BIN)/pip install -e '.[bench]'
 	command -v bart || { apt-get update && apt-get install -y bart; }
 
-.venv/installed: pyproject.toml vamp_torch/denoisers/kernel/convolution.c
+.venv/installed: pyproject.toml $(wildcard vamp_torch/denoisers/kernel/*.[ch])
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --no-compile -e '.[dev,docs]'
 	@# pip would compile on one core. As in pip, a file that does not compile is no failure.

@@ -19,12 +19,12 @@ class KernelHook(BuildHookInterface):
             return
         build = runpy.run_path(str(sources / "build.py"))["build"]
         try:
-            library = build(sources if version == "editable" else Path(self.scratch.name))
+            libraries = build(sources if version == "editable" else Path(self.scratch.name))
         except (OSError, subprocess.CalledProcessError) as error:
             self.app.display_warning(f"The int16 kernel was not built, so a CPU will be slower: {error}")
             return
         if version != "editable":
-            build_data["force_include"][str(library)] = f"{KERNEL}/{library.name}"
+            build_data["force_include"] |= {str(each): f"{KERNEL}/{each.name}" for each in libraries}
             # It uses no part of Python, so it suits every version.
             build_data.update(pure_python=False, tag="py3-none-linux_x86_64")
 

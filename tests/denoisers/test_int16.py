@@ -29,7 +29,7 @@ def missing_kernel(request, monkeypatch):
         monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: "DEFAULT")
     else:
         monkeypatch.setattr(
-            library, "library_name", lambda: "build.py" if "load" in request.param else "none.so"
+            library, "library_name", lambda _: "build.py" if "load" in request.param else "none.so"
         )
     for cached in (library.why_no_kernel, library._library):
         cached.cache_clear()

@@ -27,6 +27,15 @@ kinds, channels, sides = st.sampled_from(list(KINDS)), st.integers(1, 50) | st.j
 each_kind = pytest.mark.parametrize("kind", KINDS)
 
 
+@pytest.fixture(autouse=True, params=["AVX2", "AVX-512"], scope="module")
+def each_build(request):
+    if request.param not in ("AVX2", library.instructions()):
+        pytest.skip("this processor lacks AVX-512 with VNNI")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(library, "instructions", lambda: request.param)
+        yield
+
+
 def noise(*shape, seed=1):
     return torch.randn(shape, generator=seeded(seed))
 
@@ -83,17 +92,17 @@ def test_its_rounding_is_small_however_wide_the_layer(kind, width):
     )
 
 
-@given(channels, channels, sides, sides, st.integers(0, 3))
-def test_the_memory_is_turned_on_its_way_in_and_out(inputs, remembered, rows, columns, turns):
+@given(channels, st.integers(1, 17), channels, sides, sides, st.integers(0, 3))
+def test_the_memory_is_turned_on_its_way_in_and_out(inputs, shown, remembered, rows, columns, turns):
     features, memory = noise(2, inputs, rows, columns), noise(2, remembered, rows, columns, seed=5)
-    head, tail = layer_of("3x3", inputs + remembered, 9), layer_of("3x3", inputs, 8 + remembered)
+    head, tail = layer_of("3x3", inputs + remembered, 9), layer_of("3x3", inputs, shown + remembered)
     found = recall_in_int16(features, memory.rot90(-turns, (2, 3)), turns, head.weight, head.bias)
     assert_near(found, exactly(head, torch.cat([features, memory], 1)))
 
     outputs, memory = remember_in_int16(features, remembered, turns, tail.weight, tail.bias)
     exact = exactly(tail, features)
-    assert_near(outputs, exact[:, :8])
-    assert_near(memory, exact[:, 8:].tanh().rot90(-turns, (2, 3)), 0.15)
+    assert_near(outputs, exact[:, :shown])
+    assert_near(memory, exact[:, shown:].tanh().rot90(-turns, (2, 3)), 0.15)
 
 
 def test_its_tanh_is_close_everywhere():
@@ -149,6 +158,14 @@ def test_neither_the_batch_nor_the_threads_change_a_bit(kind, monkeypatch):
     for threads in (1, 2, 7):
         monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
         assert torch.equal(apply_in_int16(layer, features), alone)
+
+
+@each_kind
+def test_the_instructions_change_only_the_last_bits(kind, monkeypatch):
+    layer, features = layer_of(kind, 20, 24), noise(1, 20, 38, 42)
+    found = apply_in_int16(layer, features)
+    monkeypatch.setattr(library, "instructions", lambda: "AVX2")
+    assert nmse_db(apply_in_int16(layer, features), found) < -100
 
 
 def test_it_shares_the_work_among_torchs_threads_and_lets_python_run(monkeypatch):

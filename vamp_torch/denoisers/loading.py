@@ -16,7 +16,7 @@ from vamp_torch.denoisers.checkpoint import Network, load_network
 from vamp_torch.denoisers.divergence import Denoiser
 from vamp_torch.denoisers.dncnn import DnCNN
 from vamp_torch.denoisers.hints import Hints, takes_frames, takes_hints
-from vamp_torch.denoisers.kernel.library import why_no_kernel
+from vamp_torch.denoisers.kernel.library import instructions, why_no_kernel
 from vamp_torch.denoisers.toolbox import import_toolbox, toolbox_files
 from vamp_torch.denoisers.unet import UNetLayers
 from vamp_torch.devices import WithoutTF32, choose_dtype
@@ -101,7 +101,7 @@ def describe_arithmetic(device: torch.device, precision: str = "auto") -> str:
         return f"{in_torch}, as --precision {precision} asks."
     if reason := why_no_kernel() if device.type == "cpu" else "the int16 kernel is only for CPUs":
         return f"{in_torch}, because {reason}."
-    return "The U-Nets run in the int16 kernel, because this processor has AVX2, unless gradients are needed."
+    return f"The U-Nets run in the int16 kernel, with {instructions()}, unless gradients are needed."
 
 
 def load_denoiser(name: str | Path = "unet", *, precision: str = "auto") -> nn.Module:

@@ -10,21 +10,25 @@ import subprocess
 from pathlib import Path
 
 SOURCE = Path(__file__).with_name("convolution.c")
-# The library is loaded only on a processor that has these instructions.
 _FLAGS = ("-O3", "-mavx2", "-mfma", "-ffp-contract=fast", "-shared", "-fPIC")
+# Each library is loaded only on a processor that has its instructions.
+_INSTRUCTIONS = {"AVX2": (), "AVX-512": ("-mavx512f", "-mavx512bw", "-mavx512vl", "-mavx512vnni")}
 
 
-def library_name() -> str:
+def library_name(instructions: str) -> str:
     """It follows the source, so that a checkout never loads the library of another version."""
-    return f"convolution-{hashlib.sha256(SOURCE.read_bytes()).hexdigest()[:12]}.so"
+    source = SOURCE.read_bytes() + SOURCE.with_name("vectors.h").read_bytes()
+    return f"convolution-{instructions}-{hashlib.sha256(source).hexdigest()[:12]}.so"
 
 
-def build(folder: Path = SOURCE.parent) -> Path:
+def build(folder: Path = SOURCE.parent) -> list[Path]:
     """Raises OSError if there is no compiler, and CalledProcessError if it fails."""
-    library, compiler = folder / library_name(), shlex.split(os.environ.get("CC") or "cc")
-    subprocess.run([*compiler, *_FLAGS, str(SOURCE), "-o", str(library)], check=True)
-    return library
+    libraries = {folder / library_name(name): flags for name, flags in _INSTRUCTIONS.items()}
+    compiler = shlex.split(os.environ.get("CC") or "cc")
+    for library, flags in libraries.items():
+        subprocess.run([*compiler, *_FLAGS, *flags, str(SOURCE), "-o", str(library)], check=True)
+    return list(libraries)
 
 
 if __name__ == "__main__":
-    print(build())
+    print(*build(), sep="\n")

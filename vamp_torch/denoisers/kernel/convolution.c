@@ -1,4 +1,4 @@
-// The U-Nets' convolutions with int16 products, for x86-64 with AVX2 and FMA.
+// The U-Nets' convolutions with int16 products, for x86-64. It is built for AVX2, and again for AVX-512.
 //
 // The output is cut into tiles. Each tile's input is rounded to int16 on a scale of its own, multiplied by
 // the weights with exact int32 sums, and turned back into float32. So nothing clips, and no tile depends on
@@ -7,24 +7,19 @@
 //
 // library.py mirrors the public structures, and weights.py lays out the weights.
 
-#include <immintrin.h>
 #include <stdatomic.h>
 #include <stdbool.h>
-#include <stdint.h>
 #include <stdlib.h>
-#include <string.h>
 
-#define INLINE static inline __attribute__((always_inline))
-#define UNROLLED _Pragma("GCC unroll 8")
+#include "vectors.h"
 
-typedef __m256 Vector;
+#define UNROLLED _Pragma("GCC unroll 18")
 
 enum {
-    LANES = 8,        // channels in a vector
-    GROUP = 16,       // channels in a vector of int16. The weights are padded to whole groups
-    STRIP = 6,        // tiles whose sums fill the registers
-    MOST_TILES = 18,  // tiles that share one pass over the weights
-    POINTS = 36,      // of a transformed tile
+    GROUP = 16,               // channels that are rounded together. The weights are padded to whole groups
+    VECTORS = GROUP / LANES,  // in a group
+    MOST_TILES = 18,          // tiles that share one pass over the weights
+    POINTS = 36,              // of a transformed tile
 };
 
 // ---- The interface
@@ -141,44 +136,36 @@ INLINE Window input_window(const Job *job, Geometry geometry, Tile tile, float *
     return window;
 }
 
-// Magnitudes are ordered as their bits are. Compared so, a NaN is the largest and is not lost.
-INLINE Vector larger(Vector a, Vector b) { return (Vector)_mm256_max_epu32((__m256i)a, (__m256i)b); }
-INLINE Vector magnitude(Vector value) { return _mm256_andnot_ps(_mm256_set1_ps(-0.0f), value); }
-
 // The step of rounding that just fits the window's largest value.
 INLINE float unit_of(const Job *job, Window window, int side) {
-    Vector peak = _mm256_set1_ps(1e-30f);  // whose step still has a reciprocal
+    Vector peak = splat(1e-30f);  // whose step still has a reciprocal
     for (int64_t channel = 0; channel < job->padded_inputs; channel += LANES) {
-        Vector peaks = _mm256_setzero_ps();
+        Vector peaks = splat(0);
         UNROLLED for (int row = 0; row < side; row++)
             UNROLLED for (int column = 0; column < side; column++)
-                peaks = larger(peaks, magnitude(_mm256_loadu_ps(within(window, row, column) + channel)));
-        peak = larger(peak, peaks * _mm256_loadu_ps(job->weights->balance + channel));
+                peaks = larger(peaks, magnitude(load(within(window, row, column) + channel)));
+        peak = larger(peak, peaks * load(job->weights->balance + channel));
     }
-    peak = larger(peak, _mm256_permute2f128_ps(peak, peak, 1));
-    peak = larger(peak, _mm256_permute_ps(peak, _MM_SHUFFLE(1, 0, 3, 2)));
-    peak = larger(peak, _mm256_permute_ps(peak, _MM_SHUFFLE(2, 3, 0, 1)));
-    return peak[0] / job->weights->largest_input;
+    return largest_lane(peak) / job->weights->largest_input;
 }
 
-// The instruction interleaves its operands in fours, and the weights are stored in that order too.
-INLINE void store_rounded(int16_t *target, Vector low, Vector high) {
-    __m256i packed = _mm256_packs_epi32(_mm256_cvtps_epi32(low), _mm256_cvtps_epi32(high));
-    _mm256_store_si256((__m256i *)target, packed);
+// Rounded inputs are [pixels][inputs / GROUP][MOST_TILES][GROUP], so that the products read them in order.
+INLINE void store_rounded(int16_t *rounded, int64_t position, const Vector values[VECTORS]) {
+    _mm256_store_si256((__m256i *)(rounded + position * MOST_TILES), rounded_group(values));
 }
 
-// `rounded` becomes [pixels][inputs].
 INLINE void round_pixels(const Job *job, Window window, int side, float unit, int16_t *rounded) {
-    const float *balance = job->weights->balance;
     int64_t inputs = job->padded_inputs;
     float scale = 1 / unit;
     for (int64_t channel = 0; channel < inputs; channel += GROUP) {
-        Vector low = _mm256_loadu_ps(balance + channel) * scale;
-        Vector high = _mm256_loadu_ps(balance + channel + LANES) * scale;
+        Vector scales[VECTORS], values[VECTORS];
+        UNROLLED for (int part = 0; part < VECTORS; part++)
+            scales[part] = load(job->weights->balance + channel + part * LANES) * scale;
         UNROLLED for (int index = 0; index < side * side; index++) {
             const float *source = within(window, index / side, index % side) + channel;
-            store_rounded(rounded + index * inputs + channel, low * _mm256_loadu_ps(source),
-                          high * _mm256_loadu_ps(source + LANES));
+            UNROLLED for (int part = 0; part < VECTORS; part++)
+                values[part] = scales[part] * load(source + part * LANES);
+            store_rounded(rounded, index * inputs + channel, values);
         }
     }
 }
@@ -198,32 +185,33 @@ INLINE void transform_input(const Vector d[6], Vector result[6]) {
 // The most that each row of B^T can amplify.
 static const float GAINS[6] = {10, 10, 10, 6, 6, 10};
 
-// `rounded` becomes [POINTS][inputs].
 INLINE void round_transformed(const Job *job, Window window, float unit, int16_t *rounded) {
     int64_t inputs = job->padded_inputs;
     float scale = 1 / unit;
     for (int64_t channel = 0; channel < inputs; channel += GROUP) {
-        Vector across[2][6][6], scales[2];
+        Vector across[VECTORS][6][6], scales[VECTORS];
         for (int row = 0; row < 6; row++)
-            UNROLLED for (int half = 0; half < 2; half++) {
+            UNROLLED for (int part = 0; part < VECTORS; part++) {
                 Vector line[6];
                 UNROLLED for (int column = 0; column < 6; column++)
-                    line[column] = _mm256_loadu_ps(within(window, row, column) + channel + half * LANES);
-                transform_input(line, across[half][row]);
+                    line[column] = load(within(window, row, column) + channel + part * LANES);
+                transform_input(line, across[part][row]);
             }
-        UNROLLED for (int half = 0; half < 2; half++)
-            scales[half] = _mm256_loadu_ps(job->weights->balance + channel + half * LANES) * scale;
+        UNROLLED for (int part = 0; part < VECTORS; part++)
+            scales[part] = load(job->weights->balance + channel + part * LANES) * scale;
         UNROLLED for (int column = 0; column < 6; column++) {
-            Vector points[2][6];
-            UNROLLED for (int half = 0; half < 2; half++) {
+            Vector points[VECTORS][6];
+            UNROLLED for (int part = 0; part < VECTORS; part++) {
                 Vector line[6];
-                UNROLLED for (int row = 0; row < 6; row++) line[row] = across[half][row][column];
-                transform_input(line, points[half]);
+                UNROLLED for (int row = 0; row < 6; row++) line[row] = across[part][row][column];
+                transform_input(line, points[part]);
             }
             UNROLLED for (int row = 0; row < 6; row++) {
                 float fit = 1 / (GAINS[row] * GAINS[column]);
-                store_rounded(rounded + (6 * row + column) * inputs + channel,
-                              points[0][row] * (scales[0] * fit), points[1][row] * (scales[1] * fit));
+                Vector values[VECTORS];
+                UNROLLED for (int part = 0; part < VECTORS; part++)
+                    values[part] = points[part][row] * (scales[part] * fit);
+                store_rounded(rounded, (6 * row + column) * inputs + channel, values);
             }
         }
     }
@@ -231,40 +219,28 @@ INLINE void round_transformed(const Job *job, Window window, float unit, int16_t
 
 // ---- The products
 
-typedef int32_t Integers __attribute__((vector_size(32)));
-
 typedef struct {
-    Integers halves[2];
+    Integers parts[VECTORS];
 } Sums;  // of a group of outputs
 
-// Written out, because compilers regroup the sums of intrinsics, and then run out of registers.
-INLINE Integers add_products(Integers sums, __m256i inputs, __m256i weights) {
-    Integers products;
-    __asm__("vpmaddwd %2, %3, %1\n vpaddd %1, %0, %0"
-            : "+x"(sums), "=&x"(products)
-            : "x"(inputs), "x"(weights));
-    return sums;
-}
-
 // For a strip of tiles, `depth` rounded inputs times the weights of a group of outputs.
-INLINE void multiply(const int16_t *rounded, int64_t tile_stride, const int16_t *weights, int64_t depth,
-                     Sums *sums, int products) {
-    Integers low_sums[STRIP] = {0}, high_sums[STRIP] = {0};
-    for (const int16_t *end = rounded + depth; rounded < end; rounded += GROUP, weights += GROUP * GROUP)
+INLINE void multiply(const int16_t *rounded, const int16_t *weights, int64_t depth, Sums *sums,
+                     int products) {
+    Integers totals[STRIP][VECTORS] = {0};
+    const int16_t *end = rounded + depth * MOST_TILES;
+    for (; rounded < end; rounded += GROUP * MOST_TILES, weights += GROUP * GROUP)
         UNROLLED for (int index = 0; index < GROUP; index += 2) {
-            __m256i low = _mm256_loadu_si256((const __m256i *)(weights + index * GROUP));
-            __m256i high = _mm256_loadu_si256((const __m256i *)(weights + index * GROUP + GROUP));
-            UNROLLED for (int tile = 0; tile < STRIP; tile++) {
-                int32_t pair;
-                memcpy(&pair, rounded + tile * tile_stride + index, sizeof pair);
-                low_sums[tile] = add_products(low_sums[tile], _mm256_set1_epi32(pair), low);
-                high_sums[tile] = add_products(high_sums[tile], _mm256_set1_epi32(pair), high);
-            }
+            Integers pairs[VECTORS];
+            UNROLLED for (int part = 0; part < VECTORS; part++)
+                pairs[part] = (Integers)load(weights + index * GROUP + 2 * part * LANES);
+            UNROLLED for (int tile = 0; tile < STRIP; tile++)
+                UNROLLED for (int part = 0; part < VECTORS; part++)
+                    totals[tile][part] =
+                        add_products(totals[tile][part], rounded + tile * GROUP + index, pairs[part]);
         }
-    UNROLLED for (int tile = 0; tile < STRIP; tile++) {
-        sums[tile * products].halves[0] = low_sums[tile];
-        sums[tile * products].halves[1] = high_sums[tile];
-    }
+    UNROLLED for (int tile = 0; tile < STRIP; tile++)
+        UNROLLED for (int part = 0; part < VECTORS; part++)
+            sums[tile * products].parts[part] = totals[tile][part];
 }
 
 // ---- From sums to features
@@ -273,17 +249,15 @@ typedef enum { LEAK, ADD, TANH } Ending;
 
 // Lambert's continued fraction, which is within 1e-4 of tanh.
 INLINE Vector tanh_of(Vector x) {
-    x = _mm256_min_ps(_mm256_set1_ps(4.97f), _mm256_max_ps(_mm256_set1_ps(-4.97f), x));  // keeps a NaN
+    x = WIDE(min_ps)(splat(4.97f), WIDE(max_ps)(splat(-4.97f), x));  // keeps a NaN
     Vector square = x * x;
     return x * (135135 + square * (17325 + square * (378 + square))) /
            (135135 + square * (62370 + square * (3150 + square * 28)));
 }
 
-INLINE void finish(float *target, Vector value, Ending ending, float leak) {
-    if (ending == LEAK) value = _mm256_max_ps(value, value * leak);
-    if (ending == ADD) value += _mm256_loadu_ps(target);
-    if (ending == TANH) value = tanh_of(value);
-    _mm256_storeu_ps(target, value);
+INLINE Vector finished(Vector value, Vector before, Ending ending, float leak) {
+    if (ending == LEAK) return WIDE(max_ps)(value, value * leak);
+    return ending == ADD ? value + before : tanh_of(value);
 }
 
 // Winograd's A^T, along one axis.
@@ -296,25 +270,25 @@ INLINE void transform_output(const Vector m[6], Vector result[4]) {
     result[3] = odd_1 + 8 * odd_2 + m[5];
 }
 
-INLINE Vector as_floats(const Sums *sums, const float *units, int product, int half) {
-    return _mm256_cvtepi32_ps((__m256i)sums[product].halves[half]) *
-           _mm256_loadu_ps(units + product * GROUP + half * LANES);
+INLINE Vector as_floats(const Sums *sums, const float *units, int product, int part) {
+    return WIDE(cvtepi32_ps)((Bits)sums[product].parts[part]) *
+           load(units + product * GROUP + part * LANES);
 }
 
 // One vector of channels for each pixel of a tile.
 INLINE void output_pixels(const Weights *weights, int products, const Sums *sums, float unit, int64_t group,
-                          int half, Vector pixels[16]) {
+                          int part, Vector pixels[16]) {
     const float *units = weights->units + group * products * GROUP;
-    Vector bias = _mm256_loadu_ps(weights->bias + group * GROUP + half * LANES);
+    Vector bias = load(weights->bias + group * GROUP + part * LANES);
     if (products != POINTS) {
         UNROLLED for (int index = 0; index < products; index++)
-            pixels[index] = as_floats(sums, units, index, half) * unit + bias;
+            pixels[index] = as_floats(sums, units, index, part) * unit + bias;
         return;
     }
     Vector line[6], across[6][4], down[4];
     UNROLLED for (int row = 0; row < 6; row++) {
         UNROLLED for (int column = 0; column < 6; column++)
-            line[column] = as_floats(sums, units, 6 * row + column, half);
+            line[column] = as_floats(sums, units, 6 * row + column, part);
         transform_output(line, across[row]);
     }
     UNROLLED for (int column = 0; column < 4; column++) {
@@ -324,17 +298,16 @@ INLINE void output_pixels(const Weights *weights, int products, const Sums *sums
     }
 }
 
-// For a tile that passes the image's edge, or a vector that passes its last channel.
+// For a tile that passes the image's edge, or a vector that passes either end of its channels.
 static void write_part(const Image *image, Tile tile, int side, int64_t channel, const Vector *pixels,
                        Ending ending, float leak) {
     int64_t top = tile.row * side, left = tile.column * side;
-    size_t bytes = least(LANES, image->channels - channel) * sizeof(float);
+    int first = -least(channel, 0), end = least(LANES, image->channels - channel);
     for (int row = 0; row < least(side, image->rows - top); row++)
         for (int column = 0; column < least(side, image->columns - left); column++) {
-            float whole[LANES] = {0}, *target = pixel(image, tile.item, top + row, left + column) + channel;
-            memcpy(whole, target, bytes);
-            finish(whole, pixels[row * side + column], ending, leak);
-            memcpy(target, whole, bytes);
+            float *target = pixel(image, tile.item, top + row, left + column) + (channel + first);
+            Vector before = ending == ADD ? load_lanes(target, first, end) : splat(0);
+            store_lanes(target, first, end, finished(pixels[row * side + column], before, ending, leak));
         }
 }
 
@@ -342,28 +315,31 @@ INLINE void write_whole(const Image *image, float *corner, int side, const Vecto
                         float leak) {
     Window window = {corner, image->row_stride, image->column_stride};
     UNROLLED for (int row = 0; row < side; row++)
-        UNROLLED for (int column = 0; column < side; column++)
-            finish(within(window, row, column), pixels[row * side + column], ending, leak);
+        UNROLLED for (int column = 0; column < side; column++) {
+            float *target = within(window, row, column);
+            store(target, finished(pixels[row * side + column], load(target), ending, leak));
+        }
 }
 
 INLINE void write_tile(const Job *job, Geometry geometry, const Tile *tile, int64_t group, const Sums *sums) {
     const Call *call = job->call;
     int side = geometry.output_side;
-    UNROLLED for (int half = 0; half < 2; half++) {
+    UNROLLED for (int part = 0; part < VECTORS; part++) {
         Vector pixels[16];
-        output_pixels(job->weights, geometry.products, sums, tile->unit, group, half, pixels);
-        int64_t channel = group * GROUP + half * LANES, beyond = channel - call->output.channels;
+        output_pixels(job->weights, geometry.products, sums, tile->unit, group, part, pixels);
+        int64_t channel = group * GROUP + part * LANES, beyond = channel - call->output.channels;
         if (tile->is_whole && beyond + LANES <= 0) {
             float *corner = tile->output + channel;
             if (call->adds) write_whole(&call->output, corner, side, pixels, ADD, 0);
             else write_whole(&call->output, corner, side, pixels, LEAK, call->leak);
-        } else if (beyond < 0) {
-            write_part(&call->output, *tile, side, channel, pixels, call->adds ? ADD : LEAK, call->leak);
-        } else if (tile->is_whole && beyond + LANES <= call->remembered.channels) {
+        } else if (tile->is_whole && beyond >= 0 && beyond + LANES <= call->remembered.channels) {
             float *corner = pixel(&call->remembered, tile->item, tile->row * side, tile->column * side);
             write_whole(&call->remembered, corner + beyond, side, pixels, TANH, 0);
-        } else if (beyond < call->remembered.channels) {
-            write_part(&call->remembered, *tile, side, beyond, pixels, TANH, 0);
+        } else {
+            if (beyond < 0)
+                write_part(&call->output, *tile, side, channel, pixels, call->adds ? ADD : LEAK, call->leak);
+            if (call->remembered.channels && beyond + LANES > 0 && beyond < call->remembered.channels)
+                write_part(&call->remembered, *tile, side, beyond, pixels, TANH, 0);
         }
     }
 }
@@ -372,7 +348,7 @@ INLINE void write_tile(const Job *job, Geometry geometry, const Tile *tile, int6
 
 typedef struct {
     float *patch;      // [pixels][inputs]
-    int16_t *rounded;  // [MOST_TILES][pixels][inputs]
+    int16_t *rounded;  // as store_rounded lays them out
     Sums *sums;        // [MOST_TILES][products]
 } Scratch;
 
@@ -387,14 +363,13 @@ INLINE void prefetch(const Image *output, int side, const Tile *tiles, int count
 INLINE void convolve_tiles(const Job *job, Kind kind, int64_t first, int count, Scratch scratch) {
     Geometry geometry = GEOMETRIES[kind];
     int side = geometry.input_side, products = geometry.products;
-    int64_t tile_stride = side * side * job->padded_inputs;
-    int64_t depth = kind == THREE_BY_THREE ? job->padded_inputs : tile_stride;
+    int64_t depth = job->padded_inputs * (kind == THREE_BY_THREE ? 1 : side * side);
 
     Tile tiles[MOST_TILES];
     locate_tiles(job, geometry.output_side, first, count, tiles);
     for (int index = 0; index < count; index++) {
         Window window = input_window(job, geometry, tiles[index], scratch.patch);
-        int16_t *rounded = scratch.rounded + index * tile_stride;
+        int16_t *rounded = scratch.rounded + index * GROUP;
         float unit = tiles[index].unit = unit_of(job, window, side);
         if (kind == THREE_BY_THREE) round_transformed(job, window, unit, rounded);
         else round_pixels(job, window, side, unit, rounded);
@@ -402,12 +377,13 @@ INLINE void convolve_tiles(const Job *job, Kind kind, int64_t first, int count, 
     for (int64_t group = 0; group < parts(job->weights->outputs, GROUP); group++) {
         for (int product = 0; product < products; product++) {
             const int16_t *weights = job->weights->values + (group * products + product) * depth * GROUP;
-            const int16_t *rounded = scratch.rounded + (kind == THREE_BY_THREE ? product * depth : 0);
+            int64_t point = kind == THREE_BY_THREE ? product : 0;
+            const int16_t *rounded = scratch.rounded + point * depth * MOST_TILES;
             prefetch(&job->call->output, geometry.output_side, tiles, count, group, product);
             // The last strip may take in tiles past `count`, whose sums are not used.
             for (int index = 0; index < count; index += STRIP)
-                multiply(rounded + index * tile_stride, tile_stride, weights, depth,
-                         scratch.sums + index * products + product, products);
+                multiply(rounded + index * GROUP, weights, depth, scratch.sums + index * products + product,
+                         products);
         }
         for (int index = 0; index < count; index++)
             write_tile(job, geometry, &tiles[index], group, scratch.sums + index * products);
@@ -456,8 +432,7 @@ static bool sizes_agree(const Call *call, const Weights *weights) {
            output->rows == input->rows * side / step && output->columns == input->columns * side / step &&
            is_empty_or_like(&call->recalled, input) && is_empty_or_like(&call->remembered, output) &&
            weights->inputs == input->channels + call->recalled.channels &&
-           weights->outputs == output->channels + call->remembered.channels &&
-           (call->remembered.channels == 0 || output->channels % LANES == 0);
+           weights->outputs == output->channels + call->remembered.channels;
 }
 
 Status convolve(const Call *call, const Weights *weights, Parallel parallel, int threads) {
@@ -477,13 +452,18 @@ Status convolve(const Call *call, const Weights *weights, Parallel parallel, int
     return job.next_tile < job.tiles ? OUT_OF_MEMORY : DONE;
 }
 
+// Whether the library that is built for AVX-512 can run here too.
+bool has_vnni(void) { return __builtin_cpu_supports("avx512vnni"); }
+
+enum { CHECKS = 8 };
+
 // Fletcher's checksum in eight lanes, by which weights are known again without keeping a copy of them.
-void checksum(const uint32_t *words, int64_t count, uint64_t result[2 * LANES]) {
-    uint64_t sums[LANES] = {0}, sums_of_sums[LANES] = {0};
+void checksum(const uint32_t *words, int64_t count, uint64_t result[2 * CHECKS]) {
+    uint64_t sums[CHECKS] = {0}, sums_of_sums[CHECKS] = {0};
     int64_t index = 0;
-    for (; index + LANES <= count; index += LANES)
-        for (int lane = 0; lane < LANES; lane++) sums_of_sums[lane] += sums[lane] += words[index + lane];
-    for (; index < count; index++) sums[index % LANES] += words[index];
+    for (; index + CHECKS <= count; index += CHECKS)
+        for (int lane = 0; lane < CHECKS; lane++) sums_of_sums[lane] += sums[lane] += words[index + lane];
+    for (; index < count; index++) sums[index % CHECKS] += words[index];
     memcpy(result, sums, sizeof sums);
-    memcpy(result + LANES, sums_of_sums, sizeof sums_of_sums);
+    memcpy(result + CHECKS, sums_of_sums, sizeof sums_of_sums);
 }

@@ -41,13 +41,20 @@ def why_no_kernel() -> str | None:
     """What keeps the kernel from running on this machine, if anything does."""
     if torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"):
         return "the int16 kernel needs an x86-64 processor with AVX2"
-    if not SOURCE.with_name(library_name()).exists():
+    if not SOURCE.with_name(library_name("AVX2")).exists():
         return "the int16 kernel is not built; install vamp-torch again with GCC or Clang present"
     try:
-        _library()
+        _library(instructions())
     except OSError as error:
         return f"the int16 kernel does not load ({error})"
     return None
+
+
+@functools.cache
+def instructions() -> str:
+    """The widest that both the processor and torch use, so ATEN_CPU_CAPABILITY=avx2 limits the kernel too."""
+    is_wide = torch.backends.cpu.get_cpu_capability() == "AVX512" and _library("AVX2").has_vnni()
+    return "AVX-512" if is_wide else "AVX2"
 
 
 def image_of(features: Tensor | None, turns: int = 0) -> Image:
@@ -67,7 +74,7 @@ def image_of(features: Tensor | None, turns: int = 0) -> Image:
 
 def run(call: Call, weights: Weights) -> None:
     """On as many threads as torch has in the calling one. ctypes releases the GIL meanwhile."""
-    status = _library().convolve(call, weights, _torchs_threads(), torch.get_num_threads())
+    status = _library(instructions()).convolve(call, weights, _torchs_threads(), torch.get_num_threads())
     if status == _WRONG_SIZES:
         raise ValueError("The sizes of a convolution's features and weights do not agree.")
     if status == _OUT_OF_MEMORY:
@@ -77,15 +84,16 @@ def run(call: Call, weights: Weights) -> None:
 def checksum(values: Tensor) -> bytes:
     """Of a tensor's values as float32."""
     words, result = values.float().contiguous(), (ctypes.c_uint64 * 16)()
-    _library().checksum(words.data_ptr(), words.numel(), result)
+    _library(instructions()).checksum(words.data_ptr(), words.numel(), result)
     return bytes(result)
 
 
 @functools.cache
-def _library() -> ctypes.CDLL:
-    library = ctypes.CDLL(str(SOURCE.with_name(library_name())))
+def _library(name: str) -> ctypes.CDLL:
+    library = ctypes.CDLL(str(SOURCE.with_name(library_name(name))))
     library.convolve.argtypes = (POINTER(Call), POINTER(Weights), c_void_p, c_int)
     library.checksum.argtypes, library.checksum.restype = (c_void_p, c_int64, c_void_p), None
+    library.has_vnni.restype = c_bool
     return library
 
 
