@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
 from typing import Any, Self
@@ -19,7 +19,7 @@ from vamp_torch.sampling.block import SliceCalibration, join
 from vamp_torch.sampling.coils import padded_stack
 from vamp_torch.sampling.encoding import Encoding
 from vamp_torch.sampling.reading import Maps, read_blocks, window_length
-from vamp_torch.sampling.volumes import shared_noise_variance
+from vamp_torch.sampling.volumes import with_noise_levels
 from vamp_torch.scan import Scan
 from vamp_torch.scan.arrays import maps_for
 from vamp_torch.scan.tensors import AnyArray
@@ -122,14 +122,8 @@ class Calibration:
         device, chosen = scan.device or torch.device("cpu"), numbers.tolist()
         blocks = read_blocks(reader, self._given_maps, frames=frames, slices=chosen, to_calibrate=False)
         with without_autocast(device):
-            block = join(list(blocks)).with_calibrations([self._slices[each] for each in chosen]).to(device)
-            if (shared := shared_noise_variance(reader)) is not None:
-                block = replace(
-                    block,
-                    noise_variance=block.kspace.real.new_full(
-                        block.mask.shape[:2], shared, dtype=torch.float64
-                    ),
-                )
+            block = join(list(with_noise_levels(blocks, reader)))
+            block = block.with_calibrations([self._slices[each] for each in chosen]).to(device)
             prepared = steps.calibrated(steps.prepare(block), block.calibrations)
             encoding = steps.encode(prepared, options)
             if frames > 1:

@@ -1,9 +1,11 @@
 """The one batcher: blocks from any files, arrays or tensors, gathered into full batches and solved."""
 
 from collections.abc import Generator, Hashable, Iterable
+from contextlib import closing
 from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
+from vamp_torch.engine.feeding import ReadAhead
 from vamp_torch.engine.images import Solved
 from vamp_torch.engine.solve import Engine, Watcher
 from vamp_torch.engine.workers import side_by_side
@@ -61,6 +63,21 @@ def solve_batches(
     """
     for outcomes in side_by_side(engine, partial(_solve, engine, watcher), batches, _blocks_in):
         yield from outcomes
+
+
+def solve_blocks(
+    engine: Engine, blocks: Iterable[Block], watcher: Watcher | None = None, *, reads_ahead: bool = False
+) -> Generator[Solved, None, None]:
+    """Those of one scan, which the first error ends."""
+    engine.measure_memory()
+    batches = batches_of(engine, ((None, block) for block in blocks))
+    ready = ReadAhead(batches, 1) if reads_ahead else batches
+    with closing(ready), closing(solve_batches(engine, ready, watcher)) as outcomes:
+        for _, outcome in outcomes:
+            if isinstance(outcome, InputError):
+                raise outcome
+            assert outcome is not None
+            yield outcome
 
 
 def _kind(block: Block) -> Hashable:

@@ -1,7 +1,6 @@
 """Whole scans through the engine: their blocks, and their images in memory."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 
@@ -10,15 +9,14 @@ import torch
 
 from vamp_torch.devices import free_memory, require_memory
 from vamp_torch.engine.assembly import assembly_for
-from vamp_torch.engine.batches import batches_of, solve_batches
-from vamp_torch.engine.feeding import ReadAhead
+from vamp_torch.engine.batches import solve_blocks
 from vamp_torch.engine.images import Images, Solved
 from vamp_torch.engine.solve import Engine, Watcher
 from vamp_torch.errors import InputError
 from vamp_torch.sampling.block import Block, SliceCalibration
 from vamp_torch.sampling.reading import Maps, read_blocks, window_length
 from vamp_torch.sampling.steps import sampling_of
-from vamp_torch.sampling.volumes import shared_noise_variance
+from vamp_torch.sampling.volumes import with_noise_levels
 from vamp_torch.scan import Scan
 
 _RESULT_BYTES = 32  # for each pixel, while batches are joined
@@ -40,10 +38,10 @@ def blocks_of(
     count, variances = reader.layout.series().shape[1], _variances_of_planes(engine, scan)
     frames = window_length(reader) if engine.settings.joins_frames else 1
     needs_maps = needs_phase or count > 1 or bool(reader.layout.acquisition.is_3d)
-    for block in read_blocks(reader, maps, frames=frames, to_calibrate=not calibrations):
+    blocks = read_blocks(reader, maps, frames=frames, to_calibrate=not calibrations)
+    for block in with_noise_levels(blocks, reader, variances):
         (place,) = block.places
-        given = None if variances is None else variances[place.planes][None]
-        block = replace(block, needs_maps=needs_maps, noise_variance=given)
+        block = replace(block, needs_maps=needs_maps)
         if count > frames and place.slice not in known:
             known[place.slice] = engine.calibration_of(block)
         # A later frame may alias what the first ones let us crop. It is then calibrated by itself.
@@ -70,38 +68,38 @@ def solve_scan(
     needed = _RESULT_BYTES * layout.count * layout.image_shape[0] * layout.image_shape[1]
     require_memory(needed, free_memory(scan.device or torch.device("cpu")), "The result")
 
-    def outcomes() -> Iterator[Solved | InputError]:
-        engine.measure_memory()
-        blocks = blocks_of(engine, scan, maps, calibrations)
-        if in_turn:
-            for block in blocks:
-                engine.batch_size(block)  # refuses a block that is too large
-                yield from engine(block, watcher)
-            return
-        batches = batches_of(engine, ((None, block) for block in blocks))
-        # Tensors on a GPU stay with the caller's thread, whose stream may still be writing them.
-        is_fed = engine.device.type != "cpu" and (scan.device is None or scan.device.type == "cpu")
-        ready = ReadAhead(batches, 1) if is_fed else batches
-        with closing(ready), closing(solve_batches(engine, ready, watcher)) as solved:
-            yield from (outcome for _, outcome in solved if outcome)
-
+    blocks = blocks_of(engine, scan, maps, calibrations)
+    # Tensors on a GPU stay with the caller's thread, whose stream may still be writing them.
+    is_fed = engine.device.type != "cpu" and (scan.device is None or scan.device.type == "cpu")
+    outcomes = (
+        _in_turn(engine, blocks, watcher)
+        if in_turn
+        else solve_blocks(engine, blocks, watcher, reads_ahead=is_fed)
+    )
     assembly = assembly_for(engine.settings, layout)
     planes, found = list[Images](), dict[int, SliceCalibration]()
-    for outcome in outcomes():
-        if isinstance(outcome, InputError):
-            raise outcome
-        found.setdefault(outcome.place.slice, outcome.calibration)
-        planes += assembly.add(outcome.place, outcome.images)
-        if progress:
-            progress(len(planes) / layout.count)
+    with closing(outcomes):
+        for place, images, calibration in outcomes:
+            found.setdefault(place.slice, calibration)
+            planes += assembly.add(place, images)
+            if progress:
+                progress(len(planes) / layout.count)
     return Images.join(planes), [found[number] for number in sorted(found)]
+
+
+def _in_turn(
+    engine: Engine, blocks: Iterable[Block], watcher: Watcher | None
+) -> Generator[Solved, None, None]:
+    engine.measure_memory()
+    for block in blocks:
+        engine.batch_size(block)  # refuses a block that is too large
+        yield from engine(block, watcher)
 
 
 def _variances_of_planes(engine: Engine, scan: Scan) -> torch.Tensor | None:
     variances, stack = engine.settings.noise_variances(), scan.image_stack
     if variances is None:
-        shared = shared_noise_variance(scan.reader())
-        return None if shared is None else torch.full((math.prod(stack),), shared, dtype=torch.float64)
+        return None
     if variances.shape not in ((), stack, stack[-1:]):
         raise InputError(
             f"The noise variance has shape {variances.shape}, but the slices have shape {stack}. "

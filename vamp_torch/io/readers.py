@@ -1,7 +1,5 @@
 """The one way in. A file is told by its content, opened read-only, and gives k-space or images."""
 
-import math
-import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -12,23 +10,21 @@ from typing import Any
 import numpy as np
 
 from vamp_torch.errors import InputError
-from vamp_torch.io.arrays.axes import bart_axes, fastmri_order, has_frequencies, matlab_order
-from vamp_torch.io.arrays.epi import IS_EPI
+from vamp_torch.io.array_files import MATLAB, refuse_output, scan_of_array_file
+from vamp_torch.io.arrays.axes import bart_axes, has_frequencies
 from vamp_torch.io.arrays.maps import given_maps, map_readings
-from vamp_torch.io.arrays.non_cartesian import fits
 from vamp_torch.io.arrays.pictures import as_volume, check_image_size, read_stored
-from vamp_torch.io.arrays.reference import with_reference
-from vamp_torch.io.arrays.scans import BART, Conventions, scan_of_array
+from vamp_torch.io.arrays.scans import Conventions
 from vamp_torch.io.arrays.stored import Stored
-from vamp_torch.io.arrays.variables import Arrays, beside, image_name, kspace_name, trajectory_beside
+from vamp_torch.io.arrays.variables import image_name
 from vamp_torch.io.detect import PICTURES, Format, detect, looks_like_data
-from vamp_torch.io.formats import dicom, fastmri, hdf5, mrd, nifti, png
+from vamp_torch.io.formats import dicom, mrd, nifti, png
 from vamp_torch.io.formats.mrd_stream.scans import read_slices, read_whole
 from vamp_torch.io.formats.sources import TemporaryCopy
-from vamp_torch.io.guards import NotKspaceError, blaming, needs_trajectory, parsing, quoted
+from vamp_torch.io.guards import NotKspaceError, blaming, parsing
 from vamp_torch.io.listing import ARRAY_FORMATS, list_arrays, side_array
-from vamp_torch.io.outputs import is_output, read_reconstruction, stored_record
-from vamp_torch.io.paths import files_below, source_files
+from vamp_torch.io.outputs import read_reconstruction, stored_record
+from vamp_torch.io.paths import files_below
 from vamp_torch.io.readouts.cartesian import recorded_scan
 from vamp_torch.io.readouts.converters import unchopped, with_partitions, without_calibration_echoes
 from vamp_torch.io.readouts.non_cartesian import recorded_non_cartesian_scan
@@ -38,8 +34,6 @@ from vamp_torch.io.readouts.rules import refuse_unsupported
 from vamp_torch.io.record import SIDE_OUTPUTS
 from vamp_torch.io.scan import Planes, ScanReader
 
-_MATLAB = (Format.MAT5, Format.MAT73)
-_CMRXRECON_NAMES = re.compile(r"kspace_(single_)?(full|sub\d\d)|kus")
 # Single-coil fastMRI files hold the first two, and are scored against the first.
 TARGETS = ("reconstruction_esc", "reconstruction_rss", "reconstruction")
 
@@ -97,7 +91,7 @@ def _open(
     pattern, points = _side_array("mask", mask), _side_array("trajectory", trajectory)
     with parsing():
         if found in ARRAY_FORMATS:
-            return _from_arrays(path, found, variable, pattern, points, how)
+            return scan_of_array_file(path, found, variable, pattern, points, how)
         return _from_readouts(_recording(path, found, variable), found, pattern, points, how)
 
 
@@ -117,7 +111,7 @@ def read_coil_maps(path: Path | str, scan: ScanReader) -> np.ndarray:
     with blaming(f"--maps {path}"):
         stored, found = side_array(Path(path), "maps")
         array = stored.joined()
-        is_bart, planes_first = found is Format.CFL, found in _MATLAB
+        is_bart, planes_first = found is Format.CFL, found in MATLAB
         return given_maps(
             [bart_axes(array)] if is_bart else map_readings(array, planes_first=planes_first), scan
         )
@@ -226,7 +220,7 @@ def _contents(
 
 
 def _volumes(array: Stored, found: Format) -> list[np.ndarray]:
-    if found not in _MATLAB:
+    if found not in MATLAB:
         return list(read_stored(array))
     check_image_size((*array.shape[2:], *array.shape[:2]))
     return [as_volume(np.moveaxis(array.whole(), (0, 1), (-2, -1)))]
@@ -239,102 +233,11 @@ def _side_array(role: str, path: Path | str | None) -> Stored | None:
         return side_array(Path(path), role)[0]
 
 
-def _refuse_output(path: Path) -> None:
-    if any(map(is_output, source_files(path))):
-        raise NotKspaceError("an earlier output", "This is a reconstruction, not k-space. Give the raw data.")
-
-
-def _from_arrays(
-    path: Path,
-    found: Format,
-    variable: str | None,
-    mask: Stored | None,
-    points: Stored | None,
-    how: Conventions,
-) -> ScanReader:
-    if variable is None and how.axes is None:
-        _refuse_output(path)
-    arrays = list_arrays(path, found)
-    if found is Format.HDF5 and how.axes is None and _is_simulated_series(path):
-        how = replace(how, axes="tchw")
-    name = kspace_name(arrays, variable)
-    array, header = arrays[name].joined(), fastmri.read_header(path) if found is Format.HDF5 else None
-    if points is None and (stored := trajectory_beside(arrays, name)):
-        # Naming the k-space is the way past an array that is no trajectory of it.
-        points = stored if variable is None or fits(array, stored) else None
-    if points is not None:
-        how = replace(how, matrix=how.matrix or _stored_matrix(path, found, arrays, name))
-    elif header and (pattern := header.encoding(0).pattern()):
-        raise (
-            InputError(IS_EPI)
-            if "epi" in pattern.lower()
-            else needs_trajectory(f"its header says {quoted([pattern])}")
-        )
-    reference = _stored_reference(arrays, name, array) if points is None else None
-    scan = scan_of_array(
-        found.value,
-        array,
-        how,
-        usual=_usual_order(found, name, array.shape, has_reference=reference is not None),
-        mask=mask or (beside(arrays, name, "mask") if points is None else None),
-        trajectory=points,
-        probabilities=beside(arrays, name, "probabilities"),
-        columns=partial(fastmri.measured_columns, header.encoding(0)) if header else None,
-        reference=reference if (how.axes or "").lower() in ("", "aschw") else None,
-    )
-    if reference and (scan.layout.stack[-1], scan.coils) == reference.shape[:2]:
-        scan = with_reference(scan, partial(_open_stored_reference, reference, how), None)
-    return fastmri.with_header(scan, header) if header and points is None else scan
-
-
-def _is_simulated_series(path: Path) -> bool:
-    with hdf5.open_hdf5(path) as file:
-        return "format_version" in file.attrs and str(file.attrs.get("axes")) == "tchw"
-
-
-def _stored_reference(arrays: Arrays, name: str, kspace: Stored) -> Stored | None:
-    """As in fastMRI's prostates: (slices, coils, H, W) beside k-space that may have averages too."""
-    found = beside(arrays, name, "calibration_data")
-    found = found and found.joined()
-    is_like = found and found.kind == "c" and len(found.shape) == 4 and found.shape[:2] == kspace.shape[-4:-2]
-    return found if is_like and kspace.shape[-3] > 1 else None
-
-
-def _open_stored_reference(reference: Stored, how: Conventions, *, axes: str | None) -> ScanReader:
-    how = Conventions(axes="schw", corner_origin=how.corner_origin)
-    return scan_of_array("array", reference, how, usual=None, mask=None, trajectory=None)
-
-
-def _usual_order(found: Format, name: str, shape: tuple[int, ...], *, has_reference: bool) -> str | None:
-    if has_reference and len(shape) == 5:
-        return "aschw"
-    if (
-        found in _MATLAB
-        and (match := _CMRXRECON_NAMES.fullmatch(name))
-        and len(shape) == (4 if match[1] else 5)
-    ):
-        return "hwst" if match[1] else "hwcst"
-    if found is Format.CFL:
-        return BART
-    if found in _MATLAB:
-        return matlab_order(shape)
-    return fastmri_order(shape) if found is Format.HDF5 or len(shape) == 4 else None
-
-
-def _stored_matrix(path: Path, found: Format, arrays: Arrays, kspace: str) -> Any:
-    if (stored := beside(arrays, kspace, "matrix")) and math.prod(stored.shape) <= 3:
-        return stored.whole().ravel().tolist()
-    if found is not Format.HDF5:
-        return None
-    with hdf5.open_hdf5(path) as file:
-        return np.ravel(file.attrs["matrix"]).tolist() if "matrix" in file.attrs else None
-
-
 def _recording(path: Path, found: Format, variable: str | None) -> Recording:
     if found is Format.MRD:
         return mrd.read_mrd(path, variable)
     if found is Format.MRD_STREAM:
-        _refuse_output(path)
+        refuse_output(path)
         return read_whole(path)
     from vamp_torch.io.formats.twix import read_twix  # twixtools imports matplotlib, which is slow
 

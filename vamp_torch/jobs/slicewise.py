@@ -7,7 +7,7 @@ import numpy as np
 
 from vamp_torch.atomic import write_errors
 from vamp_torch.engine.assembly import assembly_for
-from vamp_torch.engine.batches import batches_of, solve_batches
+from vamp_torch.engine.batches import solve_blocks
 from vamp_torch.engine.solve import Engine
 from vamp_torch.errors import InputError
 from vamp_torch.io.detect import Format, detect
@@ -81,14 +81,10 @@ def _parts(job: Job, reading: InputOptions) -> Iterator[tuple[ScanReader, np.nda
 
 
 def solve_into(writer: Writer, engine: Engine, blocks: Iterable[Block]) -> None:
-    engine.measure_memory()
     with (
         closing(assembly_for(engine.settings, writer.layout, EARLY_BYTES)) as assembly,
-        closing(solve_batches(engine, batches_of(engine, ((None, block) for block in blocks)))) as outcomes,
+        closing(solve_blocks(engine, blocks)) as outcomes,
     ):
-        for _, solved in outcomes:
-            if isinstance(solved, InputError):
-                raise solved
-            assert solved is not None
+        for solved in outcomes:
             for plane in assembly.add(solved.place, solved.images):
                 write_images(writer, plane)

@@ -63,7 +63,7 @@ def simulate_measured(
         operator = NonCartesian(points, shape, torch.ones(1, *shape) + 0j)
         clean = torch.cat([operator(view) for view in views.unbind(1)], 1)
         return replace(noisy_shots(rng, clean, operator, points, truth, snr), has_measured_coils=True)
-    region, sampling = _unpadded(kspace), Undersampling(pattern, acceleration, centre_fraction, seed)
+    region, sampling = unpadded_region(kspace), Undersampling(pattern, acceleration, centre_fraction, seed)
     full = Scan.of_reader(trusted_reader(kspace, region, is_series=series), kspace.device)
     scan, masks = undersampled(full, region, sampling, along_rows=along_rows)
     measured = scan.mask[:, None].expand_as(kspace)
@@ -140,7 +140,7 @@ def read_coil_kspace(
     return torch.cat(slices), in_rows.pop()
 
 
-def _unpadded(kspace: Tensor) -> Tensor:
+def unpadded_region(kspace: Tensor) -> Tensor:
     """(H, W): the part of the grid that is zero padding in no slice."""
     filled = kspace.ne(0).any(1)
     filled = filled[filled.flatten(1).any(1)]

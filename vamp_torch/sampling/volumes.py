@@ -1,9 +1,11 @@
 """What the planes of a 3-D scan share."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from vamp_torch.batch import power_of_two
 from vamp_torch.calibration.levels import estimate_series_noise
@@ -15,8 +17,19 @@ from vamp_torch.sampling.steps import noise_variance_of, sampling_of
 _SLICES = 5
 
 
+def with_noise_levels(
+    blocks: Iterable[Block], scan: ScanReader, given: Tensor | None = None
+) -> Iterator[Block]:
+    """The scan's blocks with the variances `given` for its planes, or else with the one that they share."""
+    if given is None and (shared := _shared_variance(scan)) is not None:
+        given = torch.full((scan.layout.count,), shared, dtype=torch.float64, device="cpu")
+    for block in blocks:
+        levels = None if given is None else given[block.plane_numbers][None].to(block.kspace.device)
+        yield replace(block, noise_variance=levels)
+
+
 @torch.no_grad()
-def shared_noise_variance(scan: ScanReader) -> float | None:
+def _shared_variance(scan: ScanReader) -> float | None:
     """The median over a few planes of a 3-D scan, or None for any other.
 
     Each plane is a transform of all samples, and so has the same noise. Its own estimate would follow its

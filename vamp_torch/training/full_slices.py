@@ -24,7 +24,7 @@ from vamp_torch.io.guards import blaming
 from vamp_torch.io.scan import ScanReader
 from vamp_torch.jobs.inputs import InputOptions
 from vamp_torch.jobs.truths import has_lines_in_rows
-from vamp_torch.jobs.undersampling import simulate_measured, undersampled
+from vamp_torch.jobs.undersampling import simulate_measured, undersampled, unpadded_region
 from vamp_torch.operators.fft import crop_image, to_image
 from vamp_torch.sampling.block import SliceCalibration
 from vamp_torch.sampling.masks import is_fully_sampled
@@ -74,15 +74,9 @@ class FullSlice:
         return found
 
     @property
-    def region(self) -> Tensor:
-        """(H, W): the grid without its zero padding."""
-        filled = self.kspace.any(1)
-        return filled.any(2).all(0)[:, None] & filled.any(1).all(0)
-
-    @property
     def is_full(self) -> bool:
         """A few stray zeros are samples too."""
-        region = self.region
+        region = unpadded_region(self.kspace)
         return bool(
             is_fully_sampled(region[None])
             & (self.kspace.any(1).sum() > 0.9 * len(self.kspace) * region.sum())
@@ -101,7 +95,8 @@ class FullSlice:
             made = simulate_measured(in_view, **sampling._asdict(), series=is_series)
             reader = trusted_reader(made.kspace, None, made.trajectory, self.image_shape, is_series=is_series)
             return self._scan(reader)
-        full = self._scan(trusted_reader(self.kspace, region := self.region, is_series=is_series))
+        region = unpadded_region(self.kspace)
+        full = self._scan(trusted_reader(self.kspace, region, is_series=is_series))
         drawn = Undersampling(pattern, rate, fraction, seed)
         return undersampled(full, region, drawn, along_rows=self.has_lines_in_rows)[0]
 

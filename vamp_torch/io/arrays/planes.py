@@ -65,9 +65,10 @@ def checked_planes(values: np.ndarray, keep: np.ndarray) -> tuple[np.ndarray, np
     """
     if values.dtype == np.complex64 and values.flags.c_contiguous:
         bits = np.bitwise_or.reduce(values.view(np.uint64), 1)
-        filled = bits & _ALL_BUT_SIGNS != 0
-        planes, rows = (bits.view(np.uint32) & _EXPONENT == _EXPONENT).any(2).nonzero()  # may hold NaN or inf
-        if not (filled & ~keep).any() and np.isfinite(values[planes, :, rows]).all():
+        bits &= _ALL_BUT_SIGNS
+        filled = bits != 0
+        planes, rows = (bits.view(np.uint32).max(2) >= _EXPONENT).nonzero()  # may hold NaN or inf
+        if not (filled > keep).any() and np.isfinite(values[planes, :, rows]).all():
             return np.require(values, None, "W"), filled
     samples = finite_samples(values, keep[:, None])
     return samples, np.asarray(samples.any(1))
