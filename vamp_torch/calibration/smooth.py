@@ -12,6 +12,7 @@ _ORDERS, _FUNCTIONS = 14, 154
 # The cosines span more than the field of view, so that they can have a slope at its edges.
 _SPAN = 1.3
 _DECAY = 3.5
+_LEAST_WEIGHT = 1e-9  # of a blur. Its tails would make denormals, which are ten times slower on Intel's CPUs
 
 
 def smooth_basis(like: Tensor) -> Tensor:
@@ -47,7 +48,8 @@ def blur(array: Tensor, width: float) -> Tensor:
 @functools.lru_cache(maxsize=32)
 def _blurring(size: int, width: float, dtype: torch.dtype, device: torch.device) -> Tensor:
     at = _positions(size, torch.empty(0, dtype=dtype, device=device).real) / width
-    return (-(at[:, None] - at).square() / 2).softmax(1).to(dtype)
+    weights = (-(at[:, None] - at).square() / 2).softmax(1)
+    return torch.where(weights > _LEAST_WEIGHT, weights, 0).to(dtype)
 
 
 def inside_border(like: Tensor, width: float) -> Tensor:
