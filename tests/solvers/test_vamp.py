@@ -250,6 +250,19 @@ def test_the_final_fit_restores_clean_samples():
     assert nmse_db(operator(fitted), kspace) < -80 < nmse_db(operator(plain), kspace)
 
 
+def test_the_final_fit_does_not_take_fine_detail_for_noise():
+    """Single points fill the edge of k-space, so the first estimate of the noise is far too high."""
+    image = torch.zeros(1, 32, 32, dtype=torch.complex64)
+    image[0, [5, 11, 20], [7, 25, 14]] = 1
+    operator = SingleCoil(line_mask(32, 2))
+    solver = DDVAMPPlusPlus(lambda noisy, sigma: 0.9 * image + 0.01 * noisy, iterations=4, final_fit=True)
+    problem = solver.prepare(operator(image), operator)
+    *_, last = solver.iterate_on(problem)
+    solver.final_fit = False
+    unrefined = problem.g(solver.run(problem).image, 8 * last.gamma1, last.gamma_w, torch.zeros_like(image))
+    assert nmse_db(last.image, image) < nmse_db(unrefined, image) - 0.1
+
+
 def test_a_run_that_ends_before_the_switch_still_gets_its_final_fit():
     operator = SingleCoil(line_mask(16, 2))
     kspace = operator(phantom((16, 16)))

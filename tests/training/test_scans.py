@@ -50,10 +50,10 @@ def test_raw_scans_mend_a_network_by_default_and_are_calibrated_once(cli, tmp_pa
     for name in ("anna", "ben"):
         save_fastmri(tmp_path / "scans" / f"{name}.h5", full_kspace(4))
     start, output = dimming(UNet, tmp_path / "start"), tmp_path / "out"
-    command = ["train", tmp_path / "scans", "-o", output, "--start-from", start, "--learning-rate", 1]
+    command = ["train", tmp_path / "scans", "-o", output, "--start-from", start, "--learning-rate", 0.2]
     result = cli(*command, *FLAGS, "--steps", 6)
     assert result.status == 0 and state_of(output)["stage"] == "scans" and "SSIM" in result.out
-    assert scores(result)[-1] < scores(result)[0] - 0.3
+    assert scores(result)[-1] < scores(result)[0] - 3
     assert len(calibrated) == 1 and calibrated[0].mask.float().mean() < 0.5
     assert "another network, --on, pattern" in cli(*command, "--steps", 7).err
 

@@ -46,7 +46,8 @@ class DDVAMPPlusPlus(Solver[VAMPState]):
         first_view: Where in the cycle of views, or of a recurrent denoiser's turns, the solve starts. A short
             solve that starts as far on as it is shorter can share a batch with the long one.
         average: The image is the mean over this many last iterations, within the last phase.
-        final_fit: Pass that image through the linear stage once more, to restore measured detail.
+        final_fit: Pass that image through the linear stage once more, to restore measured detail. An
+            estimated noise variance is first lowered, if the residual shows that it is too high.
         tolerance: An item stops once a DD-VAMP iteration changes it by less than this share of its norm. It
             then gets the final fit, but no averaging.
 
@@ -142,8 +143,10 @@ class DDVAMPPlusPlus(Solver[VAMPState]):
     def _finish(self, problem: Problem, state: VAMPState) -> VAMPState:
         if not self.final_fit:
             return state
-        image, gamma = state.image, _DENOISING_GAIN * state.gamma1
-        return replace(state, image=problem.g(image, gamma, state.gamma_w, torch.zeros_like(image)))
+        image, gamma, gamma_w = state.image, _DENOISING_GAIN * state.gamma1, state.gamma_w
+        if problem.noise_is_estimated:  # as an upper bound, from samples whose signal is now explained
+            gamma_w = gamma_w.maximum(problem.learn_gamma_w(state.x2, state.gamma2, gamma_w))
+        return replace(state, image=problem.g(image, gamma, gamma_w, torch.zeros_like(image)))
 
     def may_stop(self, state: VAMPState) -> bool:
         return self.switch + 1 < state.iteration <= self.average_from
