@@ -62,7 +62,7 @@ class MultiCoil(CartesianOperator):
         cg_tolerance: float = 1e-4,
     ) -> None:
         super().__init__(mask, real=real, cg_steps=cg_steps, cg_tolerance=cg_tolerance)
-        hold(self, "maps", as_maps(maps, by_columns=_selects_rows(self.mask)))
+        hold(self, "maps", as_maps(maps, by_columns=selects_rows(self.mask)))
         length = self.mask[0].numel() if self.mask[0].numel() > 1 else self._maps.shape[-1]  # of the FFTs
         factors = torch.linspace(1 / length, -1 / length, 2, device=self.mask.device, dtype=torch.float32)
         self.register_buffer("_filter", self.fft_mask[:, None, :, :, None] * factors, persistent=False)
@@ -94,7 +94,7 @@ class MultiCoil(CartesianOperator):
 
     def _normal(self, maps: Tensor, image: Tensor) -> Tensor:
         image = _fitting(maps, image)
-        if _selects_rows(self.mask):  # an FFT is quickest along the last axis
+        if selects_rows(self.mask):  # an FFT is quickest along the last axis
             image = _masked_normal(maps.mT, image.mT.contiguous(), self._filter.transpose(2, 3)).mT
         else:
             image = _masked_normal(maps, image, self._filter)
@@ -110,7 +110,7 @@ class MultiCoil(CartesianOperator):
             probed = _every_few_readout_positions(self.mask, step)
             return self.normal, probe * (probed if probe.ndim == 3 else probed[:, None])
         maps, probe = (
-            each[..., ::step] if _selects_rows(self.mask) else each[..., ::step, :]
+            each[..., ::step] if selects_rows(self.mask) else each[..., ::step, :]
             for each in (self._maps, probe)
         )
         return lambda image: self._normal(maps, image), probe
@@ -119,7 +119,7 @@ class MultiCoil(CartesianOperator):
         return peak_power(self._maps).to(backprojection.real).expand(len(backprojection))
 
 
-def _selects_rows(mask: Tensor) -> bool:
+def selects_rows(mask: Tensor) -> bool:
     return mask.shape[-2] > 1 and mask.shape[-1] == 1
 
 
@@ -160,8 +160,13 @@ def in_live_coils(measured: Tensor, live_coils: Tensor | None) -> Tensor:
 
 def peak_power(maps: Tensor) -> Tensor:
     maps = maps[None] if maps.ndim == 3 else maps
-    power = torch.view_as_real(maps.detach() + 0j).square().sum(-4).sum(-1).flatten(1).amax(1)
+    power = power_of_coils(maps.detach() + 0j).flatten(1).amax(1)
     return torch.where(power > 0, power, 1)
+
+
+def power_of_coils(maps: Tensor) -> Tensor:
+    parts = torch.view_as_real(maps).square().sum(-4)
+    return parts[..., 0] + parts[..., 1]
 
 
 def as_maps(maps: Tensor, *, by_columns: bool = False) -> Tensor:

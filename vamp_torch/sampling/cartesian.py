@@ -12,6 +12,7 @@ from vamp_torch.calibration.centre import in_full_blocks
 from vamp_torch.calibration.coil_model import CoilModel, fit_coil_models
 from vamp_torch.calibration.coils import coil_power, mix_coils
 from vamp_torch.calibration.frames import is_interleaved, mean_frame, mean_power
+from vamp_torch.calibration.geometric import with_fewer_coils
 from vamp_torch.calibration.likeness import PREVIEW_SIDE, frames_help
 from vamp_torch.calibration.oversampling import can_crop, crop_reference, needed_grid, remove_oversampling
 from vamp_torch.calibration.unfolding import unresolved_share
@@ -19,6 +20,7 @@ from vamp_torch.errors import InputError
 from vamp_torch.operators import MultiCoil, SingleCoil
 from vamp_torch.operators.fft import crop_image, radius, to_image, to_kspace
 from vamp_torch.operators.multi_coil import coil_views
+from vamp_torch.operators.rough_steps import MultiCoilWithRoughSteps
 from vamp_torch.sampling import coils
 from vamp_torch.sampling.block import Block, Prepared, SliceCalibration
 from vamp_torch.sampling.encoding import Encoding, OperatorOptions, Placement
@@ -68,7 +70,7 @@ class CoilEncoding(Encoding):
         alignment = Alignment(echoes, coils.offsets_of(block))
         kspace, mask = alignment.of_kspace(block.planes[0]), alignment.of_mask(block.planes[1])
         maps = coils.virtual_maps(block).squeeze(1)
-        operator = MultiCoil(as_lines(mask), maps, real=options.real, cg_steps=options.cg_steps)
+        operator = _multi_coil(as_lines(mask), maps, options)
         operator.lanczos_steps, operator.live_coils = options.lanczos_steps, coils.live_coils(block)
         operator.live_sets = coils.live_sets(block, maps)
         super().__init__(
@@ -286,6 +288,13 @@ def _echoes_in_maps(block: Block) -> Tensor:
     Given maps that had the ramp get it back.
     """
     return block.per_plane(torch.stack([model.alignment.echo for model in block.models]))
+
+
+def _multi_coil(mask: Tensor, maps: Tensor, options: OperatorOptions) -> MultiCoil:
+    """Rough maps would not pass on the gradient of the true ones."""
+    if maps.requires_grad or (rough := with_fewer_coils(maps, mask)) is None:
+        return MultiCoil(mask, maps, real=options.real, cg_steps=options.cg_steps)
+    return MultiCoilWithRoughSteps(mask, maps, rough, real=options.real, cg_steps=options.cg_steps)
 
 
 def _echoes(block: Block, *, real: bool) -> Tensor:
