@@ -19,9 +19,9 @@ def small_grid(kspace: Tensor, measured: Tensor, side: int, margin: int = _MARGI
     shape = (min(measured.shape[1], side), min(measured.shape[2], side))
     ramps, inside = [], []
     for size, small in zip(measured.shape[1:], shape, strict=True):
-        frequencies = torch.arange(small, dtype=torch.float32, device=kspace.device) - small // 2
+        frequencies = torch.arange(-(small // 2), (small + 1) // 2, dtype=torch.float32, device=kspace.device)
         ramps.append(torch.exp(2j * torch.pi * small_shift(size, small) * frequencies))
-        inside.append((frequencies.abs() <= small // 2 - margin) | (size == small))
+        inside.append(frequencies.abs() <= small // 2 - margin * (size > small))
     measured = centre_crop(measured, shape) & inside[0][:, None] & inside[1]
     samples = torch.where(measured.view(-1, *(1,) * (kspace.ndim - 3), *shape), centre_crop(kspace, shape), 0)
     return samples * (ramps[0][:, None] * ramps[1]), measured

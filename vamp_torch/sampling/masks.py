@@ -30,9 +30,10 @@ def as_lines(mask: Tensor) -> Tensor:
 
 def is_fully_sampled(mask: Tensor) -> Tensor:
     """Whether the samples fill the grid, but for an even margin of zero padding."""
-    solid = (mask == (mask.any(2, keepdim=True) & mask.any(1, keepdim=True))).flatten(1).all(1)
-    for lines in (mask.any(2), mask.any(1)):
-        size, count = lines.shape[1], lines.sum(1)
-        before, after = lines.int().argmax(1), lines.flip(1).int().argmax(1)
-        solid &= (before + count + after == size) & ((before - after).abs() <= 2) & (3 * count > size)
+    rows, columns = mask.any(2), mask.any(1)
+    solid = (mask == (rows[:, :, None] & columns[:, None])).flatten(1).all(1)
+    for lines in (rows, columns):
+        size, count, marks = lines.shape[1], lines.sum(1), lines.view(torch.uint8)
+        before, after = marks.argmax(1), marks.flip(1).argmax(1)
+        solid &= (before + count + after == size) & ((before - after).abs() <= 2) & (count > size // 3)
     return solid
