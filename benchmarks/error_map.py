@@ -11,6 +11,7 @@ import h5py
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from real_scans import cases
 from scipy.ndimage import gaussian_filter
 from scipy.stats import spearmanr
 from support import RESULTS, Case, header, parser_with_data, row
@@ -62,6 +63,11 @@ def real_problems(data: Path, solve: vamp_torch.Reconstructor) -> Iterator[tuple
         yield path.stem, list(compare(solve(vamp_torch.read(path)), truth, region))
 
 
+def protocols(data: Path, solve: vamp_torch.Reconstructor) -> Iterator[Slice]:
+    for _, _, case in cases(data):
+        yield from compare(solve(case.kspace.numpy(), case.mask.numpy()), case.truth.numpy())
+
+
 def simulated(data: Path, solve: vamp_torch.Reconstructor) -> Iterator[Slice]:
     """Knees and heads. The truth is a full scan with the same noise."""
     images = torch.cat([Case.read(data, name).truth[::4] + 0j for name in ("knee_real", "head_complex")])
@@ -92,15 +98,15 @@ def faults(data: Path, preset: str) -> None:
     def flagged(kspace: torch.Tensor, mask: torch.Tensor, **options: Any) -> bool:
         return bool(vamp_torch.reconstruct(kspace, mask, preset=preset, **options).flags.any())
 
-    cases = [Case.read(data, name) for name in ("brain_8coil", "folded_8coil_r4", "mprage_4coil_lines")]
+    scans = [Case.read(data, name) for name in ("brain_8coil", "folded_8coil_r4", "mprage_4coil_lines")]
     single, caught = Case.read(data, "head_complex")[:3], {}
-    maps = [vamp_torch.estimate_maps(case.kspace, case.mask) for case in cases]
+    maps = [vamp_torch.estimate_maps(case.kspace, case.mask) for case in scans]
     wrongs = (lambda m: m.flip(-3), lambda m: m.conj(), lambda m: m.flip(-1))
     caught["Wrong maps"] = [
-        flagged(c.kspace, c.mask, maps=wrong(m)) for c, m in zip(cases, maps, strict=True) for wrong in wrongs
+        flagged(c.kspace, c.mask, maps=wrong(m)) for c, m in zip(scans, maps, strict=True) for wrong in wrongs
     ]
     caught["A spike"] = []
-    for case in (*cases, single[:1]):
+    for case in (*scans, single[:1]):
         outer = (case.mask[0] & (radius(case.mask.shape[1:]) > 0.5)).nonzero()[99]
         kspace = case.kspace.clone()
         kspace[..., outer[0], outer[1]] += kspace.abs().max() / 2
@@ -109,7 +115,7 @@ def faults(data: Path, preset: str) -> None:
         flagged(single.kspace[[i]], single.mask[0], solver="amp") for i in range(3)
     ]
     for pixels, (name, group) in itertools.product(
-        (2, 8), {"several coils": cases, "one coil": [single[:1]]}.items()
+        (2, 8), {"several coils": scans, "one coil": [single[:1]]}.items()
     ):
         moved = (with_motion(case.kspace, case.mask, pixels, seed) for case in group for seed in range(3))
         caught[f"A shift of {pixels} pixels, {name}"] = [
@@ -128,12 +134,14 @@ def main() -> None:
     solve = vamp_torch.Reconstructor(preset=arguments.preset, error_map=True)
     groups = dict(real_problems(arguments.data, solve))
     groups["all real"] = list(itertools.chain(*groups.values()))
+    groups["protocols"] = list(protocols(arguments.data, solve))
     groups["simulated"] = list(simulated(arguments.data, solve))
     header(
         "Scans",
         "True NMSE, dB",
         "Median miss, dB",
-        "Predicted less true, dB",
+        "Predicted less true: median, dB",
+        "Lowest",
         "Rank correlation",
         "By brightness",
         "Within twice",
@@ -142,7 +150,7 @@ def main() -> None:
     for name, slices in groups.items():
         middle = Slice(*map(statistics.median, zip(*slices, strict=True)))
         excess = [each.predicted - each.true for each in slices]
-        figures = (middle.true, statistics.median(map(abs, excess)), statistics.median(excess))
+        figures = (middle.true, statistics.median(map(abs, excess)), statistics.median(excess), min(excess))
         row(
             name,
             *(f"{each:.1f}" for each in figures),
@@ -153,7 +161,7 @@ def main() -> None:
         )
     figure = Figure(figsize=(4.6, 4.4), layout="constrained")
     axes = figure.subplots()
-    for name in ("simulated", "all real"):
+    for name in ("simulated", "all real", "protocols"):
         axes.scatter(
             *zip(*((each.true, each.predicted) for each in groups[name]), strict=True), 14, label=name
         )

@@ -43,11 +43,11 @@ if __name__ == "__main__":
     parser.add_argument("data", type=Path)
     parser.add_argument("output", type=Path)
     parser.add_argument("--series", action="store_true", help="it starts from the shipped network for planes")
-    parser.add_argument("--scans", type=int, help="the default is 1000, or 210 series")
-    parser.add_argument("--steps", type=int, help="the default is 3000, or 800 for series")
+    parser.add_argument("--scans", type=int, help="the default is 1400, or 210 series")
+    parser.add_argument("--steps", type=int, help="the default is 8000, or 800 for series")
     parser.add_argument("--denoiser", help="the default is the shipped one")
     run = parser.parse_args()
-    scans, steps = (210, 800) if run.series else (1000, 3000)
+    scans, steps, covered = (210, 800, 2 / 3) if run.series else (1400, 8000, 0.8)
     unseen = examples(run, 2 * (run.scans or scans) // 5, held_out=True)
     seen = examples(run, 3 * (run.scans or scans) // 5, held_out=False)
     torch.manual_seed(0)
@@ -59,7 +59,7 @@ if __name__ == "__main__":
         weights["head.weight"] = torch.nn.functional.pad(weights["head.weight"], (0, 0, 0, 0, 0, added))
         network.load_state_dict(weights)
     split = len(unseen) // (2 if run.series else 4)
-    module = ErrorTraining(network, unseen[split:] + seen, unseen[:split])
+    module = ErrorTraining(network, unseen[split:] + seen, unseen[:split], covered)
     lightning.Trainer(max_steps=run.steps or steps, logger=False, enable_checkpointing=False, **TRAINER).fit(
         module
     )

@@ -15,7 +15,7 @@ from vamp_torch import Flag, InputError, NonCartesian, Reconstructor, ScanWarnin
 from vamp_torch.calibration.spikes import find_spikes
 from vamp_torch.evaluation.demo import head_slice
 from vamp_torch.operators import line_mask, point_mask
-from vamp_torch.operators.fft import radius, to_kspace
+from vamp_torch.operators.fft import radius, to_image, to_kspace
 from vamp_torch.sampling.masks import sampled_share
 from vamp_torch.settings.presets import PRESETS
 from vamp_torch.simulation.scans import simulate
@@ -204,6 +204,18 @@ def test_the_predicted_error_is_the_true_one_and_changes_no_image(scan):
     misses = result.reconstruction - 1e-6 * scan.image.abs()
     assert abs(20 * torch.log10(result.error.norm() / misses.norm())) < 3
     assert (misses.abs() < 2 * result.error).float().mean() > 0.88
+
+
+def test_the_error_map_shows_the_ghosts_of_a_pulsing_vessel_that_the_image_lacks():
+    generator, rows = torch.Generator().manual_seed(0), slice(26, 38)
+    vessel = torch.zeros_like(HEAD)
+    vessel[..., rows, 26:38] = 1
+    pulse = 0.15 * torch.randn(64, dtype=torch.complex64, generator=generator)
+    full = measure(MAPS * HEAD) + pulse * to_kspace(MAPS * vessel)
+    result = solve(full, regular(3, 16), error_map=True)
+    misses = result.reconstruction[0] - to_image(full).norm(dim=0)
+    for columns in (slice(None), slice(6)):  # the second lie in the air
+        assert abs(20 * torch.log10(result.error[0, rows, columns].norm() / misses[rows, columns].norm())) < 3
 
 
 def test_a_full_scan_has_no_error_and_another_solver_is_owned_up_to():

@@ -70,7 +70,7 @@ def test_the_error_network_gets_the_level_of_scans_that_it_was_not_fitted_to(tmp
     (slices := SliceStore(tmp_path / "slices")).add(phantom((64, 64), real=True).numpy())
     features, squares = (each[0] for each in SolvedScans(slices, None, "small-unet", 0)[0])
     network = ErrorNetwork(len(features), [])
-    fit(ErrorTraining(network, [(features, squares)], [(features, 10 * squares)]), max_steps=1)
+    fit(ErrorTraining(network, [(features, squares)], [(features, 10 * squares)], 0.8), max_steps=1)
     assert network(features[None].float()).exp().sum().item() == pytest.approx(
         10 * squares.sum().item(), rel=1e-3
     )

@@ -114,6 +114,7 @@ def find_features(
         _blurred(filled_outer, 3),
         *(per_item(level, magnitudes) for level in (noise, misfit)),
         *(each.mean((1, 2), keepdim=True) for each in (missing_power, filled_power, *bands)),
+        *_unexplained(encoding, x, magnitudes),
     ]
     others = [
         _blurred(amplification, 5).clamp(min=1e-3).log(),
@@ -128,6 +129,18 @@ def find_features(
     if encoding.frames > 1:
         features += _series_features(encoding, x, transfer, missing_power, unit)
     return torch.stack([feature.expand_as(magnitudes) for feature in features], 1).nan_to_num(0)
+
+
+def _unexplained(encoding: Encoding, x: Tensor, magnitudes: Tensor) -> list[Tensor]:
+    """The skipped samples hold as much noise, flow and ghosts as the measured ones, and the image lacks it.
+
+    Last comes the square of what that would add to a root sum of squares.
+    """
+    if (power := encoding.unexplained_power(x)) is None:
+        power = torch.zeros_like(magnitudes)
+    lacking = times(1 / encoding.share.clamp(min=0.01) - 1, power)
+    near, wide = (_blurred(lacking, width).clamp(min=0) for width in (1.5, 6))
+    return [near, wide, ((magnitudes.square() + wide).sqrt() - magnitudes).square()]
 
 
 def _series_features(

@@ -108,9 +108,11 @@ class CoilEncoding(Encoding):
             predicted = to_kspace(coil_views(self._coil_operator.maps, planes))
         samples = mix_coils(self.restoring, predicted)
         samples = torch.where(self._coil_operator.mask[:, None], self.measured, samples)
-        # A shift of k-space changes no magnitude, and that of the images can wait until they are combined.
-        samples = torch.fft.ifft2(samples, norm="ortho")
-        return coils.with_phase_of(planes, torch.fft.fftshift(coil_power(samples), (1, 2)))
+        return coils.with_phase_of(planes, _image_power(samples))
+
+    def unexplained_power(self, planes: Tensor) -> Tensor:
+        residual = self.measured - mix_coils(self.restoring, self._coil_operator(planes))
+        return _image_power(torch.where(self._coil_operator.mask[:, None], residual, 0))
 
     def _own_image(self, planes: Tensor) -> Tensor:
         return coils.own_image(self._coil_operator.maps, self.restoring, planes)
@@ -288,6 +290,11 @@ def _echoes_in_maps(block: Block) -> Tensor:
     Given maps that had the ramp get it back.
     """
     return block.per_plane(torch.stack([model.alignment.echo for model in block.models]))
+
+
+def _image_power(kspace: Tensor) -> Tensor:
+    """A shift of k-space changes no magnitude, and that of the images can wait until they are combined."""
+    return torch.fft.fftshift(coil_power(torch.fft.ifft2(kspace, norm="ortho")), (1, 2))
 
 
 def _multi_coil(mask: Tensor, maps: Tensor, options: OperatorOptions) -> MultiCoil:

@@ -174,6 +174,10 @@ class Encoding(nn.Module):
         """`images_of`, and `y - A x` of a problem whose items are the planes."""
         return *self.images_of(planes, noise_reduction), problem.y - problem.operator(planes)
 
+    def unexplained_power(self, planes: Tensor) -> Tensor | None:
+        """(planes, H, W): where the scanner's coils show what neither the maps nor the image explain."""
+        return None
+
     def is_easy(self) -> list[bool]:
         """For each slice, whether its coils remove most of the aliasing, so that a short solve will do."""
         return [False] * len(self.samples)

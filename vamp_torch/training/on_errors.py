@@ -17,20 +17,25 @@ _CROP = 64
 _FLOOR = 1e-3  # of squared errors, in the network's units
 # A solver without a denoiser solves the mirrored problem alike, which leaves those features at their floor.
 _ALIKE_SHARE = 0.08
-_COVERED_SHARE = 2 / 3  # of the scans, which get at least their true error. Too low a one misleads most
 
 
 class ErrorTraining(DenoiserTraining):
-    """By Gaussian likelihood, whose best variance is the mean squared error. It ends by setting the level."""
+    """By Gaussian likelihood, whose best variance is the mean squared error.
+
+    It ends by setting the level, so that the share `covered` of the `unseen` scans get at least their true
+    error. Too low a one misleads most.
+    """
 
     STAGE = "errors"
     BATCH_SIZE = 12
     LEARNING_RATES = (3e-3, 3e-3)
     tests_last_weights = False
 
-    def __init__(self, network: ErrorNetwork, fitted: Sequence[Example], unseen: Sequence[Example]) -> None:
+    def __init__(
+        self, network: ErrorNetwork, fitted: Sequence[Example], unseen: Sequence[Example], covered: float
+    ) -> None:
         super().__init__(network)
-        self._fitted, self._unseen = fitted, unseen
+        self._fitted, self._unseen, self._covered = fitted, unseen, covered
 
     def train_dataloader(self) -> DataLoader[Any]:
         return DataLoader(_Crops(self._fitted, self.trainer.max_steps * self.BATCH_SIZE), self.BATCH_SIZE)
@@ -52,7 +57,7 @@ class ErrorTraining(DenoiserTraining):
         misses = (
             torch.stack([squares.sum() for _, squares in self._unseen]) / torch.stack(predicted).cpu()
         ).log()
-        shift = misses.quantile(_COVERED_SHARE)
+        shift = misses.quantile(self._covered)
         self.network.tail.bias += shift.item()
         self.median_miss = (misses - shift).abs().median().item() * 10 / np.log(10)  # in dB
 
