@@ -30,7 +30,7 @@ def blocks_that_fit(block: Block, virtual_coils: int, device: torch.device, free
 
 
 def blocks_that_suit(block: Block, virtual_coils: int, device: torch.device, free: int) -> int:
-    most = _CPU_PIXELS // max(1, virtual_coils // 4) if device.type == "cpu" else _MOST_PIXELS
+    most = _CPU_PIXELS if device.type == "cpu" else _MOST_PIXELS
     return max(1, min(most // _pixels(block), blocks_that_fit(block, virtual_coils, device, free)))
 
 
