@@ -37,9 +37,8 @@ def compare(
     result: vamp_torch.Result, truths: np.ndarray, region: np.ndarray | None = None
 ) -> Iterator[Slice]:
     inside = np.ones(truths.shape[1:], bool) if region is None else region > 0
-    for image, error, flags, truth in zip(
-        result.reconstruction, result.error, result.flags, truths, strict=True
-    ):
+    images, errors = (each.reshape(truths.shape) for each in (result.reconstruction, result.error))
+    for image, error, flags, truth in zip(images, errors, result.flags.reshape(-1), truths, strict=True):
         if region is not None:  # these truths have a scale of their own
             truth = truth * (image[inside] @ truth[inside]) / (truth[inside] @ truth[inside])
         miss = np.abs(image - truth)
@@ -66,6 +65,14 @@ def real_problems(data: Path, solve: vamp_torch.Reconstructor) -> Iterator[tuple
 def protocols(data: Path, solve: vamp_torch.Reconstructor) -> Iterator[Slice]:
     for _, _, case in cases(data):
         yield from compare(solve(case.kspace.numpy(), case.mask.numpy()), case.truth.numpy())
+
+
+def series(data: Path, solve: vamp_torch.Reconstructor) -> Iterator[tuple[str, list[Slice]]]:
+    for path in sorted((data / "series").glob("*.h5")):
+        with h5py.File(path) as file:
+            truth = np.abs(file["image"][()])
+            region = np.ones(truth.shape[1:]) if "trajectory" in file else None
+        yield f"series: {path.stem}", list(compare(solve(vamp_torch.read(path)), truth, region))
 
 
 def simulated(data: Path, solve: vamp_torch.Reconstructor) -> Iterator[Slice]:
@@ -135,6 +142,7 @@ def main() -> None:
     groups = dict(real_problems(arguments.data, solve))
     groups["all real"] = list(itertools.chain(*groups.values()))
     groups["protocols"] = list(protocols(arguments.data, solve))
+    groups |= dict(series(arguments.data, solve))
     groups["simulated"] = list(simulated(arguments.data, solve))
     header(
         "Scans",
