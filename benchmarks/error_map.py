@@ -70,9 +70,9 @@ def protocols(data: Path, solve: vamp_torch.Reconstructor) -> Iterator[Slice]:
 def series(data: Path, solve: vamp_torch.Reconstructor) -> Iterator[tuple[str, list[Slice]]]:
     for path in sorted((data / "series").glob("*.h5")):
         with h5py.File(path) as file:
-            truth = np.abs(file["image"][()])
+            truth, scan = np.abs(file["image"][()]), vamp_torch.read(path, axes=file.attrs["axes"])
             region = np.ones(truth.shape[1:]) if "trajectory" in file else None
-        yield f"series: {path.stem}", list(compare(solve(vamp_torch.read(path)), truth, region))
+        yield f"series: {path.stem}", list(compare(solve(scan), truth, region))
 
 
 def simulated(data: Path, solve: vamp_torch.Reconstructor) -> Iterator[Slice]:

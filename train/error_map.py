@@ -16,7 +16,7 @@ from common import HELD_OUT, TRAINER
 
 from vamp_torch.denoisers.error_network import ErrorNetwork
 from vamp_torch.denoisers.loading import shipped_path
-from vamp_torch.engine.error_map import method_of
+from vamp_torch.engine.error_map import SHARED_FEATURES, method_of
 from vamp_torch.io.paths import is_excluded
 from vamp_torch.io.readers import find_files
 from vamp_torch.jobs.inputs import InputOptions
@@ -55,8 +55,9 @@ if __name__ == "__main__":
     network = ErrorNetwork(len(seen[0][0]), methods)
     if run.series:
         weights = ErrorNetwork.load(shipped_path("error")).state_dict()
-        added = network.head.in_channels - weights["head.weight"].shape[1]
-        weights["head.weight"] = torch.nn.functional.pad(weights["head.weight"], (0, 0, 0, 0, 0, added))
+        shared = weights["head.weight"][:, : 4 * SHARED_FEATURES]  # four pixels of each
+        added = network.head.in_channels - shared.shape[1]
+        weights["head.weight"] = torch.nn.functional.pad(shared, (0, 0, 0, 0, 0, added))
         network.load_state_dict(weights)
     split = len(unseen) // (2 if run.series else 4)
     module = ErrorTraining(network, unseen[split:] + seen, unseen[:split], covered)

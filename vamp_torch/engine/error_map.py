@@ -24,6 +24,7 @@ WITHOUT_NOISE_REDUCTION = (
     "The error map does not apply to an image with noise reduction. It is that of the image without."
 )
 SECOND_SOLVE = slice(1, 4)  # the features that come from it
+SHARED_FEATURES = 27  # the first ones, which planes and the frames of a series both have
 _UNIT = 1e-4  # of squared errors, for an image that peaks near 1
 FEATURE_FLOOR = 1e-4  # in that unit
 _DENSITY_BLUR = 3  # samples
@@ -114,7 +115,6 @@ def find_features(
         _blurred(filled_outer, 3),
         *(per_item(level, magnitudes) for level in (noise, misfit)),
         *(each.mean((1, 2), keepdim=True) for each in (missing_power, filled_power, *bands)),
-        *_unexplained(encoding, x, magnitudes),
     ]
     others = [
         _blurred(amplification, 5).clamp(min=1e-3).log(),
@@ -128,6 +128,8 @@ def find_features(
     features = [_logged(power, unit) for power in powers] + others
     if encoding.frames > 1:
         features += _series_features(encoding, x, transfer, missing_power, unit)
+    else:
+        features += [_logged(power, unit) for power in _unexplained(encoding, x, magnitudes)]
     return torch.stack([feature.expand_as(magnitudes) for feature in features], 1).nan_to_num(0)
 
 
