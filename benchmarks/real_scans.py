@@ -2,7 +2,7 @@
 
 import statistics
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -85,11 +85,11 @@ def mask_of(protocol: Protocol, shape: tuple[int, int]) -> Tensor:
     return (lines if pattern == "columns" else lines[:, None]).expand(shape)
 
 
-def cases(data: Path) -> Iterator[tuple[str, Protocol, Case]]:
+def cases(data: Path, protocols: Sequence[Protocol] = PROTOCOLS) -> Iterator[tuple[str, Protocol, Case]]:
     for name in SCANS:
         with h5py.File(data / "scans" / f"{name}.h5") as file:
             whole = to_image(torch.from_numpy(file["kspace"][0]))
-        for protocol in PROTOCOLS:
+        for protocol in protocols:
             images = folded(whole, -2 if protocol.fold == "rows" else -1) if protocol.fold else whole
             mask = mask_of(protocol, (images.shape[1], images.shape[2]))
             kspace = to_kspace(images).roll(protocol.echo, 1) * mask

@@ -13,7 +13,7 @@ class Flag(IntFlag):
         spikes: Spikes were found in k-space, and were left out.
         too_few_samples: The acceleration is too high for the number of coils.
         unreliable_maps: The sensitivity maps may cause ghosts, because they do not fit the central samples,
-            or because interleaved frames differ too much.
+            there are too few calibration lines, or interleaved frames differ too much.
     """
 
     diverged = 1

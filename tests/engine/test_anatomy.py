@@ -7,10 +7,10 @@ import pytest
 import torch
 
 from tests.engine import test_series as series
-from tests.engine.test_coils import HEAD, MAPS, SIZE, error, measure, regular
+from tests.engine.test_coils import HEAD, MAPS, SIZE, error, folded, measure, regular
 from vamp_torch import Flag, NonCartesian, ScanWarning, load_solver, reconstruct
 from vamp_torch.operators import SingleCoil, line_mask
-from vamp_torch.operators.fft import radius, to_image
+from vamp_torch.operators.fft import centre_crop, radius, to_image
 from vamp_torch.simulation.synthesis import coil_maps
 from vamp_torch.simulation.trajectories import radial
 from vamp_torch.solvers import PnPADMMPR, Problem
@@ -32,6 +32,20 @@ def test_a_neck_that_fades_out_at_the_edge_is_not_cut(step):
     image = head + (skull >= 1) * (ROWS.abs() < 0.4) * (COLUMNS < 0) * 0.4 * (COLUMNS + 1)
     kspace = measure(MAPS * image, 0.002) * regular(step, 20)
     assert error(solve(kspace).image, image) < error(solve(kspace, maps=MAPS).image, image) + 3
+
+
+@pytest.mark.parametrize(("step", "limit"), [(2, -36), (3, -29)])
+def test_a_folded_head_with_six_central_lines_has_no_ghost(step, limit):
+    full = measure(folded(48)[0], 0.002)
+    assert error(solve(full * regular(step, 6, 48)).image, to_image(full).norm(dim=0)) < limit
+
+
+@pytest.mark.parametrize(("centre", "reference"), [(4, None), (0, 8)])
+def test_too_few_calibration_lines_are_flagged(centre, reference):
+    full = measure(MAPS * HEAD)
+    with pytest.warns(ScanWarning, match="too few calibration lines"):
+        result = solve(full * regular(3, centre), reference=reference and centre_crop(full, (32, reference)))
+    assert result.flags == Flag.unreliable_maps
 
 
 @pytest.mark.parametrize("fault", ["dead", "repeated"])

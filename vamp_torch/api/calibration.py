@@ -38,7 +38,7 @@ class Calibration:
         >>> import torch, vamp_torch
         >>> from vamp_torch.operators import MultiCoil, line_mask
         >>> truth = torch.zeros(1, 32, 32) + 0j
-        >>> truth[:, 8:24, 6:20] = 1
+        >>> truth[:, 7:24, 6:20] = 1
         >>> slope = torch.linspace(0.2, 1, 32).expand(32, 32) + 0j
         >>> mask = line_mask(32, 2, pattern="lattice")
         >>> scan = vamp_torch.Scan(MultiCoil(mask, torch.stack([slope, slope.flip(1)]))(truth), mask)

@@ -19,7 +19,8 @@ from vamp_torch.calibration.coils import (
     unit_maps,
     whitening_matrix,
 )
-from vamp_torch.calibration.espirit import kernel_side
+from vamp_torch.calibration.completion import completed_sides
+from vamp_torch.calibration.espirit import kernel_for
 from vamp_torch.calibration.frames import (
     calibrating_mask,
     condensed,
@@ -29,7 +30,7 @@ from vamp_torch.calibration.frames import (
 )
 from vamp_torch.calibration.levels import OuterSamples
 from vamp_torch.calibration.linalg import invert_positive
-from vamp_torch.calibration.maps import SIDE_NEEDED, estimate_maps
+from vamp_torch.calibration.maps import SIDE_NEEDED, Kernels, estimate_maps
 from vamp_torch.operators.fft import centre_crop, radius
 
 _COMPRESSION_GRID = 64
@@ -39,6 +40,8 @@ _LEAST_LOSS, _MOST_LOSS = 1e-5, 1e-3
 # A full block whose peak has less than this share of the echo's power is not the centre.
 _NEAR_ECHO = 1e-2
 _DEAD = 1e-7  # of the strongest virtual coil's energy
+# With fewer central lines, smooth aliases can pass for a part of the maps. A completed centre confirms them.
+_FEWEST_LINES, _FEWEST_UNCONFIRMED = 6, 10
 _MOST_MISFIT = 5e-3  # of interleaved frames, in which a fold and a ghost look alike
 
 
@@ -106,27 +109,32 @@ def fit_coil_models(
     central, inside = small_grid(white, torch.ones_like(measured[:, 0]), _COMPRESSION_GRID)
     seen = (centre_crop(measured, (inside.shape[1], inside.shape[2])) & inside[:, None]).sum((1, 2, 3))
     compression, counts = compress(central.transpose(1, 2), seen, noise, lost_signal * noise * samples)
-    centres = calibration_shape(calibrating_mask(measured)) * has_centre[:, None]
-    sizes = torch.cat([counts[:, None], centres], 1).tolist()
+    calibrating = calibrating_mask(measured)
+    centres = calibration_shape(calibrating) * has_centre[:, None]
+    sizes = torch.cat([counts[:, None], centres, completed_sides(calibrating)], 1).tolist()
 
     groups = defaultdict(list)
-    for item, (_, *centre) in enumerate(sizes):
-        if with_maps[item] and min(centre):
-            groups[kernel_side(centre[0]), kernel_side(centre[1])].append(item)
+    for item, (_, *sides) in enumerate(sizes):
+        if with_maps[item] and min(sides):
+            groups[Kernels(kernel_for(sides[:2]), kernel_for(sides[2:]))].append(item)
     maps: dict[int, Tensor] = {}
     unreliable: list[int] = []
-    for kernel, items in groups.items():
+    for kernels, items in groups.items():
         most = max(sizes[item][0] for item in items)
         virtual = mix_coils(leading_coils(compression, counts, most)[items], white[items])
         views = condensed(virtual, measured[items])
-        found, are_unreliable = estimate_maps(views, offsets[items], noise[items], kernel)
+        found, are_disputed = estimate_maps(views, offsets[items], noise[items], kernels)
+        for item, is_disputed in zip(items, are_disputed.tolist(), strict=True):
+            is_confirmed = kernels.completed != kernels.measured and not is_disputed
+            if min(sizes[item][1:3]) < (_FEWEST_LINES if is_confirmed else _FEWEST_UNCONFIRMED):
+                unreliable.append(item)
         packed, offsets[items], misfit, _ = found
         if views.kspace.shape[1] > 1 and views.is_interleaved.any():
             turns = turns_too_fast(
                 virtual, centre_crop(measured[items], (virtual.shape[-2], virtual.shape[-1]))
             )
-            are_unreliable = views.is_interleaved & (turns | (misfit > _MOST_MISFIT))
-        unreliable += [items[index] for index in chosen_items(are_unreliable)]
+            differ_too_much = views.is_interleaved & (turns | (misfit > _MOST_MISFIT))
+            unreliable += [items[index] for index in chosen_items(differ_too_much)]
         sets = packed[:, :, -1].flatten(2).any(2).sum(1).tolist()
         maps |= {item: with_coils(packed[at, : sets[at]], sizes[item][0]) for at, item in enumerate(items)}
     return [

@@ -1,5 +1,7 @@
 """ESPIRiT's eigenvector maps (Uecker et al., Magn Reson Med 71:990, 2014)."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -10,12 +12,14 @@ from vamp_torch.operators.fft import centre_crop
 LARGEST_KERNEL = 6
 _WINDOW = 32  # samples a side
 _LOADING = 5e-5
+_FOLD_FROM, _FOLD_BY = 0.5, 0.9  # the eigenvalues between which the second set fades in
 _SQUARINGS, _POWER_STEPS = 4, 7
 
 
-def kernel_side(centre_side: int) -> int:
+def kernel_for(centre: Sequence[int]) -> tuple[int, int]:
     """A third of the full centre. With less room to slide, a kernel cannot tell two folded layers apart."""
-    return min(LARGEST_KERNEL, max(2, (centre_side + 2) // 3))
+    rows, columns = (min(LARGEST_KERNEL, max(2, (side + 2) // 3)) for side in centre)
+    return rows, columns
 
 
 def eigenvector_maps(
@@ -23,7 +27,7 @@ def eigenvector_maps(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Two orthonormal sets of maps of arbitrary phase, for k-space of (batch, views, coils, H, W).
 
-    The second's eigenvalues are (batch, H, W), and near one where a pixel holds two places' signal.
+    The second's weights are (batch, H, W), and one where a pixel holds two places' signal.
     """
     projector = _signal_projector(kspace, measured, noise_variance, kernel)
     kspace = kspace[:, 0]
@@ -35,7 +39,8 @@ def eigenvector_maps(
     first, second = (
         part.view(len(kspace), -1, kspace.shape[1]).mT.view_as(kspace) for part in (first, second)
     )
-    return unit_maps(first), unit_maps(second), value.view(measured.shape)
+    weight = ((value - _FOLD_FROM) / (_FOLD_BY - _FOLD_FROM)).clamp(0, 1)
+    return unit_maps(first), unit_maps(second), weight.view(measured.shape)
 
 
 def _signal_projector(
@@ -64,9 +69,10 @@ def _signal_projector(
 
 def _shifts(size: int, taps: int, like: Tensor) -> Tensor:
     """(size, taps, taps): the phase, at each pixel, of the step between two taps, over the number of taps."""
-    positions = (torch.arange(size, dtype=torch.float32, device=like.device) - size // 2) / size
+    positions = torch.arange(-(size // 2), size - size // 2, dtype=torch.float32, device=like.device)
     offsets = torch.arange(taps, device=like.device)
-    return torch.exp(2j * torch.pi * positions[:, None, None] * (offsets[:, None] - offsets)).to(like) / taps
+    steps = positions[:, None, None] * (offsets[:, None] - offsets)
+    return torch.exp(2j * torch.pi / size * steps).to(like) / taps
 
 
 def _leading_eigenvectors(matrices: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,7 +2,8 @@
 
 ESPIRiT's first set suits most scans, and has no border. Its second set helps where anatomy folds. Smooth maps
 can jump at the edge of the view, and need fewer central lines. They take longest, so they compete only where
-one set of ESPIRiT's clearly fails, where the centre is small, and in a series.
+one set of ESPIRiT's clearly fails, where the centre is small, and in a series. ESPIRiT sees a small
+centre after it has been completed.
 """
 
 from collections.abc import Iterable
@@ -16,6 +17,7 @@ from vamp_torch.batch import chosen_items, energy, per_item, safe_ratio, scrambl
 from vamp_torch.calibration.alignment import roll
 from vamp_torch.calibration.coarse import pack_maps, small_grid, unpack_maps
 from vamp_torch.calibration.coils import coil_power, unit_maps
+from vamp_torch.calibration.completion import complete_centre
 from vamp_torch.calibration.espirit import LARGEST_KERNEL, eigenvector_maps
 from vamp_torch.calibration.frames import Views
 from vamp_torch.calibration.jsense import GridCentre, Schedule, fit_images, fit_smooth_maps
@@ -42,7 +44,6 @@ _FOR_SERIES = _Effort((64, 10), Schedule(12, 10, 1e-3, 1e-5))
 SIDE_NEEDED = 64  # of k-space, in samples
 
 _BLUR_WIDTH = 1 / 30
-_FOLD_FROM, _FOLD_BY = 0.5, 0.9  # the eigenvalues between which the second set fades in
 _START_RIDGE = 1e-3
 # Near the edge of the view ESPIRiT may give the maps of the opposite edge, and the fit would not recover.
 # Some weight stays there, or nothing would hold the maps where bright anatomy meets the edge.
@@ -54,53 +55,60 @@ _SECOND_SET_COST = 1.02  # it doubles the denoiser's work, so it must gain 0.1 d
 # Where other frames stand in for missing samples, motion leaves ghosts, which a second set takes for a fold.
 # It must then explain more than this share of the signal.
 _GHOSTS = 2e-3
-_SPREAD_POWER = 6  # a tenth more spread outweighs nearly twice the misfit
+_VARIATION_POWER = 6  # a tenth more variation outweighs nearly twice the misfit
 _CLEARLY = 0.9  # of one set's misfit. Smooth maps gain nothing where two sets gain less
 _FIRST_ROUNDS, _PROMISING = 2, 3  # smooth maps that then have this many times the best misfit are given up
-# With nine central lines or fewer, smooth aliases can pass for a part of smooth maps. If those fit this much
-# better than ESPIRiT's, nothing confirms them.
-_NARROW_KERNEL, _UNCONFIRMED = 3, 10
+_DISPUTED = 10  # ESPIRiT's misfit, over that of smooth maps
+
+
+class Kernels(NamedTuple):
+    """ESPIRiT's, for the centre as it was measured, and after its gaps are filled."""
+
+    measured: tuple[int, int]
+    completed: tuple[int, int]
 
 
 class Maps(NamedTuple):
     packed: Tensor  # (batch, 2, planes, h, w). A second set that is not needed has no weight
     offsets: Tensor  # (batch, 2): the pixel of the view that lies in their middle
     misfit: Tensor  # (batch,): the share of the central samples' energy that they fail to predict
-    spread: Tensor  # (batch,): of their trial image, the sum of its magnitudes over its norm
+    variation: Tensor  # (batch,): the total variation of their trial image, over its norm
 
     def of(self, items: list[int]) -> "Maps":
         return Maps(*(part[items] for part in self))
 
-    def or_better(self, other: "Maps") -> "Maps":
-        is_better = other.misfit < self.misfit
+    def or_better(self, other: "Maps", handicap: Tensor | float = 1) -> "Maps":
+        is_better = handicap * other.misfit < self.misfit
         pairs = zip(other, self, strict=True)
         return Maps(*(torch.where(per_item(is_better, ours), theirs, ours) for theirs, ours in pairs))
 
 
 def estimate_maps(
-    views: Views, offsets: Tensor, noise_variance: Tensor, kernel: tuple[int, int]
+    views: Views, offsets: Tensor, noise_variance: Tensor, kernels: Kernels
 ) -> tuple[Maps, Tensor]:
-    """The best maps, and whether they are unconfirmed, for an object whose middle is at `offsets`.
+    """The best maps, and whether they are smooth ones that ESPIRiT's dispute, for an object at `offsets`.
 
     The first set has a root sum of squares of one everywhere, so that no dim anatomy is cut. Each takes up
     the slowly varying phase of its image.
     """
     effort, centred = _FOR_ONE_VIEW if views.kspace.shape[1] == 1 else _FOR_SERIES, views.shifted(offsets)
     kspace, sampled, gain = _small(centred.kspace, views.measured, effort)
+    noise_variance = noise_variance * gain.square()
+    if kernels.completed != kernels.measured:
+        kspace, sampled = complete_centre(kspace, sampled, noise_variance, kernels.measured)
     blurred = blur(to_image(kspace), _BLUR_WIDTH)
-    first, second, eigenvalues = eigenvector_maps(kspace, sampled, noise_variance * gain.square(), kernel)
-    weight = ((eigenvalues - _FOLD_FROM) / (_FOLD_BY - _FOLD_FROM)).clamp(0, 1)
+    first, second, weight = eigenvector_maps(kspace, sampled, noise_variance, kernels.completed)
     first = align_phases(first, blurred[:, 0])
     main, other = without_swaps(first, second, weight)
     one = _packed(first, second, 0 * weight)
     two = _packed(main, smoothest_phases(other, blurred[:, 0], weight), weight)
 
     both = centred.of(2 * list(range(len(one))))
-    (of_one, of_two), spreads = (each.chunk(2) for each in _trial(torch.cat([one, two]), both))
+    (of_one, of_two), variations = (each.chunk(2) for each in _trial(torch.cat([one, two]), both))
     handicap = _GHOSTS * (views.is_filled.float() + views.is_interleaved)
     of_two = _SECOND_SET_COST * of_two + handicap
-    best = Maps(one, offsets, of_one, spreads[0]).or_better(Maps(two, offsets, of_two, spreads[1]))
-    is_worth_a_try = effort is _FOR_SERIES or min(kernel) < LARGEST_KERNEL
+    best = Maps(one, offsets, of_one, variations[0]).or_better(Maps(two, offsets, of_two, variations[1]))
+    is_worth_a_try = effort is _FOR_SERIES or min(kernels.measured) < LARGEST_KERNEL
     if items := chosen_items((best.misfit < _CLEARLY * of_one) | is_worth_a_try):
         # ESPIRiT's maps and the brightness go back to the scan's own view.
         pixels = weight.new_tensor(weight.shape[1:]) / weight.new_tensor(views.measured.shape[1:])
@@ -111,12 +119,9 @@ def estimate_maps(
             best, _or_smooth_maps(best.of(items), views.of(items), start, effort), strict=True
         ):
             part[items] = chosen
-    is_narrow = min(kernel) <= _NARROW_KERNEL and effort is _FOR_ONE_VIEW
-    are_unconfirmed = (
-        (_UNCONFIRMED * best.misfit < of_one) & ~best.packed[:, 1, -1].flatten(1).any(1) & is_narrow
-    )
+    are_disputed = (_DISPUTED * best.misfit < of_one) & ~best.packed[:, 1, -1].flatten(1).any(1)
     packed = _with_image_phase(best.packed, views.shifted(best.offsets), effort)
-    return best._replace(packed=packed), are_unconfirmed
+    return best._replace(packed=packed), are_disputed
 
 
 def _small(kspace: Tensor, measured: Tensor, effort: _Effort) -> tuple[Tensor, Tensor, Tensor]:
@@ -154,13 +159,13 @@ def _or_smooth_maps(rival: Maps, views: Views, start: Tensor, effort: _Effort) -
     if not is_promising.any():
         return rival
     smooth = judged(rounds)
-    # Smooth maps can take up an alias. Their image then predicts a lattice as well, but is spread wider.
-    misfit = smooth.misfit * (smooth.spread / rival.spread).clamp(min=1) ** _SPREAD_POWER
-    return rival.or_better(smooth._replace(misfit=torch.where(is_promising, misfit, torch.inf)))
+    # Smooth maps can take up an alias. Their image then predicts a lattice as well, but has more edges.
+    handicap = (smooth.variation / rival.variation) ** _VARIATION_POWER
+    return rival.or_better(smooth, torch.where(is_promising, handicap, torch.inf))
 
 
 def _trial(packed: Tensor, views: Views) -> tuple[Tensor, Tensor]:
-    """How badly CG-SENSE with these maps predicts a tenth of the samples from the others, and its spread."""
+    """How badly CG-SENSE with these maps predicts a tenth of the samples, and its image's variation."""
     kspace, measured = small_grid(views.kspace[:, 0], views.measured, SIDE_NEEDED)
     # Further out than the maps are fitted, filled-in samples are only rough.
     near = small_grid(views.kspace[:, 0], views.measured, *_FOR_SERIES.grid)[1]
@@ -173,9 +178,10 @@ def _trial(packed: Tensor, views: Views) -> tuple[Tensor, Tensor]:
     backprojection, weight = operator.adjoint(kspace), kspace.real.new_full((len(kspace),), _TRIAL_WEIGHT)
     image = operator.linear_stage(torch.zeros_like(backprojection), weight, backprojection)
     errors = MultiCoil(left_out, maps)(image) - kspace * left_out[:, None]
-    power = coil_power(image)
-    spread = power.sqrt().sum((1, 2)) / power.sum((1, 2)).sqrt()
-    return safe_ratio(_LEFT_OUT_EVERY * energy(errors), energy(kspace)), spread
+    magnitudes = coil_power(image).sqrt()
+    edges = torch.hypot(*(magnitudes - magnitudes.roll(1, axis) for axis in (1, 2)))
+    variation = edges.sum((1, 2)) / energy(magnitudes).sqrt()
+    return safe_ratio(_LEFT_OUT_EVERY * energy(errors), energy(kspace)), variation
 
 
 def _with_image_phase(packed: Tensor, views: Views, effort: _Effort) -> Tensor:

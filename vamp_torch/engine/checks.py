@@ -118,8 +118,8 @@ def flag_messages(by_flag: Mapping[str, Sequence[int]], record: Mapping[str, Any
         elif name == Flag.unreliable_maps.name:
             remedy = "Give a calibration scan with --reference, or the maps with --maps."
             yield (
-                f"The sensitivity maps of {slices} may cause ghosts, because they do not fit the samples or "
-                "the frames differ too much to share them. "
+                f"The sensitivity maps of {slices} may cause ghosts, because they do not fit the samples, "
+                "there are too few calibration lines, or the frames differ too much to share them. "
                 + (
                     "Check the given maps, or leave them out."
                     if "maps" in record.get("files", ())

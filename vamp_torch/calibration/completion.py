@@ -1,0 +1,101 @@
+"""The missing samples around a narrow centre of k-space, from the low rank of the coils' patches.
+
+Maps from a few central lines are too coarse, and leave ghosts. The lines beside them tell more, but belong to
+no complete patch. As in SAKE (Shin et al., Magn Reson Med 72:959, 2014), folded anatomy only raises the rank.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from vamp_torch.batch import energy, per_item, times
+from vamp_torch.calibration.centre import USEFUL_SIDE, spanned
+from vamp_torch.calibration.espirit import eigenvector_maps
+from vamp_torch.calibration.linalg import invert_positive
+from vamp_torch.operators import MultiCoil
+from vamp_torch.operators.fft import centre_crop
+from vamp_torch.operators.krylov import conjugate_gradients
+
+_PATCH = 4  # samples a side
+_ROUNDS, _STEPS = 8, 6
+_FIRST_LOADING, _LAST_LOADING = 3e-2, 3e-4  # of the covariance's norm. Weaker components are suppressed
+_START_STEPS, _START_WEIGHT = 10, 1e-2
+_LEAST_POWER = 1e-6
+
+
+def completed_sides(measured: Tensor) -> Tensor:
+    """(batch, 2): the sides of the centre that `complete_centre` gives for (batch, H, W) masks."""
+    block = _completed_block(measured)
+    return torch.stack([block.any(2).sum(1), block.any(1).sum(1)], 1)
+
+
+def complete_centre(
+    kspace: Tensor, measured: Tensor, noise_variance: Tensor, kernel: tuple[int, int]
+) -> tuple[Tensor, Tensor]:
+    """(batch, views, coils, h, w) k-space with a full centre, and its mask. Measured samples are kept.
+
+    They should have an energy of about one for each pixel. `kernel` is ESPIRiT's for the narrow centre.
+    """
+    block, whole, known = _completed_block(measured), kspace.clone(), measured.clone()
+    shape = (block.shape[1], block.shape[2])
+    samples = centre_crop(_filled_by_sense(kspace, measured, noise_variance, kernel), shape)
+    missing = ~centre_crop(measured, shape)[:, None, None]
+    for index in range(_ROUNDS):
+        loading = _FIRST_LOADING * (_LAST_LOADING / _FIRST_LOADING) ** (index / (_ROUNDS - 1))
+        samples = _with_lower_rank(samples, missing, loading)
+    centre_crop(whole, shape).copy_(samples * block[:, None, None])
+    centre_crop(known, shape).copy_(block)
+    return whole, known
+
+
+def _completed_block(measured: Tensor) -> Tensor:
+    """Beyond the outermost samples, as around a separate reference, a guess would spoil the maps."""
+    shape = (min(measured.shape[1], USEFUL_SIDE), min(measured.shape[2], USEFUL_SIDE))
+    return centre_crop(spanned(measured), shape)
+
+
+def _filled_by_sense(
+    kspace: Tensor, measured: Tensor, noise_variance: Tensor, kernel: tuple[int, int]
+) -> Tensor:
+    """A start from the coarse maps. From zeros, a gap as wide as a patch would stay empty."""
+    first, second, weight = eigenvector_maps(kspace, measured, noise_variance, kernel)
+    maps, mask = (
+        each.repeat_interleave(kspace.shape[1], 0)
+        for each in (torch.stack([first, second * weight[:, None]], 1), measured)
+    )
+    operator = MultiCoil(mask, maps, cg_steps=_START_STEPS)
+    backprojection = operator.adjoint(kspace.flatten(0, 1))
+    images = operator.linear_stage(
+        torch.zeros_like(backprojection), weight.new_full((len(mask),), _START_WEIGHT), backprojection
+    )
+    return kspace + MultiCoil(~mask, maps)(images).view_as(kspace)
+
+
+def _with_lower_rank(samples: Tensor, missing: Tensor, loading: float) -> Tensor:
+    """One round of reweighted least squares, which moves each patch towards the span of the others."""
+    size = (min(samples.shape[3], _PATCH), min(samples.shape[4], _PATCH))
+
+    def patches_of(values: Tensor) -> Tensor:
+        return functional.unfold(values.flatten(0, 1), size).unflatten(0, samples.shape[:2])
+
+    def summed(patches: Tensor) -> Tensor:
+        return functional.fold(patches.flatten(0, 1), samples.shape[3:], size).view(samples.shape)
+
+    patches = patches_of(samples)
+    # All patches count alike. The faint outer ones hold the edges, by which a ghost differs from a map.
+    weights = (torch.view_as_real(patches).square().sum((1, 2, 4)) + _LEAST_POWER).reciprocal()[:, None, None]
+    covariance = ((patches * weights) @ patches.mH).sum(1)
+    floor = loading * energy(covariance).sqrt() + _LEAST_POWER
+    identity = torch.eye(covariance.shape[1], dtype=torch.float32, device=samples.device)
+    inverse = times(floor, invert_positive(covariance + per_item(floor, covariance) * identity))
+    outside = (inverse @ inverse)[:, None]  # nearly the projector onto the weak components
+    diagonal = outside.diagonal(dim1=2, dim2=3).real[..., None] * weights
+    gain = missing * summed(diagonal.expand(patches.shape)).rsqrt()
+
+    def gradient(values: Tensor) -> Tensor:
+        return gain * summed((outside @ patches_of(values)).mul_(weights))
+
+    start, residual = torch.zeros_like(samples), -gradient(samples)
+    return samples + gain * conjugate_gradients(
+        lambda step: gradient(gain * step), start, residual, steps=_STEPS, tolerance=1e-6
+    )
