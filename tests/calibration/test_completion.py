@@ -6,8 +6,7 @@ from hypothesis import strategies as st
 
 from tests.calibration.test_coil_model import decibels, lattice
 from tests.engine.test_coils import HEAD, SIZE, measure
-from vamp_torch.calibration.centre import spanned
-from vamp_torch.calibration.completion import complete_centre, completed_sides
+from vamp_torch.calibration.completion import complete_centre, with_gaps_closed
 from vamp_torch.operators.fft import centre_crop
 from vamp_torch.simulation.synthesis import coil_maps
 
@@ -37,7 +36,7 @@ def test_nothing_is_guessed_beyond_the_outermost_samples():
     mask = (lattice(32, 2, 6) & (torch.arange(32) >= 12)).expand(1, 32, 32)
     whole, known = completed(full_scan(0), mask)
     assert not known[..., :12].any() and not whole[..., :12].any()
-    assert completed_sides(mask).tolist() == [[24, 16]]
+    assert known[:, 4:28, 12:28].all()
 
 
 def test_an_item_does_not_depend_on_its_batch():
@@ -47,10 +46,10 @@ def test_an_item_does_not_depend_on_its_batch():
     assert decibels(completed(kspace, masks)[0][1:] - alone, alone) < -60
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_span_is_the_bounding_box(seed):
-    mask = torch.rand(9, 11, generator=torch.Generator().manual_seed(seed)) < 0.05
-    (top, left), (bottom, right) = mask.nonzero().aminmax(dim=0)
-    box = torch.zeros_like(mask)
-    box[top : bottom + 1, left : right + 1] = True
-    assert torch.equal(spanned(mask[None])[0], box)
+@pytest.mark.parametrize(("gap", "is_closed"), [(1, True), (8, True), (9, False)])
+def test_only_narrow_gaps_are_closed(gap, is_closed):
+    lines = torch.zeros(1, 40, 40, dtype=torch.bool)
+    lines[..., [10, 11 + gap]] = True
+    expected = lines.clone()
+    expected[..., 11 : 11 + gap] = is_closed
+    assert torch.equal(with_gaps_closed(lines), expected)

@@ -36,15 +36,6 @@ def calibration_shape(measured: Tensor) -> Tensor:
     return shapes.take_along_dim(shapes.prod(2).argmax(1)[:, None, None], 1)[:, 0]
 
 
-def spanned(measured: Tensor) -> Tensor:
-    """The smallest block that holds all the samples of each (batch, H, W) mask."""
-    rows, columns = (
-        each.cummax(1).values & each.flip(1).cummax(1).values.flip(1)
-        for each in (measured.any(2), measured.any(1))
-    )
-    return rows[:, :, None] & columns[:, None]
-
-
 def _shortest_run(runs: Tensor, row: int) -> Tensor:
     above, below = runs[:, : row + 1].flip(1).cummin(1).values, runs[:, row:].cummin(1).values
     return above[..., None].minimum(below[:, None])

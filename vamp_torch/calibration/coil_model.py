@@ -19,7 +19,7 @@ from vamp_torch.calibration.coils import (
     unit_maps,
     whitening_matrix,
 )
-from vamp_torch.calibration.completion import completed_sides
+from vamp_torch.calibration.completion import with_gaps_closed
 from vamp_torch.calibration.espirit import kernel_for
 from vamp_torch.calibration.frames import (
     calibrating_mask,
@@ -109,9 +109,9 @@ def fit_coil_models(
     central, inside = small_grid(white, torch.ones_like(measured[:, 0]), _COMPRESSION_GRID)
     seen = (centre_crop(measured, (inside.shape[1], inside.shape[2])) & inside[:, None]).sum((1, 2, 3))
     compression, counts = compress(central.transpose(1, 2), seen, noise, lost_signal * noise * samples)
-    calibrating = calibrating_mask(measured)
-    centres = calibration_shape(calibrating) * has_centre[:, None]
-    sizes = torch.cat([counts[:, None], centres, completed_sides(calibrating)], 1).tolist()
+    calibrating = centre_crop(calibrating_mask(measured), (white.shape[-2], white.shape[-1]))
+    centres, completed = calibration_shape(torch.cat([calibrating, with_gaps_closed(calibrating)])).chunk(2)
+    sizes = torch.cat([counts[:, None], centres * has_centre[:, None], completed], 1).tolist()
 
     groups = defaultdict(list)
     for item, (_, *sides) in enumerate(sizes):

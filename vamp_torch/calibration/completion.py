@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from vamp_torch.batch import energy, per_item, times
-from vamp_torch.calibration.centre import USEFUL_SIDE, spanned
+from vamp_torch.calibration.centre import USEFUL_SIDE
 from vamp_torch.calibration.espirit import eigenvector_maps
 from vamp_torch.calibration.linalg import invert_positive
 from vamp_torch.operators import MultiCoil
@@ -17,16 +17,21 @@ from vamp_torch.operators.fft import centre_crop
 from vamp_torch.operators.krylov import conjugate_gradients
 
 _PATCH = 4  # samples a side
+_WIDEST_GAP = 2 * _PATCH
 _ROUNDS, _STEPS = 8, 6
 _FIRST_LOADING, _LAST_LOADING = 3e-2, 3e-4  # of the covariance's norm. Weaker components are suppressed
 _START_STEPS, _START_WEIGHT = 10, 1e-2
 _LEAST_POWER = 1e-6
 
 
-def completed_sides(measured: Tensor) -> Tensor:
-    """(batch, 2): the sides of the centre that `complete_centre` gives for (batch, H, W) masks."""
-    block = _completed_block(measured)
-    return torch.stack([block.any(2).sum(1), block.any(1).sum(1)], 1)
+def with_gaps_closed(measured: Tensor) -> Tensor:
+    """(batch, H, W) masks with the gaps that can be completed.
+
+    A guess would spoil the maps across a wider one, and beyond the edge of a separate reference.
+    """
+    side, padding = _WIDEST_GAP + 1, _WIDEST_GAP // 2
+    grown = functional.max_pool2d(measured.float(), side, 1, padding)
+    return functional.max_pool2d(-grown, side, 1, padding) < 0
 
 
 def complete_centre(
@@ -36,8 +41,8 @@ def complete_centre(
 
     They should have an energy of about one for each pixel. `kernel` is ESPIRiT's for the narrow centre.
     """
-    block, whole, known = _completed_block(measured), kspace.clone(), measured.clone()
-    shape = (block.shape[1], block.shape[2])
+    shape = (min(measured.shape[1], USEFUL_SIDE), min(measured.shape[2], USEFUL_SIDE))
+    block, whole, known = centre_crop(with_gaps_closed(measured), shape), kspace.clone(), measured.clone()
     samples = centre_crop(_filled_by_sense(kspace, measured, noise_variance, kernel), shape)
     missing = ~centre_crop(measured, shape)[:, None, None]
     for index in range(_ROUNDS):
@@ -46,12 +51,6 @@ def complete_centre(
     centre_crop(whole, shape).copy_(samples * block[:, None, None])
     centre_crop(known, shape).copy_(block)
     return whole, known
-
-
-def _completed_block(measured: Tensor) -> Tensor:
-    """Beyond the outermost samples, as around a separate reference, a guess would spoil the maps."""
-    shape = (min(measured.shape[1], USEFUL_SIDE), min(measured.shape[2], USEFUL_SIDE))
-    return centre_crop(spanned(measured), shape)
 
 
 def _filled_by_sense(
