@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from vamp_torch.batch import energy, per_item, random_signs, safe_ratio, times
+from vamp_torch.calibration.coils import coil_power, mix_coils
 from vamp_torch.denoisers.error_network import ErrorNetwork
 from vamp_torch.denoisers.loading import shipped_path
 from vamp_torch.errors import ScanWarning
@@ -129,8 +130,21 @@ def find_features(
     if encoding.frames > 1:
         features += _series_features(encoding, x, transfer, missing_power, unit)
     else:
-        features += [_logged(power, unit) for power in _unexplained(encoding, x, magnitudes)]
+        signal_gain, noise_gain = _coil_gains(encoding, magnitudes)
+        skipped_noise = times(noise * (1 - encoding.share) / 2, noise_gain)
+        features += [_logged(each, unit) for each in (*_unexplained(encoding, x, magnitudes), skipped_noise)]
+        features += [4 * signal_gain.log(), 4 * noise_gain.log()]
     return torch.stack([feature.expand_as(magnitudes) for feature in features], 1).nan_to_num(0)
+
+
+def _coil_gains(encoding: Encoding, magnitudes: Tensor) -> tuple[Tensor, Tensor]:
+    """How the power of the solver's image, and that of whitened noise, show in the root sum of squares."""
+    if (restoring := getattr(encoding, "restoring", None)) is None:
+        return torch.ones_like(magnitudes), torch.ones_like(magnitudes)
+    maps = encoding.plane_operator.get_buffer("maps")
+    views = mix_coils(restoring, maps if maps.ndim == 4 else maps[:, 0])
+    signal, noise = coil_power(views), coil_power(mix_coils(restoring.mH, views))
+    return torch.where(signal > 0, signal, 1), torch.where(signal > 0, noise / signal, 1)
 
 
 def _unexplained(encoding: Encoding, x: Tensor, magnitudes: Tensor) -> list[Tensor]:

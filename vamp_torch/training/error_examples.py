@@ -34,6 +34,7 @@ from vamp_torch.training.slices import SliceStore
 PRESETS = ("quality", "fast")
 _SHAPES, _REAL_SHARE = ((128, 128), (96, 160), (112, 112), (80, 208)), 0.12
 _SERIES_SHAPES, _FRAMES, _KEPT_FRAMES = ((64, 112), (80, 80), (96, 72)), (2, 4, 6, 8, 12, 12, 16, 20), 4
+_COILS = (2, 4, 4, 4, 6, 8, 8, 8, 12, 16, 32)
 _LEAST_SIDE = 64  # of a folded scan, from which training takes its crops
 
 Example = tuple[Tensor, Tensor]  # features, and the squared errors that they should predict
@@ -84,26 +85,45 @@ def _random_scan(rng: Generator, image: Tensor) -> tuple[Scan, Tensor]:
         grain = image.abs() ** rng.uniform(0, 1) * white_noise(rng, image)
         strength = 10 ** (-rng.uniform(16, 36) / 20) * image.norm()
         image = image + strength * grain / grain.norm().clamp(min=1e-9)
-    coils = 1 if not image.is_complex() or rng.random() < 0.3 else int(rng.choice([2, 4, 4, 6, 8, 8, 16]))
+    coils = 1 if not image.is_complex() or rng.random() < 0.3 else int(rng.choice(_COILS))
     views = _coil_views(rng, image, coils) if coils > 1 else image[None] + 0j
     shape = (views.shape[1], views.shape[2])
     deviation = views.abs().square().mean().sqrt() * 10 ** (
         -rng.triangular(2, 22 if coils > 1 else 36, 48) / 20
     )
-    colour = torch.eye(coils) + rng.uniform(0, 0.5) / coils**0.5 * white_noise(
-        rng, torch.zeros(coils, coils) + 0j
-    )
+    colour = _noise_colour(rng, views)
 
     def noisy(samples: Tensor) -> Tensor:
         return samples + deviation * mix_coils(colour, white_noise(rng, samples))
 
-    full = noisy(to_kspace(views)[None])
+    full, is_cartesian = noisy(to_kspace(views)[None]), not image.is_complex() or rng.random() > 0.15
+    full = _filtered(rng, full) if is_cartesian else full
     truth = coil_power(to_image(full)).sqrt() if image.is_complex() else to_image(full)[:, 0].real.abs()
-    if not image.is_complex() or rng.random() > 0.15:
+    if is_cartesian:
         return Scan.of_reader(trusted_reader(full, random_mask(rng, shape, several_coils=coils > 1))), truth
     points = random_trajectory(rng, shape)[None]
     samples = noisy(NonCartesian(points, shape).transform(views[None]))
     return Scan.of_reader(trusted_reader(samples, None, points, shape)), truth
+
+
+def _noise_colour(rng: Generator, views: Tensor) -> Tensor:
+    """Coils that see the same tissue share its noise, and they are coupled to each other."""
+    overlap, identity = views.flatten(1) @ views.flatten(1).mH, torch.eye(len(views))
+    overlap = len(views) * overlap / overlap.trace().real.clamp(min=1e-9)
+    colour = torch.linalg.cholesky(identity + rng.uniform(0, 1.5) ** 2 * overlap)
+    colour = colour @ (identity + rng.uniform(0, 0.5) / len(views) ** 0.5 * white_noise(rng, overlap))
+    return colour * len(views) ** 0.5 / colour.norm()
+
+
+def _filtered(rng: Generator, kspace: Tensor) -> Tensor:
+    """A scanner's filters dim the noise too."""
+    height, width = kspace.shape[2:]
+    if rng.random() < 0.25:  # at two edges of the view
+        distances = radius((height, 1) if rng.random() < 0.5 else (1, width))
+        kspace = to_kspace(to_image(kspace) * (1 - rng.uniform(0.3, 0.9) * distances ** rng.uniform(6, 24)))
+    if rng.random() < 0.12:  # in the corners of k-space
+        kspace = kspace * ((rng.uniform(0.85, 1.2) - radius((height, width))) / 0.1).clamp(0.02, 1)
+    return kspace
 
 
 def _coil_views(rng: Generator, image: Tensor, coils: int) -> Tensor:

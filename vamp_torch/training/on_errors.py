@@ -17,6 +17,7 @@ _CROP = 64
 _FLOOR = 1e-3  # of squared errors, in the network's units
 # A solver without a denoiser solves the mirrored problem alike, which leaves those features at their floor.
 _ALIKE_SHARE = 0.08
+_JITTER = 0.5  # the largest deviation, in the natural log of a power
 
 
 class ErrorTraining(DenoiserTraining):
@@ -44,7 +45,7 @@ class ErrorTraining(DenoiserTraining):
         return batch
 
     def training_step(self, batch: Tensor, batch_idx: int) -> Tensor:
-        variances = self.network(batch[:, :-1]).clamp(-12, 10).exp() + _FLOOR
+        variances = self.network(_jittered(batch[:, :-1])).clamp(-12, 10).exp() + _FLOOR
         # A softened tail keeps one wild crop from deciding a step.
         loss = (variances.log() + 100 * ((batch[:, -1] + _FLOOR) / variances / 100).asinh()).mean()
         self.log("loss", loss, prog_bar=True)
@@ -60,6 +61,16 @@ class ErrorTraining(DenoiserTraining):
         shift = misses.quantile(self._covered)
         self.network.tail.bias += shift.item()
         self.median_miss = (misses - shift).abs().median().item() * 10 / np.log(10)  # in dB
+
+
+def _jittered(features: Tensor) -> Tensor:
+    """The features' levels are not related in real scans exactly as in simulated ones, so none may decide.
+
+    The first is left alone, because the prediction is relative to it.
+    """
+    offsets = torch.randn_like(features[:, :, :1, :1]) * torch.rand_like(features[:, :1, :1, :1])
+    offsets[:, 0] = 0
+    return features + _JITTER * offsets
 
 
 class _Crops(Dataset[Tensor]):
