@@ -40,7 +40,8 @@ _LEAST_LOSS, _MOST_LOSS = 1e-5, 1e-3
 # A full block whose peak has less than this share of the echo's power is not the centre.
 _NEAR_ECHO = 1e-2
 _DEAD = 1e-7  # of the strongest virtual coil's energy
-# With fewer central lines, smooth aliases can pass for a part of the maps. A completed centre confirms them.
+# With fewer central lines, smooth aliases can pass for a part of the maps. Maps count as confirmed if the
+# centre was completed, and ESPIRiT's maps from it do not dispute them.
 _FEWEST_LINES, _FEWEST_UNCONFIRMED = 6, 10
 _MOST_MISFIT = 5e-3  # of interleaved frames, in which a fold and a ghost look alike
 

@@ -37,9 +37,10 @@ def with_gaps_closed(measured: Tensor) -> Tensor:
 def complete_centre(
     kspace: Tensor, measured: Tensor, noise_variance: Tensor, kernel: tuple[int, int]
 ) -> tuple[Tensor, Tensor]:
-    """(batch, views, coils, h, w) k-space with a full centre, and its mask. Measured samples are kept.
+    """(batch, views, coils, h, w) k-space with its central gaps filled, and its mask.
 
-    They should have an energy of about one for each pixel. `kernel` is ESPIRiT's for the narrow centre.
+    Measured samples are kept. They should have an energy of about one for each pixel. `kernel` is
+    ESPIRiT's for the narrow centre.
     """
     shape = (min(measured.shape[1], USEFUL_SIDE), min(measured.shape[2], USEFUL_SIDE))
     block, whole, known = centre_crop(with_gaps_closed(measured), shape), kspace.clone(), measured.clone()

@@ -64,7 +64,7 @@ class ErrorTraining(DenoiserTraining):
 
 
 def _jittered(features: Tensor) -> Tensor:
-    """The features' levels are not related in real scans exactly as in simulated ones, so none may decide.
+    """With a random offset on each, since their levels differ between simulated and real scans.
 
     The first is left alone, because the prediction is relative to it.
     """
