@@ -94,8 +94,8 @@ class Comparisons:
         return {"noise": noisy - load_denoiser(self.denoiser, precision="fp32").to(device)(noisy, 0.07)}
 
     def steps(self, kind: str, device: str) -> dict[str, Tensor]:
-        scan = self.scan(kind, device)
-        calibration = calibrate(scan, device=device)
+        """With the CPU's calibration, whose rounding alone moves the gradients by up to -25 dB."""
+        scan, calibration = self.scan(kind, device), calibrate(self.scan(kind, "cpu"), device="cpu")
         scan.kspace.requires_grad_()
         encoding = calibration.encode(scan)
         solver = self._solver(encoding=encoding).to(device).requires_grad_()
@@ -106,6 +106,16 @@ class Comparisons:
             "gradient of the weights": _gradients(solver),
             "gradient of the samples": scan.kspace.grad,
         }
+
+    def without_waiting(self, device: str) -> str:
+        for kind in _SCANS:
+            scan = self.scan(kind, device)
+            encoding = calibrate(scan, device=device).encode(scan)
+            solver = load_solver(encoding=encoding, options=self.short).to(device)
+            problem = solver.prepare(encoding.samples, encoding.operator)
+            with torch.no_grad(), workloads.refusing_to_wait(device):
+                solver.run(problem)
+        return f"on {len(_SCANS)} kinds of scan"
 
     def compiled(self, device: str) -> str:
         made, options = workloads.simulated(self.shape), {"iterations": 2, "switch": 1}
@@ -155,5 +165,6 @@ def checks(device: str, is_rehearsal: bool) -> dict[str, Callable[[], str]]:
         "Exact float32": partial(compare, of.exact_convolutions, device, _MOST_DECIBELS_EXACT),
         **{name: partial(compare, work, device) for name, work in works.items()},
         "The default precision": partial(compare, rounded, device, _MOST_DECIBELS_ROUNDED),
+        "A solve never waits for the device": partial(of.without_waiting, device),
         "The compiled solve": partial(of.compiled, device),
     }

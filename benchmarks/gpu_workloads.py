@@ -4,7 +4,8 @@ import logging
 import platform
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -82,6 +83,16 @@ def folded_scan_on(device: str, shape: Shape) -> Scan:
     views = to_image(simulated((rows, 2 * columns), coils=8, acceleration=1).kspace)
     mask = line_mask(columns, 2, pattern="lattice", centre_fraction=0.5)
     return Scan((to_kspace(views[..., :columns] + views[..., columns:]) * mask).to(device), mask)
+
+
+@contextmanager
+def refusing_to_wait(device: str) -> Iterator[None]:
+    set_mode = torch.cuda.set_sync_debug_mode if torch.device(device).type == "cuda" else str
+    set_mode("error")
+    try:
+        yield
+    finally:
+        set_mode("default")
 
 
 def fit(kind: str, device: str, is_rehearsal: bool, callback: lightning.Callback, **options: Any) -> None:

@@ -90,6 +90,8 @@ if __name__ == "__main__":
             image = solve(scans[index].kspace.to(device), scans[index].mask).image
             assert str(image.device) == device
             assert nmse_db(image.cpu(), expected[index]) < -60
+        noisy = torch.rand(1, 16, 16, dtype=torch.complex64)  # as from a function that closes over it
+        assert nmse_db(denoiser(noisy.to("cuda:1"), 0.1).cpu(), denoiser(noisy, 0.1)) < -60
         edited = vamp_torch.Scan(radial.kspace.to("cuda:1"), trajectory=radial.trajectory, matrix=16)
         edited.trajectory, edited.reference = edited.trajectory.cpu(), edited.kspace.cpu()
         edited = edited.undersample(edited.mask)

@@ -76,7 +76,9 @@ class WithoutTF32(TorchFunctionMode):
     def __torch_function__(
         self, function: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
-        return _WITHOUT_TF32.get(function, function)(*args, **(kwargs or {}))
+        if function in _WITHOUT_TF32 and not args[0].is_meta:  # which older torch cannot convolve in this way
+            function = _WITHOUT_TF32[function]
+        return function(*args, **(kwargs or {}))
 
 
 def _conv2d(
@@ -138,6 +140,13 @@ def pinned(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
         return torch.empty(shape, dtype=dtype, device="cpu", pin_memory=True)
     except RuntimeError:
         return torch.empty(shape, dtype=dtype, device="cpu")
+
+
+def fetched(tensor: Tensor, device: torch.device) -> Tensor:
+    """On `device`. From CUDA to the host, pinned memory makes the copy over ten times as quick."""
+    if tensor.is_cuda and device.type == "cpu":
+        return pinned(tensor.shape, tensor.dtype).copy_(tensor)
+    return tensor.to(device)
 
 
 def free_memory(device: torch.device) -> int:

@@ -82,7 +82,7 @@ def test_a_presets_solver_is_what_reconstruct_runs(head):
 
 
 def test_maps_and_noise_on_their_own_and_in_the_result():
-    result, maps = reconstruct(KSPACE, MASK, preset="quality"), vamp_torch.estimate_maps(KSPACE, MASK)
+    result, maps = reconstruct(KSPACE, MASK, device="cpu"), vamp_torch.estimate_maps(KSPACE, MASK)
     torch.testing.assert_close(result.maps, maps)
     assert (maps[0] * result.image - MAPS * HEAD).norm() < 0.1 * HEAD.norm()
     for variance in (result.noise_variance, vamp_torch.estimate_noise_variance(KSPACE, MASK)):
@@ -176,7 +176,7 @@ def test_wrong_arguments_raise_input_error(call):
 
 @pytest.mark.parametrize("solver", ["dd-vamp++", "pnp-admm", "d-amp"])
 @pytest.mark.parametrize(
-    "denoiser", [lambda noisy, sigma: noisy.numpy(), lambda noisy: noisy, torch.nn.Tanh()]
+    "denoiser", [lambda noisy, sigma: noisy.cpu().numpy(), lambda noisy: noisy, torch.nn.Tanh()]
 )
 def test_a_denoiser_of_the_wrong_form_is_refused(solver, denoiser):
     with pytest.raises(InputError, match="denoiser"):

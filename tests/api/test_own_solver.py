@@ -43,6 +43,7 @@ def test_a_solver_of_ones_own_makes_the_image_and_is_recorded(slices, tmp_path):
 def test_a_built_solver_gives_the_image_of_its_name(slices, kind):
     scan = simulate(slices[:1], acceleration=2, **kind)
     where = {"trajectory": scan.trajectory, "matrix": 32} if "pattern" in kind else {"mask": scan.mask}
+    where["device"] = "cpu"  # CUDA grids in no fixed order
     named = reconstruct(scan.kspace, **where, solver="l1-wavelet", iterations=3, options={"weight": 0.02})
     built = reconstruct(scan.kspace, **where, solver=L1Wavelet(iterations=3, weight=0.02))
     assert torch.equal(built.image, named.image)

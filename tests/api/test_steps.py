@@ -135,13 +135,12 @@ def test_one_option_leaves_the_others_for_series_alone():
 
 def test_a_default_type_of_float64_changes_no_image_and_is_never_touched():
     scans = [SCANS[kind]() for kind in SCANS]
-    expected = [reconstruct(scan, error_map=True, preset="fast") for scan in scans]
+    method = {"error_map": True, "preset": "fast", "device": "cpu"}
+    expected = [reconstruct(scan, **method) for scan in scans]
     seen = set()
 
     def solve(scan):
-        return reconstruct(
-            scan, error_map=True, preset="fast", callback=lambda _: seen.add(torch.ones(1).dtype)
-        )
+        return reconstruct(scan, **method, callback=lambda _: seen.add(torch.ones(1).dtype))
 
     torch.set_default_dtype(torch.float64)
     try:

@@ -117,6 +117,7 @@ def test_a_read_only_folder_is_refused_before_any_work(cli, scans, tmp_path, mon
 def test_a_killed_run_is_completed_by_the_same_command(cli, head, scans, tmp_path):
     simulate(head.expand(40, -1, -1)).save(scans / "long.h5")
     arguments, out = ["recon", scans, "-o", tmp_path / "out", *QUICK, "--batch-size", "1"], tmp_path / "out"
+    arguments += ["--device", "cpu"]  # which takes one file after another
     with subprocess.Popen(
         [sys.executable, "-m", "vamp_torch", *arguments], stdout=subprocess.DEVNULL
     ) as process:

@@ -92,6 +92,11 @@ def test_sources_are_read_at_the_same_time():
     assert sorted(in_turns(((all_three.wait() for _ in range(1)) for _ in range(3)), 3)) == [0, 1, 2]
 
 
+def test_the_next_sources_are_opened_while_the_first_are_still_being_read():
+    all_four = threading.Barrier(4, timeout=20)
+    assert sorted(in_turns(((all_four.wait() for _ in range(1)) for _ in range(4)), 2)) == [0, 1, 2, 3]
+
+
 @given(st.data())
 def test_planes_that_are_only_read_are_those_that_a_copy_would_give(data):
     parts = st.sampled_from([0.0, 0.0, 0.0, -0.0, 1.0, -1.0, 1e-45, 3e38])

@@ -197,7 +197,9 @@ def test_the_predicted_error_is_the_true_one_and_changes_no_image(scan):
     scan = simulate(head_slice()[:, ::2, ::2], **scan)
     with warnings.catch_warnings(action="error"):
         result, plain = (
-            reconstruct(1e-6 * scan.kspace, scan.mask, trajectory=scan.trajectory, error_map=each)
+            reconstruct(
+                1e-6 * scan.kspace, scan.mask, trajectory=scan.trajectory, error_map=each, device="cpu"
+            )
             for each in (True, False)
         )
     assert torch.equal(result.image, plain.image) and plain.error is None

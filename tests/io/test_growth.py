@@ -3,6 +3,8 @@
 import h5py
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from tests.io.builders import random_complex
 from vamp_torch import InputError
@@ -21,6 +23,29 @@ def test_rows_that_cut_across_compressed_chunks_unpack_them_once(tmp_path, monke
     rows = [stored.load((whole, whole, slice(row, row + 1), whole)) for row in range(40)]
     np.testing.assert_array_equal(np.concatenate(rows, 2), values)
     assert len(reads) < 22
+
+
+@given(
+    st.sampled_from(["<c8", ">c8", "<c16", ">f4", "<f2", "<i2", [("real", "<f4"), ("imag", "<f4")]]),
+    st.sampled_from([0, 512]),
+    st.tuples(*(st.slices(size).filter(lambda part: (part.step or 1) > 0) for size in (4, 3, 5))),
+    st.integers(1, 3),
+)
+def test_any_part_of_a_plain_dataset_is_what_h5py_reads(tmp_path_factory, dtype, user_block, index, cut):
+    path, index = tmp_path_factory.mktemp("plain") / "scan.h5", (*index[:cut], *[slice(None)] * (3 - cut))
+    with h5py.File(path, "w", userblock_size=user_block) as file:
+        file["kspace"] = np.arange(60).reshape(4, 3, 5).astype(dtype)
+        expected = file["kspace"][index]
+    expected = expected["real"] + 1j * expected["imag"] if expected.dtype.names else expected
+    np.testing.assert_array_equal(hdf5.datasets(path)["kspace"].load(index), expected)
+
+
+def test_slices_are_read_without_the_lock_that_all_of_h5py_shares(tmp_path, monkeypatch):
+    with h5py.File(tmp_path / "scan.h5", "w", userblock_size=512) as file:
+        file["kspace"] = values = random_complex(5, 3, 8, 6)
+    stored = hdf5.datasets(tmp_path / "scan.h5")["kspace"]
+    monkeypatch.setattr(h5py, "File", None)
+    np.testing.assert_array_equal(stored.load((slice(1, 3), *[slice(None)] * 3)), values[1:3])
 
 
 def test_too_many_planes_are_refused_before_they_are_read():

@@ -130,7 +130,9 @@ def test_only_a_whole_output_has_settings(tmp_path, suffix):
 
 
 @every_format
-def test_memory_does_not_grow_with_the_planes(tmp_path, suffix):
+def test_memory_does_not_grow_with_the_planes(tmp_path, monkeypatch, suffix):
+    monkeypatch.setattr("vamp_torch.io.checksum._BLOCK_BYTES", 2**15)  # as these files are small
+
     def peak(count):
         tracemalloc.start()
         write(tmp_path / f"{count}{suffix}", Layout((count,), ("slice",), (48, 48)))

@@ -107,12 +107,13 @@ def _unfiltered_reach(kspace: Tensor, measured: Tensor, distances: Tensor) -> Te
     samples, chosen, at = (each.expand(kspace.shape) for each in (kspace, measured, distances))
     if kspace.ndim == 4:
         samples, chosen, at = (each[:, :_COILS_FOR_PROFILE] for each in (samples, chosen, at))
-    rings = (at / _RING_WIDTH).long().clamp(max=_PROFILE_RINGS - 1).flatten(1)
+    rings = (at / _RING_WIDTH).long().clamp(max=_PROFILE_RINGS - 1).flatten(1, -2)
     magnitudes = samples.detach().abs()
-    chosen = (chosen & (magnitudes > 0)).flatten(1)
-    logs = torch.where(chosen, 2 * magnitudes.log().flatten(1), 0)
+    chosen = (chosen & (magnitudes > 0)).flatten(1, -2)
+    logs = torch.where(chosen, 2 * magnitudes.log().flatten(1, -2), 0)
+    # Row by row, since a GPU's threads would queue for so few sums.
     counts, sums = (
-        each.new_zeros(len(kspace), _PROFILE_RINGS).scatter_add(1, rings, each)
+        each.new_zeros(*rings.shape[:2], _PROFILE_RINGS).scatter_add(2, rings, each).sum(1)
         for each in (chosen.to(logs), logs)
     )
     levels = torch.where(counts >= _FEWEST_IN_RING, sums / counts, torch.nan)

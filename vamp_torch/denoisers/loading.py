@@ -19,7 +19,7 @@ from vamp_torch.denoisers.hints import Hints, takes_frames, takes_hints
 from vamp_torch.denoisers.kernel.library import instructions, why_no_kernel
 from vamp_torch.denoisers.toolbox import import_toolbox, toolbox_files
 from vamp_torch.denoisers.unet import UNetLayers
-from vamp_torch.devices import WithoutTF32, choose_dtype
+from vamp_torch.devices import WithoutTF32, choose_dtype, on_device
 from vamp_torch.errors import InputError, require
 
 SHIPPED = ("unet", "small-unet", "series-unet", "dncnn")
@@ -49,6 +49,8 @@ class TunedNetwork(nn.Module):
         return takes_frames(self.network)
 
     def forward(self, noisy: Tensor, sigma: Tensor | float, hints: Hints | None = None) -> Any:
+        if next(self.parameters()).device != noisy.device:  # inside a user's function, which no one can move
+            return on_device(self, noisy.device)(noisy, sigma, hints)
         sigma = sigma_per_image(sigma, noisy)
         inputs = (noisy, sigma) if hints is None else (noisy, sigma, hints)
         dtype = self.arithmetic(noisy.device, noisy, sigma, *(hints or ()))

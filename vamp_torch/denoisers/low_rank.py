@@ -14,7 +14,8 @@ def low_rank_filter(
 
     In each block of `side` x `side`, a temporal component with energy e in `pilot` keeps the share
     (e / (e + t)) ** `power`. Noise alone gives energies up to 2 (side + sqrt(frames))^2, and t is `threshold`
-    times that. A Cholesky solve does it, since `eigh` would wait for the host. Gradients pass `noisy` alone.
+    times that. Triangular solves do it, since on CUDA `eigh` and `cholesky_solve` wait for the host.
+    Gradients pass `noisy` alone.
     """
     frames, blocks = noisy.shape[1], _to_blocks(noisy, side, shift)
     with torch.autocast(noisy.device.type, enabled=False):
@@ -25,7 +26,8 @@ def low_rank_filter(
         ).real.sum(1)
         identity = torch.eye(frames, dtype=loading.dtype, device=noisy.device)
         factors = torch.linalg.cholesky_ex(gram + loading[:, None, None] * identity).L
-        shares = torch.linalg.matrix_power(torch.cholesky_solve(gram, factors), power)
+        halfway = torch.linalg.solve_triangular(factors, gram, upper=False)
+        shares = torch.linalg.solve_triangular(factors.mH, halfway, upper=True).matrix_power(power)
         return _from_blocks(shares @ blocks, side, shift, noisy)
 
 

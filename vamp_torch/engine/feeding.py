@@ -32,20 +32,24 @@ class ReadAhead(Generic[Item]):
 
 
 def in_turns(sources: Iterable[Iterator[Item]], width: int) -> Generator[Item, None, None]:
-    """The items of all sources. So many are read at a time, each by a thread, and give an item in turn."""
+    """The items of all sources. So many are read at a time, each by a thread, and give an item in turn.
+
+    As many again are started early, since a file's first item comes only after its checks and its checksum.
+    """
     if width < 2:
         yield from chain.from_iterable(sources)
         return
     waiting = (ReadAhead(source, _AHEAD_IN_EACH) for source in sources)
-    active = deque(islice(waiting, width))
+    active, next_up = (deque(islice(waiting, width)) for _ in range(2))
     try:
         while active:
             if (item := next(active[0], None)) is None:
                 active.popleft().close()
-                active.extend(islice(waiting, 1))
+                active.extend([next_up.popleft()] if next_up else [])
+                next_up.extend(islice(waiting, 1))
             else:
                 active.rotate(-1)
                 yield item
     finally:
-        for source in active:
+        for source in (*active, *next_up):
             source.close()

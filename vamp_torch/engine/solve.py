@@ -13,7 +13,14 @@ from torch import Tensor
 from vamp_torch.batch import repeated
 from vamp_torch.calibration.coils import mix_coils
 from vamp_torch.denoisers.loading import TunedNetwork
-from vamp_torch.devices import choose_device, free_memory, is_out_of_memory, on_device, without_autocast
+from vamp_torch.devices import (
+    choose_device,
+    fetched,
+    free_memory,
+    is_out_of_memory,
+    on_device,
+    without_autocast,
+)
 from vamp_torch.engine.checks import calibration_flags, solution_flags
 from vamp_torch.engine.error_map import ErrorPredictor
 from vamp_torch.engine.images import Images, Solved
@@ -137,7 +144,7 @@ class Engine:
         )
         if order != sorted(order):
             images = images[sorted(range(len(order)), key=order.__getitem__)]
-        images, frames = images.apply(lambda tensor: tensor.to(block.kspace.device)), block.frames
+        images, frames = images.apply(lambda tensor: fetched(tensor, block.kspace.device)), block.frames
         return [
             Solved(place, images[item * frames : (item + 1) * frames], calibration)
             for item, (place, calibration) in enumerate(zip(block.places, prepared.calibrations, strict=True))

@@ -15,7 +15,7 @@ from typing import IO, cast
 _MARK, _DIGITS = "vamp-torch sha256 ", 32
 BLANK = _MARK + "0" * _DIGITS
 _PATTERN = re.compile(f"{_MARK}([0-9a-f]{{{_DIGITS}}})".encode())
-_BLOCK_BYTES = 2**15
+_BLOCK_BYTES = 2**19  # after each, a thread queues for Python's lock
 
 
 def seal(holder: IO[bytes], *others: IO[bytes]) -> None:
@@ -68,6 +68,7 @@ def _digits(place: int, *files: IO[bytes]) -> bytes:
     digest = hashlib.sha256()
     for file in files:
         for block in _blocks(file):
-            digest.update(block[: max(place, 0)] + block[max(place + _DIGITS, 0) :])
+            digest.update(block[: max(place, 0)])
+            digest.update(block[max(place + _DIGITS, 0) :])
             place -= len(block)
     return digest.hexdigest()[:_DIGITS].encode()

@@ -104,15 +104,24 @@ class _Reader:
 
     def __init__(self, path: Path, name: str, dataset: h5py.Dataset) -> None:
         self.shape, self.dtype = dataset.shape, dataset.dtype
-        self.read = partial(_read, path, name)
+        self.path, self.read = path, partial(_read, path, name)
         size = math.prod(self.shape) * self.dtype.itemsize
+        is_as_in_memory = self.dtype.kind in "cf" and dataset.id.get_type() == h5py.h5t.py_create(self.dtype)
+        is_whole = dataset.id.get_storage_size() == size
+        self.offset = dataset.id.get_offset() if is_as_in_memory and is_whole else None  # None for chunks too
         may_unpack = dataset.compression and not self.dtype.hasobject and 0 < size <= MAX_UNPACKED_BYTES
         self.chunks, self.wasted = dataset.chunks if may_unpack else (), 0
         self.unpacked = Scratch(partial(_slabs, self.read, self.shape, self.chunks))
 
     def __call__(self, index: Index) -> np.ndarray:
+        spans = [range(size)[part] for size, part in zip(self.shape, index, strict=True)]
+        if self.offset is not None and spans and all(spans):
+            first, last = (np.ravel_multi_index([span[end] for span in spans], self.shape) for end in (0, -1))
+            # One run of bytes needs no h5py, whose lock would let only one thread read or write at a time.
+            if (count := math.prod(map(len, spans))) == last + 1 - first:
+                offset = self.offset + first * self.dtype.itemsize
+                return np.fromfile(self.path, self.dtype, count, offset=offset).reshape([*map(len, spans)])
         if self.chunks:
-            spans = [range(size)[part] for size, part in zip(self.shape, index, strict=True)]
             touched = (
                 (span[-1] // side - span[0] // side + 1) * side if span else 0
                 for span, side in zip(spans, self.chunks, strict=True)
@@ -128,11 +137,7 @@ def _read(path: Path, name: str, index: tuple[int | slice, ...]) -> np.ndarray:
         found = member(file, name)
         if found is None or not found.id.get_storage_size():
             raise damaged(f"{quoted([name])} was never written")
-        shape = np.broadcast_to(0, found.shape)[index].shape
-        if found.chunks or found.dtype.kind != "c" or not shape or not all(shape):
-            return np.asarray(found[index])
-        found.read_direct(samples := np.empty(shape, found.dtype), index)  # indexing would first write zeros
-        return samples
+        return np.asarray(found[index])
 
 
 def _slabs(
@@ -198,11 +203,13 @@ def writer(path: Path, layout: Layout, record: Record) -> Iterator[Append]:
     shape = (layout.count, *layout.image_shape)
     with _DeferringFile(path, "w+") as stream:
         with h5py.File(stream, "w") as file:
+            created: dict[str, h5py.Dataset] = {}
 
             def append(start: int, arrays: Arrays) -> None:
                 for name, planes in arrays.items():
-                    dataset = file.require_dataset(name, shape[: planes.ndim], planes.dtype)
-                    dataset[start : start + len(planes)] = planes
+                    if name not in created:
+                        created[name] = file.create_dataset(name, shape[: planes.ndim], planes.dtype)
+                    created[name][start : start + len(planes)] = planes
                 stream.check()
 
             yield append
