@@ -1,5 +1,7 @@
 """Training on fully sampled raw scans."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import torch
@@ -51,11 +53,19 @@ def test_raw_scans_mend_a_network_by_default_and_are_calibrated_once(cli, tmp_pa
         save_fastmri(tmp_path / "scans" / f"{name}.h5", full_kspace(4))
     start, output = dimming(UNet, tmp_path / "start"), tmp_path / "out"
     command = ["train", tmp_path / "scans", "-o", output, "--start-from", start, "--learning-rate", 0.2]
-    result = cli(*command, *FLAGS, "--steps", 6)
+    result = cli(*command, *FLAGS, "--steps", 6, "--workers", 0)  # which would calibrate out of sight
     assert result.status == 0 and state_of(output)["stage"] == "scans" and "SSIM" in result.out
     assert scores(result)[-1] < scores(result)[0] - 3
     assert len(calibrated) == 1 and calibrated[0].mask.float().mean() < 0.5
     assert "another network, --on, pattern" in cli(*command, "--steps", 7).err
+
+
+def test_workers_that_meet_one_slice_together_calibrate_it_once(calibrated):
+    full, store = FullSlice(torch.from_numpy(full_kspace(4)), (24, 24)), full_slices.Calibrations()
+    scan = full.undersampled(full_slices.Sampling(**SAMPLING), 0)
+    with ThreadPoolExecutor(4) as workers:
+        first, *others = workers.map(lambda _: store.of(full, scan), range(4))
+    assert len(calibrated) == 1 and all(torch.equal(each.maps, first.maps) for each in others)
 
 
 @pytest.mark.parametrize(

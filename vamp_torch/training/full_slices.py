@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 import torch
 import xxhash
+from filelock import FileLock
 from torch import Tensor
 
 from vamp_torch.api.calibration import Calibration, calibrate
@@ -116,12 +117,13 @@ class Calibrations:
     def of(self, full: FullSlice, scan: Scan) -> Calibration:
         """`scan` is `full` undersampled. Every draw of one pattern has the same centre."""
         path = self._folder / xxhash.xxh3_128_hexdigest(full.kspace.contiguous().numpy().data)
-        if path.exists():
-            with torch.serialization.safe_globals([Calibration, SliceCalibration, CoilModel, Alignment]):
-                return torch.load(path, weights_only=True)
-        calibration = calibrate(scan, device="cpu")
-        with write_errors(path, NO_ROOM), atomic_path(path) as staged, staged.open("wb") as file:
-            torch.save(calibration, file)
+        with write_errors(path, NO_ROOM), FileLock(path.with_suffix(".lock")):
+            if path.exists():
+                with torch.serialization.safe_globals([Calibration, SliceCalibration, CoilModel, Alignment]):
+                    return torch.load(path, weights_only=True)
+            calibration = calibrate(scan, device="cpu")
+            with atomic_path(path) as staged, staged.open("wb") as file:
+                torch.save(calibration, file)
         return calibration
 
 
