@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -231,6 +232,10 @@ def test_batches_follow_the_free_memory_and_what_cannot_fit_is_refused(monkeypat
     plane, gpu = block_of(torch.zeros(1, 15, 320, 368) + 0j, torch.ones(368) > 0), torch.device("cuda")
     suited = [memory.blocks_that_suit(plane, coils, gpu, 16 * 2**30) for coils in (15, 8)]
     assert 16 < suited[0] < suited[1] < 64
+    oversampled = replace(
+        block_of(torch.zeros(1, 15, 640, 368) + 0j, torch.ones(368) > 0), image_shape=(320, 368)
+    )
+    assert len({memory.blocks_that_suit(each, 8, gpu, 2**36) for each in (plane, oversampled)}) == 1
     monkeypatch.setattr("vamp_torch.engine.solve.free_memory", lambda _: 2**20)
     with pytest.raises(InputError, match="needs about"):
         reconstruct(KSPACE)

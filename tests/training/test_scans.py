@@ -107,7 +107,8 @@ def test_fastmris_slices_train_and_validate_under_a_users_trainer(tmp_path):
     slices, module = SliceDataset(tmp_path, "multicoil"), ScanTraining(network := UNet((4,)), **SAMPLING)
     training = DataLoader(slices, collate_fn=module.collate, num_workers=1)
     trainer = fit(module, training, DataLoader(slices, batch_size=None), max_epochs=1, num_sanity_val_steps=0)
-    assert network.tail.weight.any() and len(list(module.examples._calibrations._folder.iterdir())) == 1
+    stored = [path for path in module.examples._calibrations._folder.iterdir() if path.suffix != ".lock"]
+    assert network.tail.weight.any() and len(stored) == 1
     assert -40 < trainer.callback_metrics["val_nmse"] < -10 and 0.5 < trainer.callback_metrics["val_ssim"] < 1
 
 

@@ -84,7 +84,7 @@ def _kind(block: Block) -> Hashable:
     """Blocks of one kind can be joined without changing any result."""
     shapes = tuple((name, value.shape[1:], value.dtype) for name, value in block.tensors().items())
     state = block.needs_maps, bool(block.calibrations)
-    return block.image_shape, shapes, state, sampling_of(block).batching_key(block)
+    return block.image_shape, shapes, state, sampling_of(block).solved_grid(block)
 
 
 def _blocks_in(batch: Batch[Owner]) -> Block | None:

@@ -58,7 +58,7 @@ def _place(file: IO[bytes]) -> int | None:
     window = b""
     for block in _blocks(file):
         window = window[-len(BLANK) :] + block
-        if found := _PATTERN.search(window):
+        if _MARK.encode() in window and (found := _PATTERN.search(window)):  # `in` is much the quicker
             return file.tell() - len(window) + found.start(1)
     return None
 
@@ -67,7 +67,7 @@ def _digits(place: int, *files: IO[bytes]) -> bytes:
     """Of the files one after another, without the digits at `place`."""
     digest = hashlib.sha256()
     for file in files:
-        for block in _blocks(file):
+        for block in (memoryview(each) for each in _blocks(file)):
             digest.update(block[: max(place, 0)])
             digest.update(block[max(place + _DIGITS, 0) :])
             place -= len(block)

@@ -6,8 +6,8 @@ import re
 from collections.abc import Callable, Iterable
 from fnmatch import fnmatch
 from pathlib import Path
-from typing import Any
 
+import numpy as np
 import xxhash
 
 from vamp_torch.errors import InputError
@@ -17,6 +17,7 @@ from vamp_torch.io.listing import split_variable
 from vamp_torch.io.replacing import EARLIER_OUTPUTS
 
 _SAMPLED_BLOCKS, _BLOCK_BYTES = 64, 2**16
+_LARGE_BLOCK_BYTES = 2**22  # each takes Python's lock twice from the thread that drives the GPU
 _UNSEARCHED_FOLDER = re.compile(rf"\..*|{EARLIER_OUTPUTS}(-\d+)?", re.DOTALL)
 
 
@@ -77,10 +78,11 @@ def content_digest(path: Path) -> str:
 
 def whole_digest(path: Path) -> str:
     """Of every byte of an input. SHA-256 would take longer than a GPU takes to reconstruct it."""
-    digest: Any = xxhash.xxh3_64()
+    digest, buffer = xxhash.xxh3_64(), np.empty(_LARGE_BLOCK_BYTES, np.uint8).data
     for half in filter(Path.is_file, source_files(path)):
         with half.open("rb") as file:
-            hashlib.file_digest(file, lambda: digest)
+            while size := file.readinto(buffer):
+                digest.update(buffer[:size])
     return str(digest.hexdigest())
 
 

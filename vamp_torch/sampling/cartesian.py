@@ -126,7 +126,7 @@ def trimmed(block: Prepared, spikes: Tensor) -> Prepared:
             )
             + "since its scan had every sample along the cropped axis. This one has not, so calibrate it."
         )
-    grid = _solved_grid(block)
+    grid = solved_grid(block)
     if grid == block.grid:
         # In a full scan they stay zero, and so they do where a crop spreads them.
         has_gaps = ~is_fully_sampled(block.planes[1]).view_as(block.unit)
@@ -213,8 +213,8 @@ def is_complete(block: Block) -> bool:
     return bool(is_fully_sampled(block.planes[1]).all())
 
 
-def batching_key(block: Block) -> Hashable:
-    return _solved_grid(block)
+def solved_grid(block: Block) -> tuple[int, int]:
+    return block.models[0].shape if block.models else needed_grid(block.mask, block.image_shape)
 
 
 def steps(block: Prepared, *, is_solved: bool) -> tuple[str, ...]:
@@ -244,10 +244,6 @@ def describe(block: Block) -> dict[str, str]:
 def _fewest_samples(mask: Tensor) -> Tensor:
     counts = mask.sum((2, 3))
     return torch.where(counts > 0, counts, mask[0, 0].numel()).amin(1)
-
-
-def _solved_grid(block: Block) -> tuple[int, int]:
-    return block.models[0].shape if block.models else needed_grid(block.mask, block.image_shape)
 
 
 def _with_echoes_of(maps: Tensor, models: list[CoilModel]) -> list[CoilModel]:

@@ -139,8 +139,8 @@ def is_complete(block: Block) -> bool:
     return bool((_covered_share(_nominal_operator(block)) == 1).all())
 
 
-def batching_key(block: Block) -> Hashable:
-    return block.matrix
+def solved_grid(block: Block) -> tuple[int, int]:
+    return block.grid
 
 
 def steps(block: Prepared, *, is_solved: bool) -> tuple[str, ...]:

@@ -57,8 +57,8 @@ class Sampling(Protocol):
     def is_complete(self, block: Block) -> bool:
         """Whether every plane is fully sampled."""
 
-    def batching_key(self, block: Block) -> Hashable:
-        """What blocks must share beside their shapes, to be joined with no change to any result."""
+    def solved_grid(self, block: Block) -> tuple[int, int]:
+        """That of the images once the block is trimmed. Blocks must share it to be joined."""
 
     def describe(self, block: Block) -> dict[str, str]:
         """Facts about the first plane, for `info`. There are more once it is calibrated."""
