@@ -77,8 +77,10 @@ class Maps(NamedTuple):
     def of(self, items: list[int]) -> "Maps":
         return Maps(*(part[items] for part in self))
 
-    def or_better(self, other: "Maps", handicap: Tensor | float = 1) -> "Maps":
-        is_better = handicap * other.misfit < self.misfit
+    def or_better(self, other: "Maps", may_win: Tensor | bool = True) -> "Maps":
+        """Wrong maps can predict a lattice as well as right ones, but their ghosts add edges."""
+        handicap = (other.variation / self.variation) ** _VARIATION_POWER
+        is_better = (handicap * other.misfit < self.misfit) & may_win
         pairs = zip(other, self, strict=True)
         return Maps(*(torch.where(per_item(is_better, ours), theirs, ours) for theirs, ours in pairs))
 
@@ -156,12 +158,7 @@ def _or_smooth_maps(rival: Maps, views: Views, start: Tensor, effort: _Effort) -
         return Maps(packed, torch.zeros_like(rival.offsets), *_trial(packed[:, :1], views))
 
     is_promising = judged(islice(rounds, _FIRST_ROUNDS)).misfit < _PROMISING * rival.misfit
-    if not is_promising.any():
-        return rival
-    smooth = judged(rounds)
-    # Smooth maps can take up an alias. Their image then predicts a lattice as well, but has more edges.
-    handicap = (smooth.variation / rival.variation) ** _VARIATION_POWER
-    return rival.or_better(smooth, torch.where(is_promising, handicap, torch.inf))
+    return rival.or_better(judged(rounds), is_promising) if is_promising.any() else rival
 
 
 def _trial(packed: Tensor, views: Views) -> tuple[Tensor, Tensor]:
