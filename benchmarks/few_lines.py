@@ -1,12 +1,20 @@
-"""What maps from a narrow centre of k-space cost, beside maps from 24 lines, on the real multi-coil scans."""
+"""What maps from a narrow centre of k-space cost, beside maps from 24 lines, on real and simulated coils."""
 
 import statistics
 import warnings
+from collections.abc import Iterator
+from pathlib import Path
 
-from real_scans import Protocol, cases
-from support import header, parser_with_data, row
+import numpy as np
+from random_scans import unseen_images
+from real_scans import Protocol, cases, mask_of
+from support import Case, header, parser_with_data, row
 
 import vamp_torch
+from vamp_torch.operators.fft import to_image, to_kspace
+from vamp_torch.simulation.scans import square_at_resolution
+from vamp_torch.simulation.synthesis import white_noise
+from vamp_torch.training.error_examples import _coil_views
 
 AMPLE = 24
 PROTOCOLS = [
@@ -20,13 +28,40 @@ PROTOCOLS = [
 ]
 
 
+Pair = tuple[str, Protocol, Case, Case]  # the second has ample lines
+
+
+def real(data: Path) -> Iterator[Pair]:
+    wider = cases(data, [each._replace(centre=AMPLE) for each in PROTOCOLS])
+    return ((*narrow, ample) for narrow, (*_, ample) in zip(cases(data, PROTOCOLS), wider, strict=True))
+
+
+def simulated(data: Path) -> Iterator[Pair]:
+    """Held-out images with equispaced lines. Some have flow, wrap-around or coils that vary in the slice."""
+    volumes = list(unseen_images(data).values())
+    for seed in range(1000, 1100):
+        rng, volume = np.random.default_rng(seed), volumes[seed % len(volumes)]
+        image = square_at_resolution(volume[rng.integers(len(volume))][None], 128)[0] + 0j
+        full = to_kspace(_coil_views(rng, image, int(rng.choice([4, 8, 12]))))[None]
+        full += full.abs().square().mean().sqrt() * 10 ** (-rng.uniform(20, 40) / 20) * white_noise(rng, full)
+        protocol = Protocol("columns", int(rng.integers(2, 5)), int(rng.integers(3, 11)))
+        narrow, ample = (
+            Case(full * mask, mask[None], to_image(full).norm(dim=1))
+            for mask in (
+                mask_of(each, full.shape[2:]) for each in (protocol, protocol._replace(centre=AMPLE))
+            )
+        )
+        yield f"Seed {seed}", protocol, narrow, ample
+
+
 def main() -> None:
-    data = parser_with_data(__doc__).parse_args().data
+    parser = parser_with_data(__doc__)
+    parser.add_argument("--simulated", action="store_true", help="in place of the real scans")
+    run = parser.parse_args()
     warnings.simplefilter("ignore", vamp_torch.ScanWarning)
     header("Scan", "Sampling", "NMSE, dB", f"With maps from {AMPLE} lines", "Flagged")
     costs: dict[bool, list[float]] = {False: [], True: []}
-    wider = cases(data, [each._replace(centre=AMPLE) for each in PROTOCOLS])
-    for (name, protocol, case), (*_, ample) in zip(cases(data, PROTOCOLS), wider, strict=True):
+    for name, protocol, case, ample in (simulated if run.simulated else real)(run.data):
         calibration = vamp_torch.calibrate(vamp_torch.Scan(ample.kspace, ample.mask))
         own, best = (
             vamp_torch.reconstruct(case.kspace, case.mask, calibration=each) for each in (None, calibration)
