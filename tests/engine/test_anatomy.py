@@ -9,9 +9,10 @@ import torch
 from tests.engine import test_series as series
 from tests.engine.test_coils import HEAD, MAPS, SIZE, error, folded, measure, regular
 from vamp_torch import Flag, NonCartesian, ScanWarning, load_solver, reconstruct
+from vamp_torch.evaluation.demo import head_slice
 from vamp_torch.operators import SingleCoil, line_mask
-from vamp_torch.operators.fft import centre_crop, radius, to_image
-from vamp_torch.simulation.synthesis import coil_maps
+from vamp_torch.operators.fft import centre_crop, crop_image, radius, to_image
+from vamp_torch.simulation.synthesis import coil_maps, irregular_coil_maps
 from vamp_torch.simulation.trajectories import radial
 from vamp_torch.solvers import PnPADMMPR, Problem
 
@@ -38,6 +39,13 @@ def test_a_neck_that_fades_out_at_the_edge_is_not_cut(step):
 def test_a_folded_head_with_six_central_lines_has_no_ghost(step, limit):
     full = measure(folded(48)[0], 0.002)
     assert error(solve(full * regular(step, 6, 48)).image, to_image(full).norm(dim=0)) < limit
+
+
+@pytest.mark.parametrize(("seed", "coils"), [(1, 8), (8, 4)])
+def test_one_set_of_maps_does_not_win_a_near_tie_with_a_ghost(seed, coils):
+    filling = crop_image(head_slice()[:, ::2, ::2], (80, 80))
+    full = measure(irregular_coil_maps(np.random.default_rng(seed), coils, (80, 80)) * filling, 0.004)
+    assert error(solve(full * regular(4, 16, 80)).image, to_image(full).norm(dim=0)) < -25.5
 
 
 @pytest.mark.parametrize(("centre", "reference"), [(4, None), (0, 8)])
