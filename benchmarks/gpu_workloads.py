@@ -5,7 +5,7 @@ import platform
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -87,12 +87,12 @@ def folded_scan_on(device: str, shape: Shape) -> Scan:
 
 @contextmanager
 def refusing_to_wait(device: str) -> Iterator[None]:
-    set_mode = torch.cuda.set_sync_debug_mode if torch.device(device).type == "cuda" else str
-    set_mode("error")
-    try:
+    """In the body, any operation that waits for a GPU raises an error."""
+    with ExitStack() as undo:
+        if torch.device(device).type == "cuda":
+            torch.cuda.set_sync_debug_mode("error")
+            undo.callback(torch.cuda.set_sync_debug_mode, "default")
         yield
-    finally:
-        set_mode("default")
 
 
 def fit(kind: str, device: str, is_rehearsal: bool, callback: lightning.Callback, **options: Any) -> None:
