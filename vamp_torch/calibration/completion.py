@@ -10,17 +10,17 @@ from torch.nn import functional
 
 from vamp_torch.batch import energy, per_item, times
 from vamp_torch.calibration.centre import USEFUL_SIDE
-from vamp_torch.calibration.espirit import eigenvector_maps
+from vamp_torch.calibration.espirit import LARGEST_KERNEL, eigenvector_maps
 from vamp_torch.calibration.linalg import invert_positive
 from vamp_torch.operators import MultiCoil
 from vamp_torch.operators.fft import centre_crop
 from vamp_torch.operators.krylov import conjugate_gradients
 
-_PATCH = 4  # samples a side
+_PATCH, _ALONG_LINES = 4, 3  # samples a side. The work grows with the square of their product
 _WIDEST_GAP = 2 * _PATCH
 _ROUNDS, _STEPS = 8, 6
 _FIRST_LOADING, _LAST_LOADING = 3e-2, 3e-4  # of the covariance's norm. Weaker components are suppressed
-_START_STEPS, _START_WEIGHT = 10, 1e-2
+_START_SIDE, _START_STEPS, _START_WEIGHT = 28, 10, 1e-2
 _LEAST_POWER = 1e-6
 
 
@@ -46,9 +46,13 @@ def complete_centre(
     block, whole, known = centre_crop(with_gaps_closed(measured), shape), kspace.clone(), measured.clone()
     samples = centre_crop(_filled_by_sense(kspace, measured, noise_variance, kernel), shape)
     missing = ~centre_crop(measured, shape)[:, None, None]
+    rows, columns = (
+        min(size, _PATCH if taps < LARGEST_KERNEL else _ALONG_LINES)
+        for size, taps in zip(shape, kernel, strict=True)
+    )
     for index in range(_ROUNDS):
         loading = _FIRST_LOADING * (_LAST_LOADING / _FIRST_LOADING) ** (index / (_ROUNDS - 1))
-        samples = _with_lower_rank(samples, missing, loading)
+        samples = _with_lower_rank(samples, missing, loading, (rows, columns))
     centre_crop(whole, shape).copy_(samples * block[:, None, None])
     centre_crop(known, shape).copy_(block)
     return whole, known
@@ -58,6 +62,8 @@ def _filled_by_sense(
     kspace: Tensor, measured: Tensor, noise_variance: Tensor, kernel: tuple[int, int]
 ) -> Tensor:
     """A start from the coarse maps. From zeros, a gap as wide as a patch would stay empty."""
+    shape = (min(measured.shape[1], _START_SIDE), min(measured.shape[2], _START_SIDE))
+    kspace, measured = centre_crop(kspace, shape), centre_crop(measured, shape)
     first, second, weight = eigenvector_maps(kspace, measured, noise_variance, kernel)
     maps, mask = (
         each.repeat_interleave(kspace.shape[1], 0)
@@ -71,9 +77,8 @@ def _filled_by_sense(
     return kspace + MultiCoil(~mask, maps)(images).view_as(kspace)
 
 
-def _with_lower_rank(samples: Tensor, missing: Tensor, loading: float) -> Tensor:
+def _with_lower_rank(samples: Tensor, missing: Tensor, loading: float, size: tuple[int, int]) -> Tensor:
     """One round of reweighted least squares, which moves each patch towards the span of the others."""
-    size = (min(samples.shape[3], _PATCH), min(samples.shape[4], _PATCH))
 
     def patches_of(values: Tensor) -> Tensor:
         return functional.unfold(values.flatten(0, 1), size).unflatten(0, samples.shape[:2])

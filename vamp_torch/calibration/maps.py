@@ -38,8 +38,10 @@ class _Effort(NamedTuple):
     schedule: Schedule
 
 
-# Many frames have less noise, and repay a closer fit with smaller pixels.
 _FOR_ONE_VIEW = _Effort((48, 2), Schedule(6, 4, 1e-3, 1e-4))
+# Few lines give a poor start, from which the fit takes longer to settle.
+_FOR_FEW_LINES = _FOR_ONE_VIEW._replace(schedule=Schedule(10, 8, 1e-3, 1e-5))
+# Many frames have less noise, and repay a closer fit with smaller pixels.
 _FOR_SERIES = _Effort((64, 10), Schedule(12, 10, 1e-3, 1e-5))
 SIDE_NEEDED = 64  # of k-space, in samples
 
@@ -93,7 +95,8 @@ def estimate_maps(
     The first set has a root sum of squares of one everywhere, so that no dim anatomy is cut. Each takes up
     the slowly varying phase of its image.
     """
-    effort, centred = _FOR_ONE_VIEW if views.kspace.shape[1] == 1 else _FOR_SERIES, views.shifted(offsets)
+    for_one_view = _FOR_FEW_LINES if min(kernels.measured) < LARGEST_KERNEL else _FOR_ONE_VIEW
+    effort, centred = for_one_view if views.kspace.shape[1] == 1 else _FOR_SERIES, views.shifted(offsets)
     kspace, sampled, gain = _small(centred.kspace, views.measured, effort)
     noise_variance = noise_variance * gain.square()
     if kernels.completed != kernels.measured:
@@ -110,8 +113,7 @@ def estimate_maps(
     handicap = _GHOSTS * (views.is_filled.float() + views.is_interleaved)
     of_two = _SECOND_SET_COST * of_two + handicap
     best = Maps(one, offsets, of_one, variations[0]).or_better(Maps(two, offsets, of_two, variations[1]))
-    is_worth_a_try = effort is _FOR_SERIES or min(kernels.measured) < LARGEST_KERNEL
-    if items := chosen_items((best.misfit < _CLEARLY * of_one) | is_worth_a_try):
+    if items := chosen_items((best.misfit < _CLEARLY * of_one) | (effort is not _FOR_ONE_VIEW)):
         # ESPIRiT's maps and the brightness go back to the scan's own view.
         pixels = weight.new_tensor(weight.shape[1:]) / weight.new_tensor(views.measured.shape[1:])
         shifts = (offsets[items] * pixels).round().long()
