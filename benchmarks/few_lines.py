@@ -12,9 +12,9 @@ from support import Case, header, parser_with_data, row
 
 import vamp_torch
 from vamp_torch.operators.fft import to_image, to_kspace
+from vamp_torch.simulation.imperfections import imperfect_coil_views
 from vamp_torch.simulation.scans import square_at_resolution
 from vamp_torch.simulation.synthesis import white_noise
-from vamp_torch.training.error_examples import _coil_views
 
 AMPLE = 24
 PROTOCOLS = [
@@ -42,7 +42,7 @@ def simulated(data: Path) -> Iterator[Pair]:
     for seed in range(1000, 1100):
         rng, volume = np.random.default_rng(seed), volumes[seed % len(volumes)]
         image = square_at_resolution(volume[rng.integers(len(volume))][None], 128)[0] + 0j
-        full = to_kspace(_coil_views(rng, image, int(rng.choice([4, 8, 12]))))[None]
+        full = to_kspace(imperfect_coil_views(rng, image, int(rng.choice([4, 8, 12]))))[None]
         full += full.abs().square().mean().sqrt() * 10 ** (-rng.uniform(20, 40) / 20) * white_noise(rng, full)
         protocol = Protocol("columns", int(rng.integers(2, 5)), int(rng.integers(3, 11)))
         narrow, ample = (

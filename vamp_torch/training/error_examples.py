@@ -23,6 +23,7 @@ from vamp_torch.sampling.encoding import Encoding
 from vamp_torch.scan import Scan
 from vamp_torch.scan.arrays import trusted_reader
 from vamp_torch.settings import Settings
+from vamp_torch.simulation.imperfections import imperfect_coil_views
 from vamp_torch.simulation.sampling import random_mask, random_trajectory
 from vamp_torch.simulation.synthesis import coil_maps, irregular_coil_maps, smooth_field, white_noise
 from vamp_torch.solvers import Problem
@@ -35,7 +36,6 @@ PRESETS = ("quality", "fast")
 _SHAPES, _REAL_SHARE = ((128, 128), (96, 160), (112, 112), (80, 208)), 0.12
 _SERIES_SHAPES, _FRAMES, _KEPT_FRAMES = ((64, 112), (80, 80), (96, 72)), (2, 4, 6, 8, 12, 12, 16, 20), 4
 _COILS = (2, 4, 4, 4, 6, 8, 8, 8, 12, 16, 32)
-_LEAST_SIDE = 64  # of a folded scan, from which training takes its crops
 
 Example = tuple[Tensor, Tensor]  # features, and the squared errors that they should predict
 
@@ -86,7 +86,7 @@ def _random_scan(rng: Generator, image: Tensor) -> tuple[Scan, Tensor]:
         strength = 10 ** (-rng.uniform(16, 36) / 20) * image.norm()
         image = image + strength * grain / grain.norm().clamp(min=1e-9)
     coils = 1 if not image.is_complex() or rng.random() < 0.3 else int(rng.choice(_COILS))
-    views = _coil_views(rng, image, coils) if coils > 1 else image[None] + 0j
+    views = imperfect_coil_views(rng, image, coils) if coils > 1 else image[None] + 0j
     shape = (views.shape[1], views.shape[2])
     deviation = views.abs().square().mean().sqrt() * 10 ** (
         -rng.triangular(2, 22 if coils > 1 else 36, 48) / 20
@@ -124,24 +124,6 @@ def _filtered(rng: Generator, kspace: Tensor) -> Tensor:
     if rng.random() < 0.12:  # in the corners of k-space
         kspace = kspace * ((rng.uniform(0.85, 1.2) - radius((height, width))) / 0.1).clamp(0.02, 1)
     return kspace
-
-
-def _coil_views(rng: Generator, image: Tensor, coils: int) -> Tensor:
-    """Some have what real coils show and one set of maps does not explain."""
-    shape, axis = (image.shape[0], image.shape[1]), int(rng.choice([-2, -1]))
-    views = (coil_maps if rng.random() < 0.3 else irregular_coil_maps)(rng, coils, shape) * image
-    if rng.random() < 0.35:  # the anatomy and the coils both change through the slice
-        change = image - image.roll(rng.integers(-2, 3, 2).tolist(), (0, 1))
-        views = views + rng.uniform(0, 0.15) * irregular_coil_maps(rng, coils, shape) * change
-    if rng.random() < 0.35:  # a part pulses from line to line
-        part = views * (smooth_field(rng, shape, rng.uniform(5, 30)) > rng.uniform(1, 2.5))
-        pulse = rng.uniform(0, 0.1) * white_noise(rng, views[:1].narrow(-3 - axis, 0, 1))
-        views = views + to_image(pulse * to_kspace(part))
-    if rng.random() < 0.2:  # the view is too narrow
-        size = max(_LEAST_SIDE, int(shape[axis] * rng.uniform(0.7, 0.9)))
-        places = (torch.arange(shape[axis]) - (shape[axis] - size) // 2) % size
-        views = torch.zeros_like(views.narrow(axis, 0, size)).index_add(axis, places, views)
-    return views
 
 
 def _solved(scan: Scan, truth: Tensor, settings: Settings) -> Example | None:
