@@ -48,6 +48,13 @@ def test_one_set_of_maps_does_not_win_a_near_tie_with_a_ghost(seed, coils):
     assert error(solve(full * regular(4, 16, 80)).image, to_image(full).norm(dim=0)) < -25.5
 
 
+@pytest.mark.parametrize(("seed", "limit"), [(24, -23.9), (26, -24.2)])
+def test_smooth_maps_from_few_lines_are_fitted_until_they_settle(seed, limit):
+    filling = crop_image(head_slice()[:, ::2, ::2], (64, 64))
+    full = measure(irregular_coil_maps(np.random.default_rng(seed), 2, (64, 64)) * filling, 0.002)
+    assert error(solve(full * regular(3, 8, 64)).image, to_image(full).norm(dim=0)) < limit
+
+
 @pytest.mark.parametrize(("centre", "reference"), [(4, None), (0, 8)])
 def test_too_few_calibration_lines_are_flagged(centre, reference):
     full = measure(MAPS * HEAD)

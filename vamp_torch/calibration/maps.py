@@ -40,7 +40,7 @@ class _Effort(NamedTuple):
 
 _FOR_ONE_VIEW = _Effort((48, 2), Schedule(6, 4, 1e-3, 1e-4))
 # Few lines give a poor start, from which the fit takes longer to settle.
-_FOR_FEW_LINES = _FOR_ONE_VIEW._replace(schedule=Schedule(10, 8, 1e-3, 1e-5))
+_FOR_FEW_LINES = _FOR_ONE_VIEW._replace(schedule=Schedule(10, 8, 1e-3, 1e-4))
 # Many frames have less noise, and repay a closer fit with smaller pixels.
 _FOR_SERIES = _Effort((64, 10), Schedule(12, 10, 1e-3, 1e-5))
 SIDE_NEEDED = 64  # of k-space, in samples
