@@ -25,6 +25,7 @@ from vamp_torch import reconstruct
 from vamp_torch.metrics import ssim
 from vamp_torch.operators import line_mask, point_mask
 from vamp_torch.operators.fft import centre_crop, to_image, to_kspace
+from vamp_torch.simulation.imperfections import wrapped_around
 
 SCANS = ("brain_8coil", "folded_8coil", "mprage_4coil", "sagittal_32coil")
 KEPT_BY_A_FOLD = 0.85  # of the head's extent
@@ -67,8 +68,7 @@ def folded(images: Tensor, axis: int) -> Tensor:
     if len(inside) == len(profile):
         return images
     size = 2 * round(KEPT_BY_A_FOLD * int(inside[-1] - inside[0]) / 2)
-    places = (torch.arange(len(profile)) - int(inside[-1] + inside[0]) // 2 + size // 2) % size
-    return torch.zeros_like(images.narrow(axis, 0, size)).index_add(axis, places, images)
+    return wrapped_around(images, axis, int(inside[-1] + inside[0]) // 2 - size // 2, size)
 
 
 def mask_of(protocol: Protocol, shape: tuple[int, int]) -> Tensor:

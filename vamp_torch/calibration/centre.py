@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from vamp_torch.operators.fft import centre_crop
+from vamp_torch.operators.fft import centre_crop, shape_within
 
 _SMALLEST_SIDE = 3
 USEFUL_SIDE = 24  # smooth maps gain little from more
@@ -23,7 +23,7 @@ def calibration_shape(measured: Tensor) -> Tensor:
     They are zero where there is no block of 3 x 3, which is too little to estimate coil maps from.
     """
     reach = 2 * USEFUL_SIDE
-    measured = centre_crop(measured, (min(measured.shape[1], reach), min(measured.shape[2], reach)))
+    measured = centre_crop(measured, shape_within(measured, reach))
     row, column = measured.shape[1] // 2, measured.shape[2] // 2
     sides = measured[..., : column + 1].flip(2), measured[..., column:]
     # Entry (i, j) is the block that reaches i rows above the origin and j rows below it.

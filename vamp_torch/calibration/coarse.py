@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from vamp_torch.calibration.coils import unit_maps
-from vamp_torch.operators.fft import centre_crop
+from vamp_torch.operators.fft import centre_crop, shape_within
 
 # The maps widen the image's spectrum, which would wrap around onto the small grid's outermost samples.
 _MARGIN = 2
@@ -16,7 +16,7 @@ def small_grid(kspace: Tensor, measured: Tensor, side: int, margin: int = _MARGI
 
     The mask is whole, and `kspace` may be cropped already.
     """
-    shape = (min(measured.shape[1], side), min(measured.shape[2], side))
+    shape = shape_within(measured, side)
     ramps, inside = [], []
     for size, small in zip(measured.shape[1:], shape, strict=True):
         frequencies = torch.arange(-(small // 2), (small + 1) // 2, dtype=torch.float32, device=kspace.device)

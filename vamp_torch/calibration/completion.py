@@ -13,7 +13,7 @@ from vamp_torch.calibration.centre import USEFUL_SIDE
 from vamp_torch.calibration.espirit import LARGEST_KERNEL, eigenvector_maps
 from vamp_torch.calibration.linalg import invert_positive
 from vamp_torch.operators import MultiCoil
-from vamp_torch.operators.fft import centre_crop
+from vamp_torch.operators.fft import centre_crop, shape_within
 from vamp_torch.operators.krylov import conjugate_gradients
 
 _PATCH, _ALONG_LINES = 4, 3  # samples a side. The work grows with the square of their product
@@ -42,7 +42,7 @@ def complete_centre(
     Measured samples are kept. They should have an energy of about one for each pixel. `kernel` is
     ESPIRiT's for the narrow centre.
     """
-    shape = (min(measured.shape[1], USEFUL_SIDE), min(measured.shape[2], USEFUL_SIDE))
+    shape = shape_within(measured, USEFUL_SIDE)
     block, whole, known = centre_crop(with_gaps_closed(measured), shape), kspace.clone(), measured.clone()
     samples = centre_crop(_filled_by_sense(kspace, measured, noise_variance, kernel), shape)
     missing = ~centre_crop(measured, shape)[:, None, None]
@@ -62,7 +62,7 @@ def _filled_by_sense(
     kspace: Tensor, measured: Tensor, noise_variance: Tensor, kernel: tuple[int, int]
 ) -> Tensor:
     """A start from the coarse maps. From zeros, a gap as wide as a patch would stay empty."""
-    shape = (min(measured.shape[1], _START_SIDE), min(measured.shape[2], _START_SIDE))
+    shape = shape_within(measured, _START_SIDE)
     kspace, measured = centre_crop(kspace, shape), centre_crop(measured, shape)
     first, second, weight = eigenvector_maps(kspace, measured, noise_variance, kernel)
     maps, mask = (

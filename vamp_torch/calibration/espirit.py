@@ -7,7 +7,7 @@ from torch import Tensor
 
 from vamp_torch.batch import energy, per_item, times
 from vamp_torch.calibration.coils import coils_in_use, unit_maps
-from vamp_torch.operators.fft import centre_crop
+from vamp_torch.operators.fft import centre_crop, shape_within
 
 LARGEST_KERNEL = 6
 _WINDOW = 32  # samples a side
@@ -50,7 +50,7 @@ def _signal_projector(
 
     The step lies at the largest singular value that the noise would give. It needs no decomposition.
     """
-    window = (min(measured.shape[1], _WINDOW), min(measured.shape[2], _WINDOW))
+    window = shape_within(measured, _WINDOW)
     complete = centre_crop(measured, window).unfold(1, kernel[0], 1).unfold(2, kernel[1], 1).flatten(3).all(3)
     patches = centre_crop(kspace, window).unfold(3, kernel[0], 1).unfold(4, kernel[1], 1)
     patches = (patches * complete[:, None, None, :, :, None, None]).permute(0, 2, 5, 6, 1, 3, 4)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from vamp_torch.batch import energy, random_signs
 from vamp_torch.operators import MultiCoil
-from vamp_torch.operators.fft import centre_crop, to_image
+from vamp_torch.operators.fft import centre_crop, shape_within, to_image
 
 _GRID = 64
 _SPECTRUM_WIDTH = 16  # samples; most of an image's energy lies within it
@@ -18,7 +18,7 @@ def unresolved_share(mask: Tensor, maps: Tensor) -> Tensor:
     For (batch, H, W) masks and (batch, coils, H, W) maps. It grows with wide gaps near the centre of k-space,
     and with coils that are few or alike.
     """
-    shape = (min(mask.shape[1], _GRID), min(mask.shape[2], _GRID))
+    shape = shape_within(mask, _GRID)
     rows, columns = (torch.arange(side, device=mask.device) for side in shape)
     coarse = maps[..., rows * mask.shape[1] // shape[0], :][..., columns * mask.shape[2] // shape[1]]
     operator = MultiCoil(centre_crop(mask, shape), coarse, cg_steps=_STEPS)

@@ -19,6 +19,11 @@ def to_image(kspace: Tensor, dim: tuple[int, ...] = _PLANE) -> Tensor:
     return torch.fft.fftshift(torch.fft.ifftn(torch.fft.ifftshift(kspace, dim), dim=dim, norm="ortho"), dim)
 
 
+def shape_within(array: Tensor, side: int) -> tuple[int, int]:
+    """The last two sizes, each cut to at most `side`."""
+    return min(array.shape[-2], side), min(array.shape[-1], side)
+
+
 def centre_crop(array: Tensor, shape: tuple[int, int]) -> Tensor:
     """The middle `shape` of k-space, with the origin still at N // 2."""
     top, left = (have // 2 - want // 2 for have, want in zip(array.shape[-2:], shape, strict=True))

@@ -23,6 +23,11 @@ def imperfect_coil_views(rng: Generator, image: Tensor, coils: int) -> Tensor:
         views = views + to_image(pulse * to_kspace(part))
     if rng.random() < 0.2:  # the view is too narrow
         size = max(_LEAST_SIDE, int(shape[axis] * rng.uniform(0.7, 0.9)))
-        places = (torch.arange(shape[axis]) - (shape[axis] - size) // 2) % size
-        views = torch.zeros_like(views.narrow(axis, 0, size)).index_add(axis, places, views)
+        views = wrapped_around(views, axis, (shape[axis] - size) // 2, size)
     return views
+
+
+def wrapped_around(images: Tensor, axis: int, start: int, size: int) -> Tensor:
+    """The images in a view of `size` pixels from `start` along `axis`. What lies outside folds in."""
+    places = (torch.arange(images.shape[axis]) - start) % size
+    return torch.zeros_like(images.narrow(axis, 0, size)).index_add(axis, places, images)
